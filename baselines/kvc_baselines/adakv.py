@@ -1,0 +1,32 @@
+"""Ada-KV (Feng et al. 2024, arXiv 2407.11550): a layer's heads compete for its budget."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from kvc import BLOCK_SIZE, KVCError, ModelShape, Ranking
+from kvc_baselines.pyramidkv import PyramidKV
+from kvc_baselines.snapkv import SnapKV
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaSnapKV(SnapKV):
+    alpha: float = 0.5
+    """The share of the layer's mean that every head is sure of."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.alpha <= 1:
+            raise KVCError(f"alpha must be between 0 and 1, not {self.alpha}.")
+        super().__post_init__()
+
+    def head_candidates(self, ranking: Ranking, layer: int, n: int) -> Tensor:
+        shares = ranking.layer_shares(layer, ranking.heads * n)
+        return (shares.double() * (1 - self.alpha) + int(n * self.alpha)).round().long()
+
+    def mean_entries(self, shape: ModelShape, cache_size: int) -> int:
+        return super().mean_entries(shape, cache_size) + BLOCK_SIZE  # each head ends in a partial block
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaPyramidKV(AdaSnapKV, PyramidKV):
+    """PyramidKV's budget for each layer, shared among its heads as in Ada-SnapKV."""

@@ -1,0 +1,31 @@
+"""StreamingLLM (Xiao et al. 2023, arXiv 2309.17453) as a floor: the first and the latest positions."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kvc import KVCError, Method, Prompt
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamingLLM(Method):
+    """It evicts once, and keys keep their positions, as in every method here."""
+
+    sinks: int = 4
+
+    def __post_init__(self) -> None:
+        if self.sinks < 0:
+            raise KVCError(f"sinks must not be negative, not {self.sinks}.")
+        super().__post_init__()
+
+    def score(self, prompt: Prompt) -> Tensor:
+        # Among equal scores the later position is kept.
+        is_sink = torch.arange(prompt.length, device=prompt.device) < self.sinks
+        return is_sink.float().expand(prompt.shape.layers, prompt.shape.cache_heads(self.layout), -1)
+
+    def protected(self) -> int:
+        return 1
+
+    def least_cache_size(self) -> int:
+        return self.sinks + 1

@@ -1,0 +1,53 @@
+"""What the published baselines share: each head keeps the last positions and its best other candidates."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kvc import AttentionSum, KVCError, Method, Prompt, Ranking, max_pool
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowedMethod(Method):
+    layout: str = "repeated"
+    window: int = 32
+    pooling: int = 7
+    whole_blocks: bool = False
+    """Round the heads' shares to whole blocks that add up to the budget, for comparisons at equal bytes."""
+
+    def __post_init__(self) -> None:
+        if self.window < 1 or self.pooling < 1 or self.pooling % 2 == 0:
+            raise KVCError(f"window must be positive and pooling odd, not {self.window} and {self.pooling}.")
+        super().__post_init__()
+
+    def statistics(self) -> tuple[AttentionSum, ...]:
+        return (AttentionSum(power=1, window=self.window),)
+
+    def score(self, prompt: Prompt) -> Tensor:
+        sums = prompt.attention(self.statistics()[0])
+        scores = sums.clone() if self.layout == "repeated" else prompt.sum_groups(sums) / prompt.shape.group_size
+        for candidates in scores[..., : prompt.length - self.window]:
+            candidates.copy_(max_pool(candidates, self.pooling))
+        return scores
+
+    def protected(self) -> int:
+        return self.window
+
+    def ranking_key(self) -> Hashable:
+        if type(self).score is not WindowedMethod.score:  # a subclass's scores may depend on any of its fields
+            return super().ranking_key()
+        return WindowedMethod, self.statistics(), self.protected(), self.window, self.pooling, self.layout
+
+    def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
+        by_layer = self.layer_candidates(ranking, cache_size - self.window)
+        counts = torch.stack([self.head_candidates(ranking, layer, n) for layer, n in enumerate(by_layer)]) + self.window
+        return ranking.round_to_blocks(counts, cache_size) if self.whole_blocks else counts
+
+    def layer_candidates(self, ranking: Ranking, n: int) -> list[int]:
+        """How many candidates each layer's heads keep on average, given the mean over all layers."""
+        return [n] * ranking.layers
+
+    def head_candidates(self, ranking: Ranking, layer: int, n: int) -> Tensor:
+        return torch.full((ranking.heads,), n, device=ranking.device)

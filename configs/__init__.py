@@ -1,0 +1,1 @@
+"""The Hydra config groups of `kvc run` and `kvc bench`."""

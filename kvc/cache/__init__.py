@@ -1,0 +1,1 @@
+"""The paged cache: a pool of blocks, and a block table for each sequence, layer and head."""

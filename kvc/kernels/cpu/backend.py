@@ -1,0 +1,97 @@
+"""The kernel interface on the C++ library."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kvc.cache.pool import BlockPool
+from kvc.errors import KVCError
+from kvc.kernels.cpu.library import Library, load_library
+from kvc.kernels.interface import Kernels, Layer, PagedHeads, join_linears, observed_queries
+from kvc.methods.statistics import AttentionSum
+
+
+class CpuKernels(Kernels):
+    name = "cpu"
+
+    def __init__(self, library: Library | None = None) -> None:
+        library = library or load_library()
+        if library is None:
+            raise KVCError("The C++ kernels were not built. Reinstall with a C++17 compiler that has OpenMP.")
+        self.library = library
+
+    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
+        arguments = keys, values, pool.keys, pool.values, rows.long(), slots.long(), len(slots), keys.shape[1]
+        self.library.call("copy_rows", keys.dtype, *arguments)
+
+    def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
+        out = torch.empty_like(query)
+        cache = pool.keys, pool.values, pool.scores, heads.table, heads.starts, heads.lengths, heads.readers
+        sizes = len(heads.lengths), heads.longest, heads.largest_group, query.shape[2]
+        self.library.call("paged_attention", query.dtype, query, out, *cache, *sizes, scale)
+        return out
+
+    def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
+        return self._attend(observed_queries(query, wanted), key, None, None, scale, wanted)
+
+    def prefill(
+        self, query: Tensor, key: Tensor, value: Tensor, scale: float, wanted: Sequence[AttentionSum], last_only: bool
+    ) -> tuple[Tensor, Tensor]:
+        query = observed_queries(query, wanted) if last_only else query
+        out = torch.empty_like(query)
+        sums = self._attend(query, key, value, out, scale, wanted)
+        return out[-1:] if last_only else out, sums
+
+    def _attend(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor | None,
+        out: Tensor | None,
+        scale: float,
+        wanted: Sequence[AttentionSum],
+    ) -> Tensor:
+        (queries, heads, dim), (length, kv_heads, _) = query.shape, key.shape
+        rows = [(s.power, length - s.query_count(queries), min(s.skip, length)) for s in wanted]
+        statistics = torch.tensor(rows, dtype=torch.int64, device=query.device)
+        sums = query.new_empty(len(wanted), heads, length, dtype=torch.float32)
+        sizes = len(wanted), queries, length, heads, kv_heads, dim
+        self.library.call("prefill", query.dtype, query, key, value, out, statistics, sums, *sizes, scale)
+        return sums
+
+    def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Layer:
+        # PyTorch's products use the matrix units of CPUs that have them, and ours do not.
+        has_matrix_units = getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
+        if weights[0].shape[1] % 2 or (has_matrix_units and weights[0].dtype == torch.bfloat16):
+            return super().linear(weights, biases)
+        weight, bias = join_linears(weights, biases)
+        (outputs, inputs), columns = weight.shape, self.library.panel_columns
+        words = functional.pad(weight, (0, 0, 0, -outputs % columns)).contiguous().view(torch.int32)
+        panels = words.view(-1, columns, words.shape[1]).transpose(1, 2).contiguous()
+
+        def multiply(x: Tensor) -> Tensor:
+            out = x.new_empty(len(x), outputs)
+            self.library.call("linear", x.dtype, x.contiguous(), panels, bias, out, len(x), inputs, outputs)
+            return out
+
+        return multiply
+
+    def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        x = x.contiguous()
+        out = torch.empty_like(x)
+        self.library.call("rms_norm", x.dtype, x, weight, out, x.numel() // len(weight), len(weight), epsilon)
+        return out
+
+    def gated_silu(self, gate_up: Tensor) -> Tensor:
+        out = gate_up.new_empty(len(gate_up), gate_up.shape[1] // 2)
+        self.library.call("gated_silu", out.dtype, gate_up, out, *out.shape)
+        return out
+
+    def rotate(self, x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+        tokens, heads, dim = x.shape
+        x = x if x[0].is_contiguous() else x.contiguous()  # tokens may be any distance apart
+        out = x.new_empty(x.shape)
+        self.library.call("rotate", x.dtype, x[0], cos, sin, out, tokens, x.stride(0), heads, dim)
+        return out

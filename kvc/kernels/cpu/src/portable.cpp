@@ -1,0 +1,2 @@
+// The portable library; setup.py gives its compiler flags.
+#include "api.h"

@@ -1,0 +1,167 @@
+"""The engine's front door."""
+
+import contextlib
+from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
+
+import torch
+
+from kvc import memory
+from kvc.cache.pool import BlockPool
+from kvc.errors import KVCError, require_int
+from kvc.kernels.check import verify_kernels
+from kvc.kernels.choice import choose_kernels
+from kvc.methods.base import Method
+from kvc.model.checkpoint import Checkpoint
+from kvc.model.families import build_decoder
+from kvc.model.fp8 import has_scaled_products, is_fp8
+from kvc.model.loading import load_model, resolve_device, resolve_dtype
+from kvc.model.runner import ModelRunner
+from kvc.request import Failure, Output, Request
+from kvc.scheduler.requirements import check_requests, comfortable_blocks, require_pool
+from kvc.scheduler.scheduler import Counters, Policy, Scheduler
+from kvc.shape import BLOCK_SIZE
+
+
+class LLM:
+    """A model on a paged cache.
+
+    Args:
+        model: A hub id or a folder.
+        dtype: float32, float16 or bfloat16. "auto" is float32 on a CPU and bfloat16 on a GPU.
+        device: "auto" takes a GPU if there is one.
+        backend: "torch", "cpu" (C++) or "triton". "auto" takes the fastest that can run.
+        cache_tokens: The pool, in tokens of full cache. None sizes it for the requests and the device.
+        memory_utilization: The share of a GPU that weights, activations and the pool may take.
+        preempt: Admit whatever fits now and preempt later, as a server does. The default reserves each
+            answer's room, so that its tokens do not depend on the pool.
+        max_sequences: The largest decoding batch.
+        max_round_entries: With `preempt`, the entries that one round of compression may take.
+    """
+
+    def __init__(
+        self,
+        model: str | Path | Checkpoint,
+        dtype: str | torch.dtype = "auto",
+        device: str | torch.device = "auto",
+        *,
+        backend: str = "auto",
+        cache_tokens: int | None = None,
+        memory_utilization: float = 0.92,
+        preempt: bool = False,
+        max_sequences: int = 256,
+        max_round_entries: int | None = None,
+        revision: str | None = None,
+        trust_remote_code: bool = False,
+    ) -> None:
+        require_int("max_sequences", max_sequences, 1)
+        if cache_tokens is not None:
+            require_int("cache_tokens", cache_tokens, BLOCK_SIZE)
+        if not 0 < memory_utilization <= 1:
+            raise KVCError(f"memory_utilization must be above 0 and at most 1, not {memory_utilization}.")
+        self.device = resolve_device(device)
+        self.dtype = resolve_dtype(dtype, self.device)
+        self.checkpoint = model if isinstance(model, Checkpoint) else Checkpoint(model, revision, None, trust_remote_code)
+        self.shape, self.tokenizer = self.checkpoint.shape, self.checkpoint.tokenizer
+        self.cache_tokens, self.memory_utilization = cache_tokens, memory_utilization
+        self.policy = Policy(preempt, max_sequences, max_round_entries)
+        self.kernels, self.backend_reason = choose_kernels(backend, self.device, self.dtype, self.shape.head_dim)
+        self.pool: BlockPool | None = None
+        self.counters = Counters()  # of the latest run
+        self._latest_run: Generator[Output | Failure, None, None] | None = None
+        with self._on_device("the weights. Use a smaller or an FP8 model, or a larger card"):
+            if self.device.type == "cuda":
+                verify_kernels(self.kernels, self.device, self.dtype, self.shape)
+            weights = load_model(self.checkpoint, self.dtype, self.device)
+            self.runner = ModelRunner(build_decoder(weights, self.shape, self.kernels, self.device), self.shape, self.kernels)
+
+    def generate(
+        self,
+        prompts: str | Sequence[str | Sequence[int]],
+        method: Method | None = None,
+        max_new_tokens: int = 64,
+        ignore_eos: bool = False,
+    ) -> list[Output]:
+        """Greedy continuations of strings or token-id lists, in their order. `method=None` is the full cache."""
+        stop = () if ignore_eos else self.checkpoint.end_token_ids
+        listed = [prompts] if isinstance(prompts, str) else prompts
+        requests = [Request(self._encode(p), [method], max_new_tokens, stop, tag=i) for i, p in enumerate(listed)]
+        outputs = []
+        with contextlib.closing(self.stream(requests)) as results:
+            for result in results:
+                if isinstance(result, Failure):
+                    raise result.error
+                outputs.append(result)
+        return sorted(outputs, key=lambda output: output.request.tag)
+
+    def stream(self, requests: Sequence[Request]) -> Generator[Output | Failure, None, None]:
+        """Yields each cell of each request as it finishes. All requests are checked before any work.
+
+        A new stream ends the one before it.
+        """
+        if self._latest_run is not None:
+            self._latest_run.close()
+        self._latest_run = self._run(Scheduler(self.runner, self.prepare(requests), self.policy, requests))
+        return self._latest_run
+
+    def prepare(self, requests: Sequence[Request]) -> BlockPool:
+        """Checks the requests and makes a pool for them."""
+        check_requests(requests, self.shape, self.cache_tokens, self.policy.preempt)
+        on_gpu = self.device.type == "cuda"
+        if self.cache_tokens is not None:
+            blocks = self.shape.blocks(self.cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
+        else:
+            if on_gpu:
+                self.pool = None  # its memory counts as free, and the activations may need another share
+            blocks = self._automatic_pool(requests)
+            remedy = "Lower max_prompt_tokens" + (", or raise engine.memory_utilization." if on_gpu else ".")
+            require_pool(requests, self.shape, blocks, self.policy.preempt, remedy)
+        if self.pool is None or self.pool.size != blocks:
+            self.pool = None
+            with self._on_device("the pool. Lower engine.cache_tokens or engine.memory_utilization"):
+                self.pool = BlockPool(blocks, self.shape.head_dim, self.dtype, self.device)
+        return self.pool
+
+    def _automatic_pool(self, requests: Sequence[Request]) -> int:
+        block_bytes = memory.pool_block_bytes(self.shape, self.dtype.itemsize)
+        if self.device.type != "cuda":
+            comfortable = max((comfortable_blocks(r, self.shape, self.policy.preempt) for r in requests), default=0)
+            return memory.host_pool_blocks(block_bytes, comfortable)
+        work = memory.Workload.of(requests, self.policy.max_sequences)
+        widens = is_fp8(self.checkpoint.config) and not has_scaled_products(self.device)
+        activations = memory.activation_bytes(self.shape, self.dtype.itemsize, work, widens)
+        return max(memory.gpu_bytes_left(self.device, self.memory_utilization) - activations, 0) // block_bytes
+
+    def _run(self, scheduler: Scheduler) -> Generator[Output | Failure, None, None]:
+        self.counters = scheduler.counters
+        try:
+            while not scheduler.done:
+                with self._on_device("activations. Lower engine.memory_utilization or engine.cache_tokens"):
+                    results = scheduler.advance()
+                for result in results:
+                    if isinstance(result, Output) and self.tokenizer is not None:
+                        result.text = self.tokenizer.decode(result.token_ids, skip_special_tokens=True)
+                    yield result
+        except BaseException:
+            scheduler.pool.reset()
+            raise
+
+    def _encode(self, prompt: str | Sequence[int]) -> Sequence[int]:
+        if isinstance(prompt, int):
+            raise KVCError("generate takes a list of prompts. Wrap one list of token ids in another list.")
+        if not isinstance(prompt, str):
+            return prompt
+        if self.tokenizer is None:
+            raise KVCError(f"{self.checkpoint.name} has no tokenizer. Save one there, or pass token ids.")
+        return self.tokenizer(prompt, verbose=False)["input_ids"]
+
+    @contextlib.contextmanager
+    def _on_device(self, what_and_remedy: str) -> Iterator[None]:
+        """Triton launches on the current device, so that must be ours."""
+        try:
+            with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
+                yield
+        except (RuntimeError, MemoryError) as error:
+            if isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error):
+                raise KVCError(f"Out of memory on {self.device} for {what_and_remedy}.") from error
+            raise

@@ -1,0 +1,1 @@
+"""Loads transformers' models and runs their layers on the paged cache."""

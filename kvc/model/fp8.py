@@ -1,0 +1,105 @@
+"""FP8 checkpoints of compressed-tensors, kept 8-bit in memory.
+
+transformers would widen every weight at the first forward pass, or drop the scales of a checkpoint
+whose status is `frozen`. So the tensors are read here, and the status does not matter.
+"""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from accelerate import init_empty_weights
+from safetensors import safe_open
+from torch import Tensor, nn
+from torch.nn import functional
+from transformers import AutoModelForCausalLM
+
+from kvc.errors import KVCError
+
+FP8 = torch.float8_e4m3fn
+_LARGEST = torch.finfo(FP8).max
+
+
+def is_fp8(config: Any) -> bool:
+    """False without quantisation; refuses any other kind."""
+    scheme = getattr(config, "quantization_config", None)
+    if not scheme:
+        return False
+    groups = (scheme.get("config_groups") or {}).values()
+    weights = [group.get("weights") or {} for group in groups]
+    kinds = {(w.get("type"), w.get("num_bits"), w.get("strategy")) for w in weights}
+    plain = not scheme.get("kv_cache_scheme") and not scheme.get("transform_config")
+    supported = kinds and kinds <= {("float", 8, "tensor"), ("float", 8, "channel")}
+    if scheme.get("quant_method") == "compressed-tensors" and supported and plain and config.model_type != "gpt2":
+        return True
+    raise KVCError(
+        f"This model's quantisation ({scheme.get('quant_method')}) is not supported. Use an unquantised "
+        "checkpoint, or compressed-tensors FP8 with scales per tensor or channel and an unquantised cache."
+    )
+
+
+def has_scaled_products(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 9)
+
+
+class Fp8Linear(nn.Module):
+    def __init__(
+        self, weight: Tensor, weight_scale: Tensor, input_scale: Tensor | None, bias: Tensor | None, scaled: bool
+    ) -> None:
+        super().__init__()
+        self.weight = weight  # [outputs, inputs], FP8
+        self.weight_scale = weight_scale.float().reshape(-1, 1)  # one, or one for each output
+        self.input_scale = None if input_scale is None else input_scale.float().reshape(1, 1)
+        self.bias = bias
+        self.scaled = scaled and weight.shape[0] % 16 == 0 and weight.shape[1] % 16 == 0
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.scaled:
+            return functional.linear(x, self.weight.to(x.dtype).mul_(self.weight_scale), self.bias)
+        scale = self.input_scale
+        if scale is None:  # a scale for each token keeps a row independent of its batch
+            scale = x.abs().amax(-1, keepdim=True).float().clamp_(min=1e-12) / _LARGEST
+        narrow = (x / scale).clamp_(-_LARGEST, _LARGEST).to(FP8)
+        if self.input_scale is not None and self.weight_scale.numel() == 1:
+            out = torch._scaled_mm(narrow, self.weight.T, scale[0], self.weight_scale[0], out_dtype=x.dtype)
+        else:  # not every card takes scales by row
+            one = scale.new_ones(1)
+            out = torch._scaled_mm(narrow, self.weight.T, one, one, out_dtype=torch.float32)
+            out = out.mul_(scale).mul_(self.weight_scale.T).to(x.dtype)
+        return out if self.bias is None else out.add_(self.bias)
+
+
+def load_fp8(folder: Path, config: Any, dtype: torch.dtype, device: torch.device) -> Any:
+    groups = config.quantization_config["config_groups"].values()
+    scaled = has_scaled_products(device) and all(group.get("input_activations") for group in groups)
+    config = copy.deepcopy(config)
+    del config.quantization_config
+    with init_empty_weights(include_buffers=False):
+        model = AutoModelForCausalLM.from_config(config, dtype=dtype)
+
+    tensors: dict[str, Tensor] = {}
+    for path in sorted(folder.glob("*.safetensors")):
+        with safe_open(path, framework="pt") as file:
+            for name in file.keys():  # noqa: SIM118 - not a dict
+                tensor = file.get_tensor(name)
+                # A 70B model's 2 GiB of embeddings stay on the host: an 80 GB card needs them for the cache.
+                on_host = name == "model.embed_tokens.weight" and not config.tie_word_embeddings
+                stays_as_stored = tensor.dtype == FP8 or name.endswith("_scale")
+                tensors[name] = tensor.to("cpu" if on_host else device, tensor.dtype if stays_as_stored else dtype)
+
+    for name in [key.removesuffix(".weight_scale") for key in tensors if key.endswith(".weight_scale")]:
+        weight, scale = tensors.pop(f"{name}.weight"), tensors.pop(f"{name}.weight_scale")
+        if weight.dtype != FP8:  # saved before it was compressed
+            weight = (weight / scale.float().reshape(-1, 1)).clamp_(-_LARGEST, _LARGEST).to(FP8)
+        input_scale, bias = tensors.pop(f"{name}.input_scale", None), tensors.pop(f"{name}.bias", None)
+        model.set_submodule(name, Fp8Linear(weight, scale, input_scale, bias, scaled))
+    if unscaled := [name for name, tensor in tensors.items() if tensor.dtype == FP8]:
+        raise KVCError(f"The FP8 weight {unscaled[0]} has no scale. Download the checkpoint again.")
+    model.requires_grad_(False).load_state_dict(tensors, strict=False, assign=True)
+    if config.tie_word_embeddings:
+        model.lm_head.weight = model.model.embed_tokens.weight
+    if missing := [name for name, parameter in model.named_parameters() if parameter.is_meta]:
+        raise KVCError(f"The checkpoint has no weights for {missing[0]}. Download it again.")
+    model.model.rotary_emb.to(device)
+    return model.eval()

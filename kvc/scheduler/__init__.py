@@ -1,0 +1,1 @@
+"""Decides what is prefilled, forked, decoded, compressed and preempted, and when."""

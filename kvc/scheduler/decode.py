@@ -1,0 +1,73 @@
+"""One decoding step of the batch. It waits for the device a fixed number of times."""
+
+import torch
+from torch import Tensor
+
+from kvc.cache.batch import Feed, Step
+from kvc.cache.pool import BlockPool
+from kvc.model.runner import ModelRunner
+from kvc.scheduler.cell import Role
+from kvc.scheduler.sampling import divergence, greedy, not_finite
+from kvc.scheduler.sequence import Sequence
+
+KNOWN_TOKENS_PER_STEP = 256  # questions and probes; bounds a step's logits
+
+
+def plan_feeds(sequences: list[Sequence]) -> list[Feed]:
+    share = KNOWN_TOKENS_PER_STEP // max(sum(len(sequence.unfed) > 1 for sequence in sequences), 1)
+    return [sequence.feed(max(share, 1)) for sequence in sequences]
+
+
+def decode(runner: ModelRunner, pool: BlockPool, sequences: list[Sequence], feeds: list[Feed], step: Step) -> None:
+    sampled: list[tuple[Sequence, int]] = []  # each with its row of the step
+    drafted: list[tuple[Sequence, int]] = []
+    probed: list[tuple[Sequence, int, Tensor]] = []
+    end = 0
+    for sequence, feed in zip(sequences, feeds, strict=True):
+        end += len(feed.token_ids)
+        sequence.advance(len(feed.token_ids))
+        if sequence.role is Role.PROBE:
+            # The last fed tokens are those at which the full cache chose a token.
+            compared = len(sequence.hidden) - len(sequence.unfed)
+            for index in range(max(compared - len(feed.token_ids), 0), compared):
+                probed.append((sequence, end - compared + index, sequence.hidden[index]))
+        elif not sequence.unfed:
+            sampled.append((sequence, end - 1))
+            if sequence.role is Role.DRAFT:
+                drafted.append((sequence, end - 1))
+
+    result = runner.step(feeds, step, pool, [row for _, row in drafted])
+    if result.queries is not None and result.keys is not None:
+        for index, (sequence, _) in enumerate(drafted):
+            sequence.queries.append(result.queries[:, index])
+            sequence.keys.append(result.keys[:, index])
+    if sampled:
+        _sample(runner, [sequence for sequence, _ in sampled], _rows(result.hidden, [row for _, row in sampled]))
+    if probed:
+        reference = runner.logits(torch.stack([state for _, _, state in probed]))
+        logits = runner.logits(_rows(result.hidden, [row for _, row, _ in probed]))
+        for (sequence, _, _), (kl, agrees) in zip(probed, divergence(reference, logits), strict=True):
+            assert sequence.cell.step_kl is not None
+            sequence.cell.step_kl.append(kl)
+            sequence.cell.agreements += int(agrees)
+            if not kl < torch.inf:
+                sequence.error = not_finite()
+
+
+def _sample(runner: ModelRunner, sequences: list[Sequence], hidden: Tensor) -> None:
+    banned = {
+        row: sequence.request.stop_token_ids
+        for row, sequence in enumerate(sequences)
+        if not sequence.token_ids and not sequence.request.stop_at_first_token
+    }
+    for row, (sequence, token) in enumerate(zip(sequences, greedy(runner.logits(hidden), banned), strict=True)):
+        if sequence.is_reference:
+            sequence.hidden.append(hidden[row].clone())  # far smaller than its logits
+        if token < 0:
+            sequence.error = not_finite()
+        else:
+            sequence.accept(token)
+
+
+def _rows(hidden: Tensor, rows: list[int]) -> Tensor:
+    return hidden if len(rows) == len(hidden) else hidden[torch.tensor(rows, device=hidden.device)]

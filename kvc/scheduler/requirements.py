@@ -1,0 +1,79 @@
+"""What a request needs of the model and of the pool, known before any work."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kvc.errors import KVCError, require_int
+from kvc.methods.base import Method
+from kvc.request import Request
+from kvc.scheduler.prefill import compression_budget
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
+
+
+def check_requests(requests: Sequence[Request], shape: ModelShape, cache_tokens: int | None, preempt: bool) -> None:
+    """Needs no weights, so it can run before they are loaded."""
+    for request in requests:
+        _check_request(request, shape)
+    if cache_tokens is not None:
+        blocks = shape.blocks(cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
+        require_pool(requests, shape, blocks, preempt, "Raise engine.cache_tokens, or lower max_prompt_tokens.")
+
+
+def require_pool(requests: Sequence[Request], shape: ModelShape, blocks: int, preempt: bool, remedy: str) -> None:
+    needed, length = max(((least_blocks(r, shape, preempt), len(r.token_ids)) for r in requests), default=(0, 0))
+    if needed > blocks:
+        raise KVCError(
+            f"The pool holds {blocks // shape.blocks(1) * BLOCK_SIZE} tokens, but a prompt of {length} tokens needs "
+            f"{shape.tokens(needed)}: it is prefilled whole, and each cell needs room for its answer. {remedy}"
+        )
+
+
+def _check_request(request: Request, shape: ModelShape) -> None:
+    require_int("max_new_tokens", request.max_new_tokens, 1)
+    if len(request.token_ids) == 0:
+        raise KVCError("A prompt is empty. Give it at least one token.")
+    for method in request.methods:
+        if method is not None and not isinstance(method, Method):
+            raise KVCError(f"{method!r} is not a method. Pass one such as kvc.KVCompress(cache_size=128), or None.")
+    for ids in (request.token_ids, request.question_ids, list(request.stop_token_ids)):
+        if len(ids) and not 0 <= np.min(ids) <= np.max(ids) < shape.vocab_size:
+            raise KVCError(f"A token id is outside the model's {shape.vocab_size:,}. Use the model's own tokenizer.")
+    length = len(request.token_ids) + len(request.question_ids)
+    if length + request.max_new_tokens > shape.context:
+        limit = "context" if shape.context == shape.max_positions else "sliding window"
+        raise KVCError(
+            f"A prompt of {length:,} tokens and {request.max_new_tokens} new ones pass the model's {limit} of "
+            f"{shape.context:,}. Lower max_prompt_tokens or max_new_tokens."
+        )
+
+
+def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]:
+    """For each cell, a bound on the blocks that it holds at its longest."""
+    length, room = len(request.token_ids), request.tokens_fed_after_prefill
+    sizes = []
+    for method in request.methods:
+        budget = compression_budget(method, request, length)
+        if method is None or budget is None:
+            sizes.append(shape.blocks(length + room, method.layout if method and preempt else "grouped"))
+        else:
+            blocks = blocks_for(method.mean_entries(shape, budget)) + blocks_for(room)
+            sizes.append(min(blocks, blocks_for(length + room)) * shape.blocks(1, method.layout))
+    return sizes
+
+
+def least_blocks(request: Request, shape: ModelShape, preempt: bool) -> int:
+    """The smallest pool that runs the request, one cell at a time.
+
+    A preempted sequence is prefilled again together with its answer, so that must fit too.
+    """
+    whole_answer = preempt or request.fidelity
+    prefill = shape.blocks(len(request.token_ids) + (request.tokens_fed_after_prefill if whole_answer else 0))
+    return max([prefill, *fork_blocks(request, shape, preempt)])
+
+
+def comfortable_blocks(request: Request, shape: ModelShape, preempt: bool) -> int:
+    """A pool in which the prefill stays beside any one fork, and so runs once."""
+    whole = shape.blocks(len(request.token_ids) + request.tokens_fed_after_prefill)
+    sizes = fork_blocks(request, shape, preempt)
+    return max([whole, *sizes]) if len(sizes) < 2 and not request.fidelity else whole + max([0, *sizes])

@@ -1,0 +1,247 @@
+"""Continuous batching over forks of shared prefills."""
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+
+from kvc.cache.batch import CacheBatch
+from kvc.cache.eviction import evict
+from kvc.cache.fork import compress_in_place, fork
+from kvc.cache.pool import BlockPool
+from kvc.errors import KVCError
+from kvc.model.runner import ModelRunner
+from kvc.request import Failure, Output, Request
+from kvc.scheduler.cell import Cell, Job, Role
+from kvc.scheduler.decode import decode, plan_feeds
+from kvc.scheduler.prefill import Admission, SharedPrefill
+from kvc.scheduler.rounds import Event, in_parts, plan_round
+from kvc.scheduler.sequence import Sequence
+from kvc.shape import BLOCK_SIZE
+
+
+@dataclass(frozen=True)
+class Policy:
+    preempt: bool = False
+    """False reserves each answer's room at admission. True admits whatever fits now, as a server does."""
+    max_sequences: int = 256
+    max_round_entries: int | None = None
+
+
+@dataclass
+class Counters:
+    prefills: int = 0
+    steps: int = 0
+    max_batch: int = 0
+    preemptions: int = 0
+    compression_seconds: float = 0.0
+
+
+class Scheduler:
+    """Prefills go before decoding. Only one prefill at a time waits for room, so two never block each other."""
+
+    def __init__(self, runner: ModelRunner, pool: BlockPool, policy: Policy, requests: Iterable[Request]) -> None:
+        self.runner, self.pool, self.policy = runner, pool, policy
+        self.waiting = deque(Admission(r, range(len(r.methods))) for r in requests if r.methods)
+        self.prefill: SharedPrefill | None = None
+        self.running: list[Sequence] = []
+        self.counters = Counters()
+        self._results: list[Output | Failure] = []
+        self._joined: CacheBatch | None = None
+        self._round_limit = None
+        if policy.preempt and policy.max_round_entries is not None:
+            one_sequence = min(runner.shape.blocks(runner.shape.context), pool.size) * BLOCK_SIZE
+            self._round_limit = max(policy.max_round_entries, one_sequence)
+
+    @property
+    def done(self) -> bool:
+        return not (self.waiting or self.prefill or self.running)
+
+    @torch.inference_mode()
+    def advance(self) -> list[Output | Failure]:
+        """Does one prefill, one wave of forks or one decoding step, and returns what has finished."""
+        if not self._admit():
+            self._step()
+        for sequence in [sequence for sequence in self.running if sequence.finished]:
+            self._retire(sequence)
+        if self.prefill and not self.prefill.jobs:
+            self.prefill.release_if_unused()
+            self.prefill = None
+        results, self._results = self._results, []
+        return results
+
+    def _available(self) -> int:
+        """Free blocks that no sequence has been promised."""
+        return self.pool.free - sum(s.reserved - s.cache.blocks for s in self.running if s.reserved is not None)
+
+    def _admit(self) -> bool:
+        if len(self.running) >= self.policy.max_sequences:
+            return False
+        if self.prefill is None:
+            if not self.waiting or self.runner.shape.blocks(self.waiting[0].length) > self._available():
+                return False
+            self.prefill = SharedPrefill(self.waiting.popleft(), self.runner, self.pool, self.policy.preempt)
+        elif not self.prefill.ready_jobs():
+            return False
+        prefill = self.prefill
+        if prefill.source is not None:
+            return self._launch_wave(prefill)
+        if self.runner.shape.blocks(prefill.length) > self._available():
+            return False
+        self.counters.prefills += 1
+        try:
+            prefill.run()
+        except KVCError as error:
+            for cell in prefill.cells:
+                self._fail(prefill, cell, error)
+            return True
+        self._launch_wave(prefill)
+        if self.policy.preempt:
+            self._compress("prefill")
+        return True
+
+    def _launch_wave(self, prefill: SharedPrefill) -> bool:
+        before = len(prefill.jobs)
+        with self._compressing():
+            for cell, error in prefill.choose():
+                self._fail(prefill, cell, error)
+            for job in prefill.ready_jobs():
+                if len(self.running) < self.policy.max_sequences:
+                    self._launch(prefill, job, in_place=len(prefill.jobs) == 1 and not prefill.borrowed)
+            if not self.running and prefill.jobs:  # no fork fits beside the prefill, and waiting frees nothing
+                job = prefill.ready_jobs()[0]
+                if not self._launch(prefill, job, in_place=True):
+                    tokens = self.runner.shape.tokens(self._blocks_at_end(prefill, job))
+                    message = f"A cell does not fit the pool. Raise engine.cache_tokens to {tokens} or more."
+                    self._fail(prefill, job.cell, KVCError(message))
+        return len(prefill.jobs) < before
+
+    def _launch(self, prefill: SharedPrefill, job: Job, in_place: bool) -> bool:
+        source, selection, request = prefill.source, job.cell.selection, prefill.request
+        assert source is not None
+        at_end = self._blocks_at_end(prefill, job)
+        # Only a plain answer can be resumed by prefilling its tokens again.
+        resumable = job.role is Role.ANSWER and not request.fidelity and not len(request.question_ids)
+        reserved = None if self.policy.preempt and resumable else at_end
+        needed = reserved or (selection.blocks if selection else source.blocks)
+        reused = source.blocks if in_place or selection is None else 0
+        if needed - reused > self._available() or at_end > self.pool.size:
+            return False
+        if selection is None:
+            cache, prefill.borrowed = source, True
+        elif in_place:
+            cache, prefill.source = compress_in_place(source, selection, job.room, self.runner.kernels), None
+        else:
+            cache = fork(source, selection, job.room, self.runner.kernels)
+        prefill.jobs.remove(job)
+        self.running.append(Sequence(prefill, job, cache, reserved))
+        return True
+
+    def _blocks_at_end(self, prefill: SharedPrefill, job: Job) -> int:
+        if job.blocks_at_end is None:
+            selection = job.cell.selection
+            whole = self.runner.shape.blocks(prefill.length + job.room)
+            job.blocks_at_end = selection.blocks_with(job.room) if selection else whole
+        return job.blocks_at_end
+
+    def _step(self) -> None:
+        if not self.running:
+            raise RuntimeError("the scheduler has work that it can neither admit nor decode")
+        feeds = plan_feeds(self.running)
+        demand = self._batch().demand(feeds)
+        if self._shortfall(demand.new_blocks) > 0 and self._compress("pressure"):
+            demand = self._batch().demand(feeds)
+        if self._shortfall(demand.new_blocks) > 0:
+            self._preempt(demand.new_blocks)
+            if not self.running:
+                return
+            feeds = plan_feeds(self.running)
+            demand = self._batch().demand(feeds)
+        self.counters.steps += 1
+        self.counters.max_batch = max(self.counters.max_batch, len(self.running))
+        decode(self.runner, self.pool, self.running, feeds, self._batch().append(feeds, demand))
+        self._compress("step")
+
+    def _batch(self) -> CacheBatch:
+        caches = [sequence.cache for sequence in self.running]
+        if self._joined is None or self._joined.caches != caches:
+            self._joined = CacheBatch(caches, self.runner.shape)
+        return self._joined
+
+    def _shortfall(self, new_blocks: list[int]) -> int:
+        wanted = sum(count for s, count in zip(self.running, new_blocks, strict=True) if s.reserved is None)
+        return wanted - self._available()
+
+    def _preempt(self, new_blocks: list[int]) -> None:
+        """The newest go first, and return first, to be prefilled again with the tokens that they have."""
+        shortfall = self._shortfall(new_blocks)
+        for sequence, count in reversed(list(zip(self.running, new_blocks, strict=True))):
+            if shortfall > 0 and sequence.reserved is None:
+                free = self.pool.free
+                self._remove(sequence)
+                shortfall -= count + self.pool.free - free
+                sizes = sequence.prefill.admission.kv_blocks
+                self.waiting.appendleft(Admission(sequence.request, sequence.cell.indices, sequence.token_ids, sizes))
+                self.counters.preemptions += 1
+
+    def _compress(self, event: Event) -> bool:
+        evictions = plan_round(self.running, event, self.policy.preempt, self._round_limit)
+        for part in in_parts(evictions, self.running):
+            with self._compressing():
+                evict(self._batch(), part, self.runner.kernels)
+        return bool(evictions)
+
+    @contextlib.contextmanager
+    def _compressing(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.counters.compression_seconds += time.perf_counter() - start
+
+    def _remove(self, sequence: Sequence) -> None:
+        self.running.remove(sequence)
+        prefill = sequence.prefill
+        if sequence.cache is not prefill.source:
+            sequence.cache.release()
+            return
+        prefill.borrowed = False
+        if prefill.jobs:
+            sequence.cache.resize(torch.full_like(sequence.cache.lengths, prefill.length))
+        prefill.release_if_unused()
+
+    def _retire(self, sequence: Sequence) -> None:
+        self._remove(sequence)
+        prefill, cell = sequence.prefill, sequence.cell
+        if sequence.error:
+            for lost in prefill.cells if sequence.is_reference else [cell]:
+                self._fail(prefill, lost, sequence.error)
+        if cell.failed:
+            return
+        if sequence.role is Role.DRAFT:
+            queries, keys = torch.stack(sequence.queries, dim=1), torch.stack(sequence.keys, dim=1)
+            prefill.add_draft(cell, sequence.token_ids[: len(sequence.keys)], queries, keys)
+        elif sequence.role is Role.ANSWER:
+            cell.token_ids = sequence.token_ids
+        if sequence.is_reference:
+            prefill.reference = sequence.token_ids, sequence.hidden
+            cell.step_kl, cell.agreements = [0.0] * len(sequence.hidden), len(sequence.hidden)
+        cell.open_jobs -= 1
+        if cell.open_jobs == 0:
+            cell.selection = None
+            self._results += [self._output(prefill, cell, index) for index in cell.indices]
+
+    def _output(self, prefill: SharedPrefill, cell: Cell, index: int) -> Output:
+        kv_bytes = prefill.admission.kv_blocks[index] * self.runner.shape.block_bytes(self.pool.keys.itemsize)
+        output = Output(prefill.request, index, list(cell.token_ids), kv_bytes)
+        if cell.step_kl is not None:
+            output.step_kl = list(cell.step_kl)
+            output.top1_agreement = cell.agreements / len(cell.step_kl) if cell.step_kl else 1.0
+        return output
+
+    def _fail(self, prefill: SharedPrefill, cell: Cell, error: Exception) -> None:
+        if not cell.failed:
+            cell.failed = True
+            prefill.jobs = [job for job in prefill.jobs if job.cell is not cell]
+            self._results += [Failure(prefill.request, index, error) for index in cell.indices]

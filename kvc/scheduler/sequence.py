@@ -1,0 +1,59 @@
+"""A fork while it runs."""
+
+from torch import Tensor
+
+from kvc.cache.batch import Feed
+from kvc.cache.tables import SequenceCache
+from kvc.scheduler.cell import Job, Role
+from kvc.scheduler.prefill import SharedPrefill
+from kvc.shape import blocks_for
+
+
+class Sequence:
+    def __init__(self, prefill: SharedPrefill, job: Job, cache: SequenceCache, reserved: int | None) -> None:
+        """`reserved` is the blocks that it may come to hold; None takes its chances, and can be preempted."""
+        self.prefill, self.job, self.cache, self.reserved = prefill, job, cache, reserved
+        self.request, self.cell, self.role = prefill.request, job.cell, job.role
+        self.triggers = None if job.role is Role.DRAFT else job.cell.triggers
+        self.budget_blocks = blocks_for(job.cell.budget) * len(cache.lengths)
+        self.position = prefill.length  # of the next token, however few entries are left
+        self.uncompressed = 0  # tokens fed since the last compression
+        self.token_ids = list(prefill.admission.generated)
+        self.unfed: list[int] = []
+        self.error: Exception | None = None
+        self.hidden: list[Tensor] = []  # the full cache's states: written by its sequence, read by probes
+        self.queries: list[Tensor] = []  # a draft's, by step: [layers, heads, head_dim]
+        self.keys: list[Tensor] = []
+        self.is_reference = self.request.fidelity and job.cell.method is None
+
+        question = [*map(int, self.request.question_ids)]
+        if job.role is Role.PROBE:
+            assert prefill.reference is not None
+            answer, self.hidden = prefill.reference
+            self.unfed = question + answer[:-1]
+            job.cell.step_kl = []
+        elif job.role is Role.ANSWER and question:
+            self.unfed = question
+        else:
+            assert prefill.first_token is not None
+            self.accept(prefill.first_token)
+
+    @property
+    def finished(self) -> bool:
+        return not self.unfed or self.error is not None
+
+    def accept(self, token: int) -> None:
+        self.token_ids.append(token)
+        if token not in self.request.stop_token_ids and self.position - self.prefill.length < self.job.room:
+            self.unfed = [token]
+
+    def feed(self, most: int) -> Feed:
+        """Known tokens go several at a time, unless the cache may be compressed between them."""
+        if self.triggers:
+            return Feed(self.unfed[:1], self.position, self.triggers.power)
+        return Feed(self.unfed[:most], self.position)
+
+    def advance(self, count: int) -> None:
+        del self.unfed[:count]
+        self.position += count
+        self.uncompressed += count

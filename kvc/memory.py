@@ -78,6 +78,19 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
     return max(held + max(prefill, ranking), step, entries * _EVICTION_BYTES_PER_ENTRY)
 
 
+def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int) -> dict[str, int]:
+    """The least for one sequence, by part, under the paper's heaviest experiment for such a model.
+
+    That is the rate sweep for an FP8 model, and Table 2's five statistics for any other.
+    """
+    work = Workload(tokens, 1, ["grouped"], continual=True) if is_fp8(config) else Workload(tokens, 5, ["repeated"])
+    return {
+        "weights": weight_bytes(config, shape, itemsize),
+        "activations": activation_bytes(shape, itemsize, work),
+        "pool": shape.blocks(tokens) * pool_block_bytes(shape, itemsize),
+    }
+
+
 def gpu_bytes_left(device: torch.device, utilization: float) -> int:
     """What is still free of the share of the card that we may use."""
     torch.cuda.empty_cache()

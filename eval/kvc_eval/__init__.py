@@ -1,0 +1,1 @@
+"""The harness: LongBench, stored results, throughput and reports."""

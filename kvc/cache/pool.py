@@ -1,9 +1,18 @@
 """The blocks that all sequences, layers and heads share."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kvc.shape import BLOCK_SIZE
+
+
+def large_empty(elements: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """On a CPU, NumPy asks the system for huge pages and torch does not. Scattered reads gain from them."""
+    if device.type != "cpu":
+        return torch.empty(elements, dtype=dtype, device=device)
+    memory = torch.from_numpy(np.empty(elements * dtype.itemsize + 64, dtype=np.uint8))
+    return memory[-memory.data_ptr() % 64 :][: elements * dtype.itemsize].view(dtype)  # whole cache lines
 
 
 class BlockPool:
@@ -12,8 +21,8 @@ class BlockPool:
     def __init__(self, blocks: int, head_dim: int, dtype: torch.dtype, device: torch.device) -> None:
         self.size = blocks
         self.device = device
-        self.keys = torch.empty(blocks * BLOCK_SIZE, head_dim, dtype=dtype, device=device)
-        self.values = torch.empty_like(self.keys)
+        self.keys = large_empty(blocks * BLOCK_SIZE * head_dim, dtype, device).view(-1, head_dim)
+        self.values = large_empty(blocks * BLOCK_SIZE * head_dim, dtype, device).view(-1, head_dim)
         # Kept up only for sequences that are compressed while they decode.
         self.scores = torch.empty(blocks * BLOCK_SIZE, dtype=torch.float32, device=device)
         self.positions = torch.empty(blocks * BLOCK_SIZE, dtype=torch.int32, device=device)

@@ -107,7 +107,7 @@ class Gpt2Block:
 
 
 def _split_heads(qkv: Tensor, shape: ModelShape) -> tuple[Tensor, ...]:
-    return qkv.view(len(qkv), -1, shape.head_dim).split([shape.query_heads, shape.kv_heads, shape.kv_heads], dim=1)
+    return qkv.view(qkv.shape[0], -1, shape.head_dim).split_with_sizes([shape.query_heads, shape.kv_heads, shape.kv_heads], dim=1)
 
 
 def _linear(kernels: Kernels, *modules: Any) -> Layer:

@@ -1,0 +1,1 @@
+"""The benchmark: its subsets, records, prompts and metrics."""

@@ -1,0 +1,1 @@
+"""Stored results. docs/format.md describes the files."""

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kvc.cache.pool import BlockPool
+from kvc.cache.pool import BlockPool, large_empty
 from kvc.errors import KVCError
 from kvc.kernels.cpu.library import Library, load_library
 from kvc.kernels.interface import Kernels, Layer, PagedHeads, join_linears, observed_queries
 from kvc.methods.statistics import AttentionSum
+
+_ARENA_WORDS = 1 << 24
 
 
 class CpuKernels(Kernels):
@@ -21,6 +23,7 @@ class CpuKernels(Kernels):
         if library is None:
             raise KVCError("The C++ kernels were not built. Reinstall with a C++17 compiler that has OpenMP.")
         self.library = library
+        self._arena = large_empty(0, torch.int32, torch.device("cpu"))
 
     def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
         arguments = keys, values, pool.keys, pool.values, rows.long(), slots.long(), len(slots), keys.shape[1]
@@ -69,11 +72,15 @@ class CpuKernels(Kernels):
         weight, bias = join_linears(weights, biases)
         (outputs, inputs), columns = weight.shape, self.library.panel_columns
         words = functional.pad(weight, (0, 0, 0, -outputs % columns)).contiguous().view(torch.int32)
-        panels = words.view(-1, columns, words.shape[1]).transpose(1, 2).contiguous()
+        if len(self._arena) < words.numel():  # one layer's weights are too few for huge pages
+            self._arena = large_empty(max(words.numel(), _ARENA_WORDS), torch.int32, words.device)
+        panels, self._arena = self._arena[: words.numel()], self._arena[words.numel() :]
+        panels.view(-1, words.shape[1], columns).copy_(words.view(-1, columns, words.shape[1]).transpose(1, 2))
 
         def multiply(x: Tensor) -> Tensor:
-            out = x.new_empty(len(x), outputs)
-            self.library.call("linear", x.dtype, x.contiguous(), panels, bias, out, len(x), inputs, outputs)
+            rows = x.shape[0]
+            out = x.new_empty(rows, outputs)
+            self.library.call("linear", x.dtype, x.contiguous(), panels, bias, out, rows, inputs, outputs)
             return out
 
         return multiply
@@ -81,11 +88,11 @@ class CpuKernels(Kernels):
     def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         x = x.contiguous()
         out = torch.empty_like(x)
-        self.library.call("rms_norm", x.dtype, x, weight, out, x.numel() // len(weight), len(weight), epsilon)
+        self.library.call("rms_norm", x.dtype, x, weight, out, x.numel() // weight.numel(), weight.numel(), epsilon)
         return out
 
     def gated_silu(self, gate_up: Tensor) -> Tensor:
-        out = gate_up.new_empty(len(gate_up), gate_up.shape[1] // 2)
+        out = gate_up.new_empty(gate_up.shape[0], gate_up.shape[1] // 2)
         self.library.call("gated_silu", out.dtype, gate_up, out, *out.shape)
         return out
 

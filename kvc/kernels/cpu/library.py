@@ -5,6 +5,7 @@ import functools
 import os
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ _SIGNATURES = {
     "gated_silu": "ppii",
     "rotate": "ppppiiii",
 }
+_TENSORS = (Tensor, torch.nn.Parameter)  # isinstance on tensors is slow, and this runs 300 times a step
 _C_TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "f": ctypes.c_float}
 
 
@@ -38,15 +40,14 @@ class Library:
             function.restype = None
 
     def call(self, name: str, dtype: torch.dtype, *arguments: Tensor | float | None) -> None:
-        self._functions[name](dtype == torch.bfloat16, torch.get_num_threads(), *map(_as_c_argument, arguments))
+        values = [_address(argument) if type(argument) in _TENSORS else argument for argument in arguments]
+        self._functions[name](dtype is torch.bfloat16, torch.get_num_threads(), *values)
 
 
-def _as_c_argument(argument: Tensor | float | None) -> float | None:
-    if not isinstance(argument, Tensor):
-        return argument
-    if not (argument.is_cpu and argument.is_contiguous()):
+def _address(tensor: Any) -> int:
+    if not (tensor.is_cpu and tensor.is_contiguous()):
         raise ValueError("the C++ kernels take contiguous CPU tensors")
-    return argument.data_ptr()
+    return tensor.data_ptr()
 
 
 def load_library(instruction_set: str | None = None) -> Library | None:

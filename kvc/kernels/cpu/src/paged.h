@@ -32,13 +32,23 @@ struct PagedAttention {
 
   int64_t dim_vectors() const { return ceil_div(dim, kLanes); }
 
+  template <int Dim>
+  static KVC_INLINE void widen_whole_block(const T* block, const T* upcoming, Floats* to) {
+    for (int j = 0; j < kBlockSize; ++j) {
+      KVC_UNROLL
+      for (int d = 0; d < Dim; d += 64 / sizeof(T)) __builtin_prefetch(upcoming + j * Dim + d, 0, 2);
+      KVC_UNROLL
+      for (int d = 0; d < Dim / kLanes; ++d) to[d * kBlockSize + j] = load(block + j * Dim + d * kLanes);
+    }
+  }
+
   // A block as [dim vector][slot]. Empty slots hold arbitrary bits and read as 0.
   KVC_INLINE void widen_block(const T* block, int64_t filled, const T* upcoming, Floats* to) const {
-    for (int64_t j = 0; j < std::min<int64_t>(filled, kBlockSize); ++j) {
-      for (int64_t d = 0; d < dim; d += 64 / sizeof(T)) __builtin_prefetch(upcoming + j * dim + d, 0, 2);
+    if (filled >= kBlockSize && dim == 64) return widen_whole_block<64>(block, upcoming, to);
+    if (filled >= kBlockSize && dim == 128) return widen_whole_block<128>(block, upcoming, to);
+    for (int64_t j = 0; j < std::min<int64_t>(filled, kBlockSize); ++j)
       for (int64_t d = 0; d < dim_vectors(); ++d)
         to[d * kBlockSize + j] = load(block + j * dim + d * kLanes, dim - d * kLanes);
-    }
     for (int64_t j = filled; j < kBlockSize; ++j)
       for (int64_t d = 0; d < dim_vectors(); ++d) to[d * kBlockSize + j] = Floats{};
   }

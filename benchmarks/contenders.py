@@ -1,0 +1,143 @@
+"""One measurement by one contender, in a process of its own: `python contenders.py NAME JOB.json`.
+
+Each runs in its own environment, and so imports only what it needs. The last line printed is the
+result. Loading and one short warm-up are outside the clock, for everyone.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Job = dict[str, Any]
+
+
+def timed(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def ours(job: Job) -> Job:
+    import kvc
+    import kvc_baselines
+
+    llm = kvc.LLM(job["model"], job["dtype"], "cpu", cache_tokens=job.get("pool"), preempt="pool" in job)
+    methods: list[Any] = [
+        getattr(kvc_baselines, name)(cache_size=size, layout="grouped") for name, size in job.get("cells", [])
+    ]
+    if "rate" in job:
+        triggers: Any = {"compress_on_prefill": True, "compress_on_pressure": True}
+        methods = [kvc.KVCompress(compression_rate=job["rate"], protected_window=32, **triggers)]
+    llm.generate([job["prompts"][0][:64]], max_new_tokens=4)
+    requests = [kvc.Request(prompt, methods or [None], job["new_tokens"]) for prompt in job["prompts"]]
+    outputs: list[Any] = []
+    seconds = timed(lambda: outputs.extend(llm.stream(requests)))
+    assert all(len(output.token_ids) == job["new_tokens"] for output in outputs)
+    return {"seconds": seconds, "max_batch": llm.counters.max_batch, "preemptions": llm.counters.preemptions}
+
+
+def transformers(job: Job) -> Job:
+    """With a cell, this is kvpress: one run of the model for that cell."""
+    import contextlib
+
+    import torch
+    from transformers import AutoModelForCausalLM, DynamicCache
+
+    model = AutoModelForCausalLM.from_pretrained(job["model"], dtype=job["dtype"], attn_implementation="sdpa")
+
+    @torch.inference_mode()
+    def answer(prompt: list[int], new_tokens: int) -> None:
+        press: Any = contextlib.nullcontext
+        if "cells" in job:
+            import kvpress
+
+            [(name, size)] = job["cells"]
+            scorer = kvpress.PyramidKVPress if name == "PyramidKV" else kvpress.SnapKVPress
+            press = scorer(compression_ratio=max(1 - size / len(prompt), 0), window_size=32, kernel_size=7)
+            press = kvpress.AdaKVPress(press, alpha_safeguard=0.5) if name == "AdaSnapKV" else press
+        cache = DynamicCache()
+        with press(model):
+            logits = model(torch.tensor([prompt]), past_key_values=cache, logits_to_keep=1).logits
+        for position in range(len(prompt), len(prompt) + new_tokens - 1):
+            token, place = logits[:, -1:].argmax(-1), torch.tensor([[position]])
+            logits = model(token, past_key_values=cache, position_ids=place).logits
+
+    answer(job["prompts"][0][:64], 2)
+    return {"seconds": sum(timed(lambda p=p: answer(p, job["new_tokens"])) for p in job["prompts"])}  # type: ignore[misc]
+
+
+def vllm(job: Job) -> Job:
+    import torch
+
+    import kvc
+    from kvc.model.checkpoint import Checkpoint
+    from kvc_eval.vllm_engine import VllmEngine
+
+    longest = len(job["prompts"][0]) + job["new_tokens"]
+    engine = VllmEngine(Checkpoint(job["model"]), getattr(torch, job["dtype"]), longest, job.get("pool"), 0.9, 256, job["eager"])
+    list(engine.stream([kvc.Request(prompt[:64], max_new_tokens=4) for prompt in job["prompts"][:2]]))
+    requests = [kvc.Request(prompt, max_new_tokens=job["new_tokens"]) for prompt in job["prompts"]]
+    seconds = timed(lambda: list(engine.stream(requests)))
+    return {"seconds": seconds, "max_batch": engine.counters.max_batch, "preemptions": engine.counters.preemptions}
+
+
+def paged_attention(job: Job) -> Job:
+    """Seconds to attend over 1 GiB of scattered blocks, or with `plain` just to read as much."""
+    import torch
+
+    from kvc.cache.pool import BlockPool
+    from kvc.kernels.cpu.backend import CpuKernels
+    from kvc.kernels.interface import PagedHeads
+
+    heads, length, group, dim = 1024, 4096, 3, 64
+    pool = BlockPool(heads * length // 16, dim, torch.bfloat16, torch.device("cpu"))
+    pool.keys.normal_(), pool.values.normal_()
+    readers = torch.tensor([(head * group, group, 0) for head in range(heads)], dtype=torch.int32)
+    lengths, starts = torch.full((heads,), length, dtype=torch.int32), torch.arange(heads) * (length // 16)
+    layout = PagedHeads(torch.randperm(pool.size).int(), starts, lengths, readers, length, group, 0)
+    query, kernels = torch.randn(heads, group, dim).bfloat16(), CpuKernels()
+
+    def work() -> Any:
+        if job["plain"]:
+            return pool.keys.view(torch.float32).sum(), pool.values.view(torch.float32).sum()
+        return kernels.paged_attention(query, pool, layout, dim**-0.5)
+
+    seconds = sorted(timed(work) for _ in range(9))[4]
+    return {"seconds": seconds, "gigabytes_per_second": 2 * pool.keys.nbytes / seconds / 1e9}
+
+
+def scoring(job: Job) -> Job:
+    """With `plain`, ROUGE and code similarity come from the packages; the cheap metrics are ours on both sides."""
+    from fuzzywuzzy import fuzz
+    from rouge import Rouge
+
+    from kvc_eval.longbench.metrics import score_prediction
+    from kvc_eval.longbench.records import digest
+    from kvc_eval.longbench.subsets import subset_named
+
+    def package_rouge(prediction: str, answer: str) -> float:
+        try:
+            return Rouge().get_scores([prediction], [answer], avg=True)["rouge-l"]["f"]
+        except (ValueError, RecursionError):
+            return 0.0
+
+    def score(subset: str, row: Job) -> float:
+        spec, lines = subset_named(subset), row["pred"].lstrip("\n").split("\n")
+        if job["plain"] and spec.metric == "rouge":
+            return max(package_rouge(lines[0] if spec.first_line_only else row["pred"], a) for a in row["answers"])
+        if job["plain"] and spec.metric == "code":
+            line = next((x for x in lines if "`" not in x and "#" not in x and "//" not in x), "")
+            return max(fuzz.ratio(line, answer) / 100 for answer in row["answers"])
+        return score_prediction(subset, row["pred"], row["answers"], row["all_classes"], "levenshtein")
+
+    scores: list[float] = []
+    files = sorted(Path(job["folder"]).glob("*.jsonl"))
+    seconds = timed(lambda: scores.extend(score(f.stem, json.loads(x)) for f in files for x in f.read_bytes().splitlines()))
+    return {"seconds": seconds, "records": len(scores), "scores": digest(scores)}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](json.loads(Path(sys.argv[2]).read_text()))))

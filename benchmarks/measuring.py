@@ -1,0 +1,63 @@
+"""Runs measurements in processes of their own, and keeps each result as it arrives."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Result = dict[str, Any]
+
+THREADS = len(os.sched_getaffinity(0))
+ENVIRONMENT = {
+    "OMP_NUM_THREADS": str(THREADS),
+    "VLLM_CPU_OMP_THREADS_BIND": ",".join(map(str, sorted(os.sched_getaffinity(0)))),
+    "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "HF_HUB_OFFLINE": "1",
+}
+
+
+class Ledger:
+    """An append-only file of results, so that a stopped benchmark goes on where it was."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lines = path.read_text().splitlines() if path.exists() else []
+        self.results: dict[str, Result] = dict(json.loads(line) for line in lines)
+
+    def get(self, key: str, measure: Callable[[], Result]) -> Result:
+        if key not in self.results:
+            self.results[key] = measure()
+            with self.path.open("a") as file:
+                file.write(json.dumps([key, self.results[key]]) + "\n")
+            print(f"{key}: {json.dumps(self.results[key])[:150]}", file=sys.stderr, flush=True)
+        return self.results[key]
+
+
+def run_process(command: list[str]) -> tuple[str, Result]:
+    """Its output, and its wall time and peak memory."""
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, stdout=out, stderr=errors, env=os.environ | ENVIRONMENT)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        out.seek(0), errors.seek(0)
+        if status:
+            raise SystemExit(f"{' '.join(command)} failed:\n{out.read()[-2000:]}{errors.read()[-3000:]}")
+        return out.read(), {"seconds": seconds, "peak_mib": usage.ru_maxrss / 1024}
+
+
+def run_contender(python: str, name: str, job: Result) -> Result:
+    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+        json.dump(job, file)
+        file.flush()
+        printed, _ = run_process([python, str(Path(__file__).with_name("contenders.py")), name, file.name])
+    return json.loads(next(line for line in reversed(printed.splitlines()) if line.startswith('{"seconds"')))

@@ -1,0 +1,4 @@
+defaults: [data_schema, _self_]
+
+generated: true
+prompts: builtin

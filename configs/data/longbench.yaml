@@ -1,0 +1,7 @@
+defaults: [data_schema, _self_]
+
+repo: zai-org/LongBench
+revision: 5e628be450b7e67fb7ae6e201bd6d8f7056f7672
+sha256: cb45b11a4133c6bc1d6a44b0f8e701335ff1e543195db1103472e575857f7f64
+prompts_url: https://raw.githubusercontent.com/THUDM/LongBench/2e00731f8d0bff23dc4325161044d0ed8af94c1e/LongBench/config/dataset2prompt.json
+prompts_sha256: 56d22ad4f382169c2b8a11ff4c982a4a1bea096c8152b0f0b85b64686b157c30

@@ -1,0 +1,3 @@
+defaults: [engine_schema, _self_]
+
+name: vllm

@@ -1,0 +1,19 @@
+# @package _global_
+# The paper's accuracy by compression rate, compressing after every step.
+defaults:
+  - override /model: llama-3.1-70b-instruct-fp8
+  - _self_
+
+protocol: paper
+methods: [full, kvc-w8-l2]
+cache_sizes: []
+compression_rates: [1, 2, 4, 8, 16, 32, 64]
+method:
+  kvc-w8-l2: &every_step
+    compress_every: 1
+  kvc-w32-l2: *every_step
+  kvc-w32-l1: *every_step
+  kvc-full-l2: *every_step
+  kvc-lookahead: *every_step
+engine:
+  memory_utilization: 0.99 # the longest prompts need all of an 80 GB card

@@ -1,0 +1,12 @@
+kvc-w32-l1:
+  _target_: kvc.KVCompress
+  window: 32
+  power: 1
+  pooling: 7
+  excluded_window: 0
+  protected_window: null
+  compress_every: 0
+  compress_after_tokens: 0
+  compress_on_prefill: false
+  compress_on_pressure: false
+  min_cache_size: 128

@@ -1,0 +1,9 @@
+pyramidkv:
+  _target_: kvc_baselines.PyramidKV
+  layout: repeated
+  window: 32
+  pooling: 7
+  steps: layers-1
+  flat_when_short: false
+  whole_blocks: false
+  min_cache_size: 128

@@ -1,0 +1,6 @@
+random:
+  _target_: kvc_baselines.Random
+  layout: grouped
+  seed: 0
+  window: 0
+  min_cache_size: 128

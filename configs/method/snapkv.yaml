@@ -1,0 +1,7 @@
+snapkv:
+  _target_: kvc_baselines.SnapKV
+  layout: repeated
+  window: 32
+  pooling: 7
+  whole_blocks: false
+  min_cache_size: 128

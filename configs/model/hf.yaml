@@ -1,0 +1,3 @@
+defaults: [model_schema, _self_]
+
+name: hf

@@ -1,0 +1,6 @@
+# `kvc run`. The types and meanings of all keys are in kvc_eval/config.py and docs/running.md.
+defaults:
+  - run_schema
+  - common
+  - _self_
+  - experiment: null

@@ -1,0 +1,104 @@
+"""The `kvc` command. A command's module is imported only when it runs, so that help is instant."""
+
+import argparse
+import contextlib
+import errno
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from importlib import import_module, metadata
+from pathlib import Path
+
+from kvc import KVCError
+from kvc_eval.commands.help import HYDRA_COMMANDS, hydra_help
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    with plain_errors():
+        if arguments and arguments[0] in HYDRA_COMMANDS:
+            if {"-h", "--help"} & set(arguments):
+                print(hydra_help(arguments[0]))
+            else:
+                import_module("kvc_eval.commands.launch").launch(arguments[0], arguments[1:])
+        else:
+            options = vars(_parser().parse_args(arguments or ["--help"]))
+            command = options.pop("command")
+            getattr(import_module(f"kvc_eval.commands.{command}"), command)(**options)
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Ends the process with one message for what the user can mend. KVC_DEBUG=1 keeps the traceback."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the last flush raises again
+        sys.exit(141)
+    except KeyboardInterrupt:
+        print("\nkvc: interrupted. What had finished is stored; the same command goes on from there.", file=sys.stderr)
+        sys.exit(130)
+    except (KVCError, OSError) as error:
+        if os.environ.get("KVC_DEBUG"):
+            raise
+        message = str(error)
+        if isinstance(error, OSError) and error.strerror:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "Free some space and run again: what is stored is kept." if full else "Check the path and its permissions."
+            message = f"{error.filename or 'A file'}: {error.strerror}. {remedy}"
+        sys.exit(f"kvc: {message}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="kvc",
+        description="Measure KV-cache compression on LongBench. One prefill serves every row.",
+        epilog="Start with `kvc run experiment=demo`. Each command has a --help of its own.",
+    )
+    parser.add_argument("--version", action="version", version=metadata.version("kv-compress"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=summary)
+
+    def command(name: str, summary: str, details: str = "", results: bool = False) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=f"{summary} {details}")
+        if results:
+            added.add_argument("results_dir", nargs="?", type=Path, metavar="RESULTS_DIR", help="default: results")
+        return added
+
+    def add_code_similarity(to: argparse.ArgumentParser, what: str) -> None:
+        to.add_argument("--code-similarity", choices=("levenshtein", "difflib"), default="levenshtein",
+                        help=f"the measure behind lcc and repobench-p {what} (default: levenshtein)")  # fmt: skip
+
+    score = command("score", "Score predictions in LongBench's format.", "It finds <subset>.jsonl, <subset>/<method>.json and our own cells, at any depth.")
+    score.add_argument("folder", type=Path, metavar="DIR")
+    score.add_argument("--json", dest="as_json", action="store_true", help="print what the official result.json holds")
+    score.add_argument("--by-length", action="store_true", help="in LongBench-E's length buckets")
+    add_code_similarity(score, "scores")
+
+    report = command("report", "Draw tables, figures and index.html from stored results.", "It needs no model and no network.", True)
+    report.add_argument("--out", type=Path, default=Path("plots"), metavar="DIR", help="default: plots")
+    report.add_argument("--compare", nargs=2, action="append", default=[], metavar=("A", "B"),
+                        help="add the paired difference A minus B, with cells such as snapkv@128, kvc-w8-l2@4x or full")  # fmt: skip
+    report.add_argument("--no-text", action="store_true", help="leave predictions out: they repeat benchmark text")
+    report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
+    add_code_similarity(report, "for other harnesses' predictions")
+
+    command("status", "Say what is done, missing and failed, and what finishes the rest.", "It exits with 1 while anything is left.", True)
+
+    export = command("export", "Write one cell's predictions in LongBench's own layout.", "Without --cell it lists the cells.", True)
+    export.add_argument("--cell", help="such as snapkv@128, kvc-w8-l2@4x, full, or a cell's folder name")
+    export.add_argument("--run", help="part of a run's folder name, where there are several")
+    export.add_argument("--out", type=Path, metavar="DIR", help="default: pred/<cell>")
+
+    cache = command("cache", "Write each run's scores, without benchmark text, in a form fit to commit.", results=True)
+    cache.add_argument("--out", type=Path, metavar="DIR", help="default: RESULTS_DIR/cached")
+
+    doctor = command("doctor", "Say what this machine can run, and check its kernels.", "Put its output in a bug report.")
+    doctor.add_argument("--model", help="a model config's name, a hub id or a folder: say whether it fits")
+    doctor.add_argument("--prompt-tokens", type=int, help="the longest prompt (default: the paper's limit, or the model's)")
+    doctor.add_argument("--memory-gib", type=float, help="judge the fit for a card of this size, not for this machine")
+    doctor.add_argument("--device", default="auto", help="default: auto")
+    doctor.add_argument("--dtype", default="auto", help="default: auto")
+    doctor.add_argument("--backend", default="auto", help="auto, torch, cpu or triton")
+    return parser

@@ -1,0 +1,32 @@
+"""`kvc bench`."""
+
+from kvc_eval.config import BenchConfig
+from kvc_eval.terminal import aligned
+from kvc_eval.throughput import sweep
+
+_COLUMNS = {
+    "method": "Method",
+    "compression_rate": "Rate",
+    "cache_size": "C",
+    "input_tokens": "Input",
+    "tokens_per_second": "Tokens/s",
+    "output_tokens_per_second": "Output/s",
+    "max_batch_size": "Largest batch",
+    "preemptions": "Preemptions",
+    "compression_seconds": "Compressing, s",
+    "repeats": "Repeats",
+}
+
+
+def bench(config: BenchConfig, command: list[str]) -> None:
+    rows, path = sweep(config)
+    first = rows[0]
+    pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "its own pool"
+    print(f"\nMeasured: {first['system']} with {first['model']} in {first['dtype']} on {first['gpu']}, {pool}")
+    shown = {name: title for name, title in _COLUMNS.items() if any(row[name] is not None for row in rows)}
+    print(aligned(list(shown.values()), [[_format(row[name]) for name in shown] for row in rows]))
+    print(f"Stored in {path}")
+
+
+def _format(value: object) -> object:
+    return f"{value:.1f}" if isinstance(value, float) else "" if value is None else value

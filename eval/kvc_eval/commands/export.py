@@ -1,0 +1,44 @@
+"""`kvc export`."""
+
+import json
+from pathlib import Path
+
+from kvc import KVCError
+from kvc_eval.commands import existing_results
+from kvc_eval.files import slug, write_atomically
+from kvc_eval.store.reader import StoredCell, find_cells
+from kvc_eval.terminal import aligned
+
+_FIELDS = ("pred", "answers", "all_classes", "length")
+
+
+def export(results_dir: Path | None, cell: str | None, run: str | None, out: Path | None) -> None:
+    folder = existing_results(results_dir)
+    candidates = [stored for stored in find_cells(folder) if (run or "") in _run_name(stored)]
+    if not candidates:
+        raise KVCError(f"{folder} has no stored predictions{f' of a run named {run}' if run else ''}. See `kvc status`.")
+    if cell is None and len(candidates) > 1:
+        print(f"Choose one with --cell, and with --run where there are several runs:\n{_listing(candidates)}")
+        return
+    chosen = [stored for stored in candidates if cell is None or stored.cell.is_named(cell)]
+    if len(chosen) != 1:
+        cause = f"{len(chosen)} cells are named {cell}" if chosen else f"No cell is named {cell}"
+        raise KVCError(f"{cause}. Choose one with --cell and --run:\n{_listing(chosen or candidates)}")
+    [stored] = chosen
+    subsets = {subset: rows for subset in stored.subsets() if (rows := stored.predictions(subset))}
+    for subset, rows in subsets.items():
+        # LongBench keeps the sets of LongBench-E under their plain names, in a folder of their own.
+        resampled = subset.endswith("_e")
+        target = out or Path("pred_e" if resampled else "pred") / stored.cell.key
+        name = subset if out and subset.removesuffix("_e") in subsets else subset.removesuffix("_e")
+        ordered = sorted(rows.values(), key=lambda row: row["index"])
+        write_atomically(target / f"{name}.jsonl", "".join(json.dumps({f: row[f] for f in _FIELDS}) + "\n" for row in ordered))
+        print(f"{target / name}.jsonl: {len(rows)} predictions")
+
+
+def _run_name(stored: StoredCell) -> str:
+    return f"{slug(stored.run.label)}-{stored.run.key}"
+
+
+def _listing(cells: list[StoredCell]) -> str:
+    return aligned(["Run", "Cell"], [[_run_name(stored), stored.cell.key] for stored in cells], text_columns=2)

@@ -1,0 +1,70 @@
+"""The help of the commands that take Hydra overrides."""
+
+HYDRA_COMMANDS = {
+    "run": "Predict and score, skipping what is stored.",
+    "bench": "Measure throughput and batch size under a fixed pool.",
+    "fetch": "Download an experiment's model, data and prompts, so that its runs work offline.",
+}
+
+_COMMON = """\
+  experiment=NAME           {experiment}
+  model=NAME                {model}
+  model.path=HUB_ID|DIR     any Llama, Mistral, Qwen2, Qwen3 or GPT-2
+  model.dtype=TYPE          auto, float32, bfloat16 or float16
+  methods=[A,B]             {method}
+  method.NAME.KEY=VALUE     a method's setting, such as method.snapkv.window=8
+  cache_sizes=[128,256]     budgets: entries a head
+  compression_rates=[2,4]   budgets: shares of the prompt
+  engine=kvc|vllm           vllm is the uncompressed reference
+  engine.cache_tokens=N     the pool, in tokens of full cache (default: sized by itself)
+  results_dir=DIR           default: results
+"""
+_RUN = """\
+  data.path=DIR|ZIP         LongBench's records (default: the pinned zip from the hub)
+  subsets=[A,B]             names, or the groups paper, all and longbench-e
+  limit=N                   the first N records of each subset
+  protocol=official|paper   chat wrappers, stop rules and limits
+  max_prompt_tokens=N       longer prompts lose their middle
+  max_new_tokens=N          a cap on each subset's own
+  fidelity=true             also store KL from the full cache, which needs no labels
+  question=hidden           compress before the question is seen
+  shards=N [shard=I]        split by record; without shard=, a sweep of all N
+  gpus=N                    a process for each of this machine's GPUs
+  report=true               end by writing the report
+
+examples:
+  kvc {command} experiment=demo
+  kvc {command} experiment=table2 limit=20
+"""
+_OWN = {
+    "run": _RUN + "  kvc run -m experiment=table2 shards=16 hydra/launcher=submitit_slurm\n",
+    "fetch": _RUN,
+    "bench": """\
+  input_tokens=[500,1000]   prompt lengths
+  output_tokens=N           default: 500
+  prompts=N                 default: 256
+  repeats=N                 default: 3
+
+examples:
+  kvc bench experiment=throughput-l4
+  kvc bench model=gpt2 input_tokens=[500] output_tokens=32 prompts=16 engine.cache_tokens=2048
+""",
+}
+
+
+def hydra_help(command: str) -> str:
+    import textwrap
+
+    from kvc_eval.config import shipped_names
+
+    indent = " " * 28
+    groups = {
+        group: textwrap.fill(", ".join(shipped_names(group)), 100, initial_indent=indent, subsequent_indent=indent,
+                             break_on_hyphens=False).lstrip()
+        for group in ("experiment", "model", "method")
+    }  # fmt: skip
+    return (
+        f"usage: kvc {command} [-m] [--cfg job] [KEY=VALUE ...]\n\n{HYDRA_COMMANDS[command]}\n\n"
+        "-m sweeps over values with commas; --cfg job prints every key with its value.\n\n"
+        f"overrides:\n{_COMMON.format(**groups)}{_OWN[command].format(command=command)}"
+    )

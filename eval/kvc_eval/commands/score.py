@@ -1,0 +1,47 @@
+"""`kvc score`."""
+
+import json
+import math
+import statistics
+from pathlib import Path
+from typing import Any
+
+from kvc import KVCError
+from kvc_eval.escaping import one_line
+from kvc_eval.prediction_sets import PredictionSet, find_foreign_sets, scores_by_length, stored_set, subset_score
+from kvc_eval.store.reader import find_cells
+from kvc_eval.terminal import aligned
+
+
+def score(folder: Path, as_json: bool, by_length: bool, code_similarity: str) -> None:
+    if not folder.exists():
+        raise KVCError(f"{folder} does not exist. Name a folder of <subset>.jsonl files.")
+    ours = [stored_set(stored, f"{stored.run.key}/{stored.cell.key}") for stored in find_cells(folder)]
+    sets = [found for found in find_foreign_sets(folder) + ours if found.subsets]
+    if not sets:
+        raise KVCError(f"{folder} has no predictions. Their files are named by subset, such as hotpotqa.jsonl.")
+    results = {found.name: _score_set(found, by_length, code_similarity) for found in sets}
+    if as_json:
+        plain = {name: {subset: value for subset, (value, _) in result.items()} for name, result in results.items()}
+        print(json.dumps(plain[sets[0].name] if len(sets) == 1 else plain, indent=4))
+        return
+    for name, result in results.items():
+        columns = {subset: value if by_length else {"Score": value} for subset, (value, _) in result.items()}
+        header = list(next(iter(columns.values())))
+        rows = [[subset, result[subset][1], *map(_format, values.values())] for subset, values in columns.items()]
+        means = [_format(statistics.fmean(values[column] for values in columns.values())) for column in header]
+        print(f"{one_line(name)} (code similarity: {code_similarity})")
+        print(aligned(["Subset", "Records", *header], [*rows, [f"Average of {len(rows)}", "", *means]]), end="\n\n")
+
+
+def _score_set(found: PredictionSet, by_length: bool, code_similarity: str) -> dict[str, tuple[Any, int]]:
+    result = {}
+    for subset, read in found.subsets.items():
+        predictions = list(read())
+        scores = [prediction.score(subset, code_similarity) for prediction in predictions]
+        result[subset] = scores_by_length(predictions, scores) if by_length else subset_score(scores), len(scores)
+    return result
+
+
+def _format(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.2f}"

@@ -1,0 +1,115 @@
+"""The typed schema of the Hydra configs. docs/running.md explains each key."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import kvc_configs
+
+CONFIG_FOLDER = Path(kvc_configs.__file__).parent
+
+
+@dataclass
+class PaperRules:
+    """What `protocol=paper` does for a model."""
+
+    wrapper: str = "template"
+    max_prompt_tokens: int | None = None
+    tokenizer_revision: str | None = None
+    drop_code_cue: bool = False
+
+
+@dataclass
+class ModelConfig:
+    name: str = "hf"
+    hub_id: str | None = None
+    path: str | None = None
+    label: str | None = None
+    revision: str | None = None
+    dtype: str = "auto"
+    trust_remote_code: bool = False
+    paper: PaperRules = field(default_factory=PaperRules)
+
+
+@dataclass
+class DataConfig:
+    path: str | None = None
+    name: str | None = None
+    prompts: str = "official"
+    repo: str = ""
+    revision: str = ""
+    sha256: str = ""
+    prompts_url: str = ""
+    prompts_sha256: str = ""
+    generated: bool = False
+    seed: int = 0
+
+
+@dataclass
+class EngineConfig:
+    name: str = "kvc"
+    device: str = "auto"
+    backend: str = "auto"
+    cache_tokens: int | None = None
+    memory_utilization: float = 0.92
+    max_sequences: int = 256
+    max_round_entries: int | None = None
+    eager: bool = False
+
+
+@dataclass
+class CommonConfig:
+    model: ModelConfig = field(default_factory=ModelConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    engine: EngineConfig = field(default_factory=EngineConfig)
+    method: dict[str, Any] = field(default_factory=dict)
+    methods: list[str] = field(default_factory=lambda: ["full", "kvc-w8-l2"])
+    cache_sizes: list[int] = field(default_factory=lambda: [128])
+    compression_rates: list[float] = field(default_factory=list)
+    protocol: str = "official"
+    results_dir: str = "results"
+
+
+@dataclass
+class RunConfig(CommonConfig):
+    subsets: list[str] = field(default_factory=lambda: ["paper"])
+    limit: int | None = None
+    max_prompt_tokens: int | None = None
+    max_new_tokens: int | None = None
+    question: str = "visible"
+    fidelity: bool = False
+    code_similarity: str = "levenshtein"
+    shard: int | None = None
+    shards: int = 1
+    gpus: int = 1
+    report: bool = False
+
+
+@dataclass
+class BenchConfig(CommonConfig):
+    input_tokens: list[int] = field(default_factory=lambda: [500, 1000, 2000, 4000, 6000])
+    output_tokens: int = 500
+    prompts: int = 256
+    repeats: int = 3
+
+
+def shipped(group: str, name: str) -> dict[str, Any]:
+    """One of the package's config files, as written."""
+    return yaml.safe_load((CONFIG_FOLDER / group / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def shipped_names(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))
+
+
+def register_schemas() -> None:
+    from hydra.core.config_store import ConfigStore
+
+    store = ConfigStore.instance()
+    store.store("run_schema", RunConfig)
+    store.store("bench_schema", BenchConfig)
+    store.store("all_methods", {"defaults": [{"method": shipped_names("method")}]})
+    for group, schema in (("model", ModelConfig), ("data", DataConfig), ("engine", EngineConfig)):
+        store.store(f"{group}_schema", schema, group=group)

@@ -1,0 +1,84 @@
+"""What makes two predictions the same, and the folders that follow from it."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from kvc import KVCError
+from kvc_eval.files import slug
+from kvc_eval.longbench.records import digest
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """The settings that all rows of a table share. Pool, device, back end and shards are not among them."""
+
+    settings: dict[str, Any]
+    label: str  # the model, for people
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.settings, 10)
+
+    def folders(self, results_dir: Path) -> list[Path]:
+        """Those that hold this run, or else the one that will. The label may change; the key does not."""
+        return sorted(results_dir.glob(f"*-{self.key}")) or [results_dir / f"{slug(self.label)}-{self.key}"]
+
+
+@dataclass(frozen=True)
+class CellInfo:
+    method: str
+    cache_size: int | None = None
+    compression_rate: float | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def budget(self) -> str:
+        if self.compression_rate is not None:
+            return f"{self.compression_rate:g}x"
+        return "" if self.cache_size is None else f"C={self.cache_size}"
+
+    def is_named(self, name: str) -> bool:
+        """By its key, or as full, snapkv@128 or kvc-w8-l2@4x."""
+        return name in (self.key, f"{self.method}@{self.budget.removeprefix('C=')}".removesuffix("@"))
+
+    @cached_property
+    def key(self) -> str:
+        """Also the name of its folder."""
+        name = slug(f"{self.method}-{self.budget.replace('C=', 'c')}")
+        return f"{name}-{digest([self.method, self.cache_size, self.compression_rate, self.settings], 8)}"
+
+
+def read_versioned(path: Path, content: bytes | None = None) -> dict[str, Any]:
+    """A manifest, a plan or a cached run."""
+    try:
+        document = json.loads(path.read_bytes() if content is None else content)
+        version = document["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise KVCError(f"{path} is damaged: it is not JSON with a format_version. Restore or remove it.") from None
+    require_version(version, path)
+    return document
+
+
+def require_version(version: Any, path: Path) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise KVCError(
+            f"{path} has format version {version}, and this kv-compress reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+
+
+def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
+    """Each folder under `folder` that is not hidden, with its files' names, in a fixed order."""
+    seen = set()
+    for parent, children, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        children[:] = [] if real in seen else sorted(child for child in children if not child.startswith("."))
+        if real not in seen:
+            seen.add(real)
+            yield Path(parent), sorted(name for name in names if not name.startswith("."))

@@ -1,0 +1,45 @@
+"""What a run set out to do, kept so that `kvc status` can say what is missing."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from kvc_eval.files import write_atomically
+from kvc_eval.longbench.records import digest
+from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
+from kvc_eval.store.reader import Row
+
+PLAN_SUFFIX = ".plan.json"
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: RunInfo
+    cells: list[CellInfo]
+    records: dict[str, dict[str, str]]  # subset, then _id, then the record's hash
+    fidelity: bool
+    command: list[str]
+    working_folder: str
+
+    def is_done(self, row: Row | None, record_hash: str) -> bool:
+        return row is not None and row["record_hash"] == record_hash and (not self.fidelity or "kl" in row)
+
+    def save(self, results_dir: Path) -> None:
+        name = digest([[cell.key for cell in self.cells], {s: list(ids) for s, ids in self.records.items()}], 10)
+        path = self.run.folders(results_dir)[0] / f"{name}{PLAN_SUFFIX}"
+        content = json.dumps({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
+        if not path.is_file() or path.read_text() != content:
+            write_atomically(path, content)
+
+
+def find_plans(folder: Path) -> list[Plan]:
+    paths = [parent / name for parent, names in walk(folder) for name in names if name.endswith(PLAN_SUFFIX)]
+    return [
+        Plan(
+            RunInfo(**saved["run"]),
+            [CellInfo(**cell) for cell in saved["cells"]],
+            *(saved[key] for key in ("records", "fidelity", "command", "working_folder")),
+        )
+        for saved in map(read_versioned, paths)
+    ]

@@ -1,0 +1,76 @@
+"""Reads stored predictions, so that each counts once whatever happened to their writers."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from kvc import KVCError
+from kvc_eval.store.identity import CellInfo, RunInfo, read_versioned, walk
+
+Row = dict[str, Any]
+MANIFEST_SUFFIX = ".manifest.json"
+
+
+def read_lines(path: Path, required: tuple[str, ...]) -> Iterator[Row]:
+    """A last line that was cut off is skipped: its writer died, and the next run makes it again."""
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            try:
+                row = json.loads(line)
+                whole = isinstance(row, dict) and all(key in row for key in required)
+            except (ValueError, RecursionError):
+                whole = False
+            if whole:
+                yield row
+            elif line.strip() and line.endswith(b"\n"):
+                raise KVCError(f"{path}, line {number}: this stored line is damaged. Delete it, and run again.")
+
+
+@dataclass
+class StoredCell:
+    run: RunInfo
+    cell: CellInfo
+    files: list[Path] = field(default_factory=list)
+    provenance: list[dict[str, Any]] = field(default_factory=list)
+
+    def subsets(self) -> list[str]:
+        return sorted({path.name.partition(".")[0] for path in self.files})
+
+    def predictions(self, subset: str) -> dict[str, Row]:
+        """By _id. A later line replaces an earlier one only if the record changed or it adds fidelity."""
+        rows: dict[str, Row] = {}
+        for path in self._files(subset, ".jsonl"):
+            for row in read_lines(path, ("_id", "pred", "score", "record_hash")):
+                earlier = rows.get(row["_id"])
+                if not earlier or earlier["record_hash"] != row["record_hash"] or ("kl" in row and "kl" not in earlier):
+                    rows[row["_id"]] = row
+        return rows
+
+    def failures(self, subset: str) -> dict[str, str]:
+        """The latest cause by _id, whether or not a later run succeeded."""
+        rows = (row for path in self._files(subset, ".failed") for row in read_lines(path, ("_id", "error")))
+        return {row["_id"]: row["error"] for row in rows}
+
+    def _files(self, subset: str, suffix: str) -> list[Path]:
+        found = [path for path in self.files if path.suffix == suffix and path.name.partition(".")[0] == subset]
+        return sorted(found, key=lambda path: path.name)
+
+
+def find_cells(*folders: Path) -> list[StoredCell]:
+    """Every stored cell under the folders. Copies of one cell in several places are one cell."""
+    cells: dict[tuple[str, str], StoredCell] = {}
+    for folder, names in (entry for top in folders for entry in walk(top)):
+        for name in (name for name in names if name.endswith(MANIFEST_SUFFIX)):
+            manifest = read_versioned(folder / name)
+            try:
+                run, cell = RunInfo(**manifest["run"]), CellInfo(**manifest["cell"])
+            except (KeyError, TypeError):
+                raise KVCError(f"{folder / name} names no run or no cell. Restore or remove it.") from None
+            stored = cells.setdefault((run.key, cell.key), StoredCell(run, cell))
+            writer = name.removesuffix(MANIFEST_SUFFIX)
+            stored.run = run  # the latest label
+            stored.files += [folder / n for n in names if n.endswith((f".{writer}.jsonl", f".{writer}.failed"))]
+            stored.provenance.append({key: manifest.get(key) for key in ("device", "backend", "versions")})
+    return list(cells.values())

@@ -1,0 +1,103 @@
+"""vLLM as the uncompressed reference, behind the part of `kvc.LLM` that the harness uses."""
+
+import os
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+
+import torch
+
+from kvc import Failure, KVCError, Output, Request
+from kvc.errors import first_line
+from kvc.model.checkpoint import Checkpoint
+from kvc.scheduler.requirements import check_requests
+from kvc.scheduler.scheduler import Counters
+from kvc.shape import BLOCK_SIZE
+
+
+def require_vllm() -> None:
+    if find_spec("vllm") is None:
+        raise KVCError(
+            "engine=vllm needs vLLM, which pins its own torch. Install the extra kv-compress[vllm] in an "
+            "environment of its own: pip install '.[vllm]' in a clone."
+        )
+
+
+class VllmEngine:
+    backend = "vllm"
+
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        dtype: torch.dtype,
+        longest: int,
+        cache_tokens: int | None,
+        memory_utilization: float,
+        max_sequences: int,
+        eager: bool = False,
+    ) -> None:
+        """`longest` is the most tokens of any prompt with its answer."""
+        require_vllm()
+        os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+        os.environ.setdefault("VLLM_ENABLE_V1_MULTIPROCESSING", "0")
+        os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
+        import vllm
+
+        self.checkpoint, self.shape, self.counters = checkpoint, checkpoint.shape, Counters()
+        self.block_bytes = self.shape.block_bytes(dtype.itemsize)
+        self.cache_tokens = cache_tokens
+        if cache_tokens is None and not torch.cuda.is_available():
+            cache_tokens = 4 * longest + 1024  # left alone, it takes most of the host's memory
+        pool_bytes = cache_tokens and self.shape.blocks(cache_tokens // BLOCK_SIZE * BLOCK_SIZE) * self.block_bytes
+        try:
+            self._llm = vllm.LLM(
+                str(checkpoint.download()),
+                skip_tokenizer_init=True,
+                dtype=str(dtype).removeprefix("torch."),
+                max_model_len=longest,
+                max_num_seqs=max_sequences,
+                kv_cache_memory_bytes=pool_bytes,
+                gpu_memory_utilization=memory_utilization if torch.cuda.is_available() else 0.1,
+                enable_prefix_caching=False,
+                generation_config="vllm",
+                enforce_eager=eager,
+                disable_log_stats=False,
+                trust_remote_code=checkpoint.trust_remote_code,
+            )
+        except (ValueError, RuntimeError) as error:
+            raise KVCError(f"vLLM did not start: {first_line(error)} Check engine.cache_tokens and its log.") from error
+
+    def stream(self, requests: Sequence[Request]) -> Iterator[Output | Failure]:
+        from vllm import SamplingParams
+        from vllm.sampling_params import RequestOutputKind
+
+        check_requests(requests, self.shape, None, preempt=True)
+        engine, self.counters = self._llm.llm_engine, Counters()
+        preempted_before = self._preemptions()
+        for index, request in enumerate(requests):
+            stops = list(request.stop_token_ids)
+            settings = SamplingParams(
+                temperature=0,
+                max_tokens=request.max_new_tokens,
+                min_tokens=int(bool(stops) and not request.stop_at_first_token),
+                stop_token_ids=stops,
+                ignore_eos=True,  # only the request's own stop tokens count
+                detokenize=False,
+                output_kind=RequestOutputKind.CUMULATIVE,
+            )
+            engine.add_request(str(index), {"prompt_token_ids": [*map(int, request.token_ids), *map(int, request.question_ids)]}, settings)
+        while engine.has_unfinished_requests():
+            stepped = engine.step()
+            self.counters.max_batch = max(self.counters.max_batch, len(stepped))
+            for result in stepped:
+                if result.finished:
+                    yield from self._outputs(requests[int(result.request_id)], list(result.outputs[0].token_ids))
+        self.counters.preemptions = self._preemptions() - preempted_before
+
+    def _outputs(self, request: Request, token_ids: list[int]) -> Iterator[Output]:
+        tokenizer = self.checkpoint.tokenizer
+        text = tokenizer.decode(token_ids, skip_special_tokens=True) if tokenizer else ""
+        for cell in range(len(request.methods)):
+            yield Output(request, cell, token_ids, self.shape.blocks(len(request.token_ids)) * self.block_bytes, text)
+
+    def _preemptions(self) -> int:
+        return int(sum(metric.value for metric in self._llm.get_metrics() if metric.name == "vllm:num_preemptions"))

@@ -3,7 +3,6 @@ defaults:
   - data: longbench
   - engine: kvc
   - all_methods # every file in method/
-  - optional launcher_defaults: ${hydra/launcher}
   - _self_
   - override hydra/job_logging: none
 
@@ -11,6 +10,14 @@ hydra:
   run:
     dir: .
   output_subdir: null
+  hydra_logging: # Hydra's own notices, without every library's
+    root:
+      level: WARNING
+    loggers:
+      hydra:
+        level: INFO
+      hydra_plugins:
+        level: INFO
   job:
     chdir: false
   sweep:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kvc.cache.pool import BlockPool
+from kvc.kernels.fused_attention import causal_attention
 from kvc.methods.statistics import AttentionSum
 
 Layer = Callable[[Tensor], Tensor]
@@ -42,11 +43,12 @@ class Kernels(ABC):
     def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
         """[statistics, query heads, keys] in float32. The queries are those of the last keys."""
 
-    @abstractmethod
     def prefill(
         self, query: Tensor, key: Tensor, value: Tensor, scale: float, wanted: Sequence[AttentionSum], last_only: bool
     ) -> tuple[Tensor, Tensor]:
         """One prompt's causal attention, for its last token only if so asked, and its `attention_sums`."""
+        out = causal_attention(query, key, value, scale)
+        return out[-1:] if last_only else out, self.attention_sums(query, key, scale, wanted)
 
     # A back end may replace the per-token operations below with faster ones.
 

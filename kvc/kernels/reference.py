@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from kvc.cache.pool import BlockPool
-from kvc.kernels.fused_attention import causal_attention
 from kvc.kernels.interface import Kernels, PagedHeads
 from kvc.methods.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE
@@ -60,9 +59,3 @@ class ReferenceKernels(Kernels):
                 attention = logits.view(query_heads, -1, end).masked_fill_(distance < 0, -torch.inf).softmax(-1)
                 total[:, :end] += attention.pow_(statistic.power).masked_fill_(distance < statistic.skip, 0).sum(1)
         return sums
-
-    def prefill(
-        self, query: Tensor, key: Tensor, value: Tensor, scale: float, wanted: Sequence[AttentionSum], last_only: bool
-    ) -> tuple[Tensor, Tensor]:
-        out = causal_attention(query, key, value, scale)
-        return out[-1:] if last_only else out, self.attention_sums(query, key, scale, wanted)

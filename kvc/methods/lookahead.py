@@ -1,0 +1,1 @@
+from kvc.methods.kvcompress import KVCompress as KVCLookahead

@@ -30,6 +30,8 @@ def launch(command: str, arguments: list[str]) -> None:
         flags += [] if "--cfg" in flags else ["-m"]
     if "hydra/launcher" in keys and "--cfg" not in flags:  # Hydra ignores a launcher outside a sweep
         flags.append("-m")
+    if "hydra/launcher=submitit_slurm" in overrides and "launcher_defaults" not in keys:
+        overrides.append("+launcher_defaults=submitit_slurm")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     register_schemas()

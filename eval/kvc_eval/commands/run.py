@@ -9,7 +9,8 @@ from kvc_eval.config import RunConfig
 from kvc_eval.gpus import run_on_each_gpu
 from kvc_eval.planning import Job, plan_job, shard_of
 from kvc_eval.report.results import measured_runs
-from kvc_eval.report.tables import score_table, to_terminal
+from kvc_eval.report.table import to_terminal
+from kvc_eval.report.tables import score_table
 from kvc_eval.runner import run_records
 from kvc_eval.store.reader import find_cells
 

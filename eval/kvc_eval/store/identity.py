@@ -44,9 +44,13 @@ class CellInfo:
             return f"{self.compression_rate:g}x"
         return "" if self.cache_size is None else f"C={self.cache_size}"
 
+    @property
+    def name(self) -> str:
+        """Such as full, snapkv@128 or kvc-w8-l2@4x. A method's variants share it."""
+        return f"{self.method}@{self.budget.removeprefix('C=')}" if self.budget else self.method
+
     def is_named(self, name: str) -> bool:
-        """By its key, or as full, snapkv@128 or kvc-w8-l2@4x."""
-        return name in (self.key, f"{self.method}@{self.budget.removeprefix('C=')}".removesuffix("@"))
+        return name in (self.key, self.name)
 
     @cached_property
     def key(self) -> str:
@@ -73,10 +77,10 @@ def require_version(version: Any, path: Path) -> None:
         )
 
 
-def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
-    """Each folder under `folder` that is not hidden, with its files' names, in a fixed order."""
+def walk(*tops: Path) -> Iterator[tuple[Path, list[str]]]:
+    """Each folder under `tops` that is not hidden, with its files' names, in a fixed order."""
     seen = set()
-    for parent, children, names in os.walk(folder, followlinks=True):
+    for parent, children, names in (entry for top in tops for entry in os.walk(top, followlinks=True)):
         real = os.path.realpath(parent)
         children[:] = [] if real in seen else sorted(child for child in children if not child.startswith("."))
         if real not in seen:

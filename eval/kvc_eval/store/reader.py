@@ -61,7 +61,7 @@ class StoredCell:
 def find_cells(*folders: Path) -> list[StoredCell]:
     """Every stored cell under the folders. Copies of one cell in several places are one cell."""
     cells: dict[tuple[str, str], StoredCell] = {}
-    for folder, names in (entry for top in folders for entry in walk(top)):
+    for folder, names in walk(*folders):
         for name in (name for name in names if name.endswith(MANIFEST_SUFFIX)):
             manifest = read_versioned(folder / name)
             try:

@@ -1,0 +1,64 @@
+"""`kvc report`."""
+
+import base64
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from kvc.errors import require_int
+from kvc_eval.commands import existing_results
+from kvc_eval.files import write_atomically
+from kvc_eval.progress import progress_bar
+from kvc_eval.report.bootstrap import Bootstrap
+from kvc_eval.report.cached import load_runs
+from kvc_eval.report.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
+from kvc_eval.report.drawing import render
+from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
+from kvc_eval.report.results import imported_runs
+from kvc_eval.report.table import latex_document, to_csv, to_latex, to_markdown
+
+
+def report(
+    results_dir: Path | None,
+    out: Path,
+    compare: Sequence[list[str]] = (),
+    no_text: bool = False,
+    seed: int = 0,
+    code_similarity: str = "levenshtein",
+) -> None:
+    require_int("--seed", seed, 0)
+    # Without results there are still the paper's numbers to draw.
+    folder = existing_results(results_dir) if results_dir else Path("results")
+    runs, bootstrap = load_runs(folder) + imported_runs(folder, code_similarity), Bootstrap(seed)
+    chapters = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
+    chapters += [run_chapter(results, bootstrap, with_text=not no_text) for results in runs]
+    if speeds := list(measured_throughput_figures(measured_rows(folder))):
+        chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
+    _write([*chapters, published_chapter()], out.expanduser())
+    print(f"Report of {len(runs)} run{'s' * (len(runs) != 1)} and the paper's numbers: {out / 'index.html'}")
+
+
+def _write(chapters: list[Chapter], out: Path) -> None:
+    latex_files = []
+    for chapter in chapters:
+        for table in chapter.tables:
+            stem = f"{chapter.name}/{table.name}"
+            write_atomically(out / f"{stem}.csv", to_csv(table))
+            write_atomically(out / f"{stem}.md", to_markdown(table))
+            if table.fits_a_page:
+                write_atomically(out / f"{stem}.tex", to_latex(table))
+                latex_files.append(f"{stem}.tex")
+    write_atomically(out / "tables.tex", latex_document(latex_files))
+
+    images = {}
+    figures = [(chapter.name, figure) for chapter in chapters for figure in chapter.figures]
+    for folder, figure in progress_bar("Drawing", "figures", iterable=figures, delay=1, leave=False):
+        rendered = render(figure)
+        images[folder, figure.name] = base64.b64encode(rendered["png"]).decode()
+        for suffix, content in rendered.items():
+            write_atomically(out / folder / f"{figure.name}.{suffix}", content)
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string((files("kvc_eval.report") / "page.html").read_text(encoding="utf-8"))
+    write_atomically(out / "index.html", template.render(chapters=chapters, images=images).encode(errors="replace"))

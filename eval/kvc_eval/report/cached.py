@@ -1,0 +1,57 @@
+"""The small form of a run: a score for each record, and no benchmark text."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from kvc import KVCError
+from kvc_eval.report.results import MEASURES, Results, measured_runs
+from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
+from kvc_eval.store.reader import find_cells
+
+SUFFIX = ".scores.json"
+
+
+def to_cached(results: Results) -> str:
+    """Each list lies beside its subset's `records`, with null for a gap. One line a cell keeps diffs small."""
+    cells = []
+    for key in results.order:
+        subsets = {}
+        for subset in (s for s in results.subsets if (key, s) in results.frames):
+            frame = results.frames[key, subset].reindex(results.records[subset]).dropna(axis="columns", how="all")
+            subsets[subset] = {name: [_plain(value) for value in frame[name]] for name in MEASURES if name in frame}
+        cells.append(json.dumps({"cell": dataclasses.asdict(results.cells[key]), "subsets": subsets}, separators=(",", ":")))
+    head = {
+        "format_version": FORMAT_VERSION,
+        "run": dataclasses.asdict(results.run),
+        "machines": results.machines,
+        "failed": results.failed,
+        "records": results.records,
+    }
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}," for name, value in head.items()]
+    return "\n".join(["{", *lines, '"cells": [', ",\n".join(cells), "]}", ""])
+
+
+def _plain(value: float) -> float | None:
+    return None if pd.isna(value) else int(value) if value.is_integer() else value
+
+
+def load_runs(*folders: Path) -> list[Results]:
+    """Every run of ours under the folders. Where one is there both raw and cached, the raw records win."""
+    runs = {results.run.key: results for results in measured_runs(find_cells(*folders))}
+    for path in (parent / name for parent, names in walk(*folders) for name in names if name.endswith(SUFFIX)):
+        document = read_versioned(path)
+        try:
+            run = RunInfo(**document["run"])
+            results = runs.setdefault(run.key, Results(run, "measured", failed=document["failed"]))
+            results.machines += [machine for machine in document["machines"] if machine not in results.machines]
+            for entry in document["cells"]:
+                cell = CellInfo(**entry["cell"])
+                for subset, columns in entry["subsets"].items():
+                    frame = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
+                    results.add(cell, subset, frame.reindex(columns=MEASURES).dropna(subset="score"))
+        except (KeyError, TypeError, ValueError) as error:
+            raise KVCError(f"{path} is damaged ({error!r}). Write it again with `kvc cache`.") from error
+    return sorted(runs.values(), key=lambda results: results.name)

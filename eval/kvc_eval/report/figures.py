@@ -1,0 +1,138 @@
+"""The figures, as data: what is drawn, apart from how."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from kvc_eval.longbench.subsets import subset_named
+from kvc_eval.report.labels import METHOD_TITLES, method_rank
+from kvc_eval.report.paper import PublishedRow
+from kvc_eval.report.tables import MIB, Analysis, mean_of_subsets
+
+_RATE, _PERCENT, _SPEED = "Compression rate", "Percent of the full cache's score", "Prompt and output tokens a second"
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    x: list[float]
+    y: list[float]
+    style: int  # the same series keeps its colour and marker from figure to figure
+    low: list[float] | None = None
+    high: list[float] | None = None
+    dashed: bool = False
+
+
+@dataclass(frozen=True)
+class Level:
+    """A dashed horizontal reference."""
+
+    label: str
+    y: float
+    style: int | None = None
+
+
+@dataclass(frozen=True)
+class Panel:
+    lines: list[Line]
+    levels: list[Level] = field(default_factory=list)
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    title: str
+    source: str
+    x_label: str
+    y_label: str
+    panels: list[Panel]
+    log_x: bool = True
+    log_y: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def _lines(frame: pd.DataFrame, by: str, x: str, y: str, label: str = "{}") -> list[Line]:
+    return [
+        Line(label.format(name), part.sort_values(x)[x].tolist(), part.sort_values(x)[y].tolist(), index)
+        for index, (name, part) in enumerate(frame.groupby(by, sort=False))
+    ]
+
+
+def accuracy_figures(frame: pd.DataFrame, name: str, title: str, source: str, notes: tuple[str, ...] = ()) -> list[Figure]:
+    """From the columns subset, compression_rate and percent_of_full."""
+    frame = frame.assign(category=[subset_named(subset).category for subset in frame["subset"]])
+    panels, means = [], []
+    for category, part in frame.groupby("category", sort=False):
+        panels.append(Panel(_lines(part, "subset", "compression_rate", "percent_of_full"), title=str(category)))
+        # A rate that lacks one of the category's subsets is a gap, not a mean of the others.
+        wide = part.pivot_table(index="compression_rate", columns="subset", values="percent_of_full")
+        means.append(Line(str(category), wide.index.tolist(), wide.mean(axis=1, skipna=False).tolist(), len(means)))
+    return [
+        Figure(f"{name}-by-category", f"{title}: score by rate and category", source, _RATE, _PERCENT, [Panel(means)], notes=notes),
+        Figure(f"{name}-by-subset", f"{title}: score by rate and subset", source, _RATE, _PERCENT, panels),
+    ]
+
+
+def throughput_figures(speed: pd.DataFrame, batch: pd.DataFrame, name: str, title: str, source: str) -> list[Figure]:
+    """From rows with the columns of the paper's throughput.csv and max_batch.csv."""
+
+    def by_rate(frame: pd.DataFrame, y: str) -> list[Panel]:
+        frame = frame.sort_values("input_tokens", kind="stable")
+        lengths, reference = frame["input_tokens"].unique().tolist(), frame["compression_rate"].isna()
+        lines = _lines(frame[~reference], "input_tokens", "compression_rate", y, "{:,} tokens in")
+        styled = [Line(line.label, line.x, line.y, lengths.index(n)) for line, n in zip(lines, frame[~reference]["input_tokens"].unique(), strict=True)]
+        return [Panel(styled, [Level(row["system"], row[y], lengths.index(row["input_tokens"])) for row in frame[reference].to_dict("records")])]
+
+    uncompressed = speed["compression_rate"].isna()
+    rates = speed[~uncompressed].sort_values("compression_rate", kind="stable")
+    by_length = _lines(rates, "compression_rate", "input_tokens", "tokens_per_second", "rate {:g}")
+    by_length += [
+        Line(line.label, line.x, line.y, len(by_length) + line.style, dashed=True)
+        for line in _lines(speed[uncompressed], "system", "input_tokens", "tokens_per_second")
+    ]
+    return [
+        Figure(f"{name}-throughput-by-rate", f"{title}: throughput by rate", source, _RATE, _SPEED, by_rate(speed, "tokens_per_second")),
+        Figure(f"{name}-batch-by-rate", f"{title}: largest batch by rate", source, _RATE, "Largest decoding batch", by_rate(batch, "max_batch_size")),
+        Figure(f"{name}-throughput-by-length", f"{title}: throughput by input length", source, "Input tokens", _SPEED, [Panel(by_length)], log_x=False),
+    ]
+
+
+def published_bytes_figure(number: int, model: str, rows: list[PublishedRow], source: str) -> Figure:
+    lines = []
+    for method in dict.fromkeys(row.method for row in rows if row.cache_size):
+        points = [row for row in rows if row.method == method]
+        sizes = [(row.kv_bytes or 0) / MIB for row in points]
+        lines.append(Line(METHOD_TITLES[method], sizes, [row.average for row in points], method_rank(method)))
+    levels = [Level(METHOD_TITLES["full"], row.average) for row in rows if not row.cache_size]
+    x_label = "KV cache, MiB (computed from C and the layout)"
+    return Figure(f"table{number}-score-by-bytes", f"{model}: score against bytes", source, x_label, "Average score", [Panel(lines, levels)])
+
+
+def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
+    """Score or KL against the bytes that each cell really held: a line for each method."""
+    results, of_scores = analysis.results, analysis.measure == "score"
+    points: dict[tuple[str, str], list[tuple[float, ...]]] = {}
+    levels, partial, total = [], False, sum(map(len, results.records.values()))
+    for key, estimates in analysis.estimates.items():
+        cell, average, size = results.cells[key], analysis.average(estimates), mean_of_subsets(results, key, "kv_bytes")
+        if average is None or size is None or (not of_scores and average.mean == 0):
+            continue
+        partial |= average.records < total
+        if key == results.full:
+            levels.append(Level(f"Full Cache, {size / MIB:.3g} MiB", average.mean))
+        else:
+            bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
+            label = results.labels[key] + " by rate" * (cell.compression_rate is not None and any(c.cache_size for c in results.cells.values()))
+            points.setdefault((cell.method, label), []).append((size / MIB, average.mean, *bounds))
+    lines: list[Line] = []
+    for (method, label), found in sorted(points.items(), key=lambda item: method_rank(item[0][0])):
+        x, y, low, high = map(list, zip(*sorted(found), strict=True))
+        taken = {line.style for line in lines}
+        style = method_rank(method) if method_rank(method) not in taken else max(len(METHOD_TITLES), *taken) + 1
+        lines.append(Line(label, x, y, style, low, high))
+    if lines:
+        name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
+        source = results.describe() + "; bars are 95% intervals" + "; some points cover fewer records" * partial
+        yield Figure(name, f"{what} against bytes", source, "KV cache after compression, MiB", what, [Panel(lines, levels)], log_y=not of_scores)

@@ -1,0 +1,138 @@
+"""A table, and the formats that it is written in."""
+
+import itertools
+import textwrap
+from dataclasses import dataclass, field
+
+from kvc_eval import escaping
+from kvc_eval.terminal import aligned
+
+GAP = "–"
+
+
+@dataclass(frozen=True)
+class Value:
+    number: float | None = None
+    low: float | None = None
+    high: float | None = None
+    records: int | None = None
+    words: str | None = None  # shown in place of a number
+    mark: str = ""
+    bold: bool = False
+    form: str = ".2f"
+    in_interval: bool | None = None  # for a difference from a published value
+
+    @property
+    def text(self) -> str:
+        if self.number is None:
+            return self.words or GAP
+        interval = "" if self.low is None else f" [{self.low:{self.form}}, {self.high:{self.form}}]"
+        return f"{self.number:{self.form}}{interval}{self.mark}"
+
+
+@dataclass(frozen=True)
+class Column:
+    key: str
+    title: str
+    group: str = ""
+
+
+@dataclass(frozen=True)
+class Row:
+    section: str  # the budget
+    label: str
+    values: list[Value]
+
+
+@dataclass
+class Table:
+    name: str
+    title: str
+    source: str
+    columns: list[Column]
+    rows: list[Row]
+    notes: list[str] = field(default_factory=list)
+    fits_a_page: bool = True
+    label_title: str = "Method"
+
+    def sections(self) -> list[tuple[str, list[Row]]]:
+        return [(section, list(rows)) for section, rows in itertools.groupby(self.rows, lambda row: row.section)]
+
+    def groups(self) -> list[tuple[str, int]]:
+        """The headings above the columns, each with its width; none if no column has one."""
+        groups = [(name, len(list(columns))) for name, columns in itertools.groupby(self.columns, lambda c: c.group)]
+        return groups if any(name for name, _ in groups) else []
+
+
+def to_terminal(table: Table) -> str:
+    rows = [[row.label, row.section, *(value.text for value in row.values)] for row in table.rows]
+    body = aligned([table.label_title, "Budget", *(column.title for column in table.columns)], rows, text_columns=2)
+    notes = [textwrap.fill(escaping.one_line(note), 120) for note in table.notes]
+    return "\n".join([textwrap.fill(escaping.one_line(table.source), 120), body, *notes])
+
+
+def to_markdown(table: Table) -> str:
+    escape = escaping.markdown
+    lines = [[table.label_title, "Budget", *(escape(column.title) for column in table.columns)]]
+    lines.append(["---", "---", *["--:"] * len(table.columns)])
+    for row in table.rows:
+        values = (f"**{escape(value.text)}**" if value.bold else escape(value.text) for value in row.values)
+        lines.append([escape(row.label), escape(row.section), *values])
+    body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return "\n\n".join([f"**{escape(table.title)}.** {escape(table.source)}.", body, *map(escape, table.notes)]) + "\n"
+
+
+def to_csv(table: Table) -> str:
+    extras = [
+        [part for part in ("low", "high", "records", "in_interval") if any(getattr(row.values[i], part) is not None for row in table.rows)]
+        for i in range(len(table.columns))
+    ]
+    header = [table.label_title.lower(), "budget"]
+    for column, parts in zip(table.columns, extras, strict=True):
+        header += [column.key, *(f"{column.key}_{part}" for part in parts)]
+    lines = []
+    for row in table.rows:
+        line: list[object] = [row.label, row.section]
+        for value, parts in zip(row.values, extras, strict=True):
+            digits = int(value.form[-2])
+            numbers = [value.number, *(getattr(value, part) for part in parts)]
+            line += [value.words if i == 0 and n is None else n and round(n, digits) + 0 for i, n in enumerate(numbers)]
+        lines.append([*line, table.source])
+    return escaping.csv_text([*header, "source"], lines)
+
+
+def to_latex(table: Table) -> str:
+    """Needs booktabs and graphicx. A table that is too wide or too tall is scaled down."""
+    escape, width = escaping.latex, len(table.columns) + 1
+    lines = [rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}", r"\toprule"]
+    if groups := table.groups():
+        ends = list(itertools.accumulate((size for _, size in groups), initial=1))
+        lines.append("".join(rf" & \multicolumn{{{size}}}{{c}}{{{escape(name)}}}" for name, size in groups) + r" \\")
+        lines += [rf"\cmidrule(lr){{{ends[i] + 1}-{ends[i + 1]}}}" for i, (name, _) in enumerate(groups) if name]
+    lines.append(" & ".join([table.label_title, *(escape(column.title) for column in table.columns)]) + r" \\")
+    for section, rows in table.sections():
+        lines.append(r"\midrule")
+        lines += [rf"\multicolumn{{{width}}}{{c}}{{{escape(section)}}} \\"] * bool(section)
+        for row in rows:
+            values = (rf"\textbf{{{escape(value.text)}}}" if value.bold else escape(value.text) for value in row.values)
+            lines.append(" & ".join([escape(row.label), *values]) + r" \\")
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    return "\n".join(
+        [
+            r"\begin{table}[p]\centering",
+            rf"\caption{{{escape(table.title)}. {escape(table.source)}.}}\smallskip",
+            r"\resizebox{!}{\ifdim\height>0.75\textheight 0.75\textheight\else\height\fi}{%",
+            r"\resizebox*{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\setlength{\tabcolsep}{3pt}%",
+            "\n".join(lines).replace(r"\begin{tabular}", r"\begin{tabular}[b]", 1) + "}}",
+            r"\par\smallskip\raggedright\footnotesize",
+            *(rf"{escape(note)}\par" for note in table.notes),
+            r"\end{table}",
+            "",
+        ]
+    )
+
+
+def latex_document(paths: list[str]) -> str:
+    packages = [r"\usepackage[margin=15mm]{geometry}", r"\usepackage{booktabs,graphicx}"]
+    inputs = [rf"\input{{{path}}}\clearpage" for path in paths]
+    return "\n".join([r"\documentclass[a4paper]{article}", *packages, r"\begin{document}", *inputs, r"\end{document}", ""])

@@ -77,7 +77,9 @@ def vllm(job: Job) -> Job:
     from kvc_eval.vllm_engine import VllmEngine
 
     longest = len(job["prompts"][0]) + job["new_tokens"]
-    engine = VllmEngine(Checkpoint(job["model"]), getattr(torch, job["dtype"]), longest, job.get("pool"), 0.9, 256, job["eager"])
+    engine = VllmEngine(
+        Checkpoint(job["model"]), getattr(torch, job["dtype"]), longest, job.get("pool"), 0.9, 256, job["eager"]
+    )
     list(engine.stream([kvc.Request(prompt[:64], max_new_tokens=4) for prompt in job["prompts"][:2]]))
     requests = [kvc.Request(prompt, max_new_tokens=job["new_tokens"]) for prompt in job["prompts"]]
     seconds = timed(lambda: list(engine.stream(requests)))
@@ -135,7 +137,9 @@ def scoring(job: Job) -> Job:
 
     scores: list[float] = []
     files = sorted(Path(job["folder"]).glob("*.jsonl"))
-    seconds = timed(lambda: scores.extend(score(f.stem, json.loads(x)) for f in files for x in f.read_bytes().splitlines()))
+    seconds = timed(
+        lambda: scores.extend(score(f.stem, json.loads(x)) for f in files for x in f.read_bytes().splitlines())
+    )
     return {"seconds": seconds, "records": len(scores), "scores": digest(scores)}
 
 

@@ -27,8 +27,8 @@ ENVIRONMENT = {
 class Ledger:
     """An append-only file of results, so that a stopped benchmark goes on where it was."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, quiet: bool = False) -> None:
+        self.path, self.quiet = path, quiet
         path.parent.mkdir(parents=True, exist_ok=True)
         lines = path.read_text().splitlines() if path.exists() else []
         self.results: dict[str, Result] = dict(json.loads(line) for line in lines)
@@ -38,7 +38,8 @@ class Ledger:
             self.results[key] = measure()
             with self.path.open("a") as file:
                 file.write(json.dumps([key, self.results[key]]) + "\n")
-            print(f"{key}: {json.dumps(self.results[key])[:150]}", file=sys.stderr, flush=True)
+            if not self.quiet:
+                print(f"{key}: {json.dumps(self.results[key])[:150]}", file=sys.stderr, flush=True)
         return self.results[key]
 
 

@@ -37,13 +37,17 @@ class Benchmark:
             with tempfile.TemporaryDirectory() as folder:
                 model = ["model=smollm2-135m", f"model.path='{self.options.model}'", "model.dtype=bfloat16"]
                 rest = [f"data.path='{self.options.data}'", "max_new_tokens=32", f"results_dir='{folder}'"]
-                return run_process([sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides])[1]
+                return run_process(
+                    [sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides]
+                )[1]
 
         return self.ledger.get(key, measure)
 
     def cells(self, turn: int) -> Pair:
         ours = self.contend(f"cells/{turn}", "ours", (1, 4096), new_tokens=32, cells=CELLS)
-        theirs = [self.contend(f"cells/{turn}/{n}-{c}", "kvpress", (1, 4096), new_tokens=32, cells=[(n, c)]) for n, c in CELLS]
+        theirs = [
+            self.contend(f"cells/{turn}/{n}-{c}", "kvpress", (1, 4096), new_tokens=32, cells=[(n, c)]) for n, c in CELLS
+        ]
         return ours["seconds"], sum(result["seconds"] for result in theirs)
 
     def table(self, turn: int) -> Pair:
@@ -60,10 +64,14 @@ class Benchmark:
 
     def throughput(self, turn: int, rate: int) -> Pair:
         ours = self.contend(f"throughput/{turn}/rate-{rate}", "ours", (32, 1000), new_tokens=256, pool=4096, rate=rate)
-        return ours["seconds"], self.contend(f"throughput/{turn}", "vllm", (32, 1000), new_tokens=256, pool=4096)["seconds"]
+        return ours["seconds"], self.contend(f"throughput/{turn}", "vllm", (32, 1000), new_tokens=256, pool=4096)[
+            "seconds"
+        ]
 
     def against_plain(self, name: str, turn: int, **job: Any) -> Pair:
-        ours, plain = (self.contend(f"{name}/{turn}/plain={plain}", name, plain=plain, **job) for plain in (False, True))
+        ours, plain = (
+            self.contend(f"{name}/{turn}/plain={plain}", name, plain=plain, **job) for plain in (False, True)
+        )
         if ours.get("scores") != plain.get("scores"):
             raise SystemExit("Our scores differ from the packages'.")
         return ours["seconds"], plain["seconds"]
@@ -78,14 +86,26 @@ class Benchmark:
             "prefill-float32": ("The same in float32", None, lambda turn: self.prefill(turn, "float32")),
             "throughput": ("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
             "rate-64": ("Throughput at rate 64; vLLM", 2, lambda turn: self.throughput(turn, 64)),
-            "paged": ("Paged attention over 1 GiB; reading it", 1 / 3, lambda turn: self.against_plain("paged_attention", turn)),
-            "scoring": ("Scoring; rouge and fuzzywuzzy", 10, lambda turn: self.against_plain("scoring", turn, folder=predictions)),
+            "paged": (
+                "Paged attention over 1 GiB; reading it",
+                1 / 3,
+                lambda turn: self.against_plain("paged_attention", turn),
+            ),
+            "scoring": (
+                "Scoring; rouge and fuzzywuzzy",
+                10,
+                lambda turn: self.against_plain("scoring", turn, folder=predictions),
+            ),
         }
 
     def print_ratios(self, names: list[str]) -> bool:
         rows = {name: row for name, row in self.rows().items() if name in names}
-        turns = [{name: measure(turn) for name, (_, _, measure) in rows.items()} for turn in range(self.options.repeats)]
-        print(f"\nMedians of {len(turns)} turns on {THREADS} threads. A ratio is their time over ours in the same turn.\n")
+        turns = [
+            {name: measure(turn) for name, (_, _, measure) in rows.items()} for turn in range(self.options.repeats)
+        ]
+        print(
+            f"\nMedians of {len(turns)} turns on {THREADS} threads. A ratio is their time over ours in the same turn.\n"
+        )
         print("| Work; against | Ours, s | Theirs, s | Ratio | Range | Target | Holds |\n|---|--:|--:|--:|--:|--:|---|")
         all_hold = True
         for name, (title, target, _) in rows.items():

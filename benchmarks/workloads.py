@@ -25,7 +25,9 @@ def prompts_of_length(model: str, data: Path, count: int, length: int) -> list[l
     records = [record for subset in LONG_SUBSETS for record in load_records(data, subset, count)]
     built = (builder.build(record).token_ids for record in records)
     long_enough = (ids for ids in built if len(ids) >= length)
-    prompts = [ids[: length // 2] + ids[length // 2 - length :] for _, ids in zip(range(count), long_enough, strict=False)]
+    prompts = [
+        ids[: length // 2] + ids[length // 2 - length :] for _, ids in zip(range(count), long_enough, strict=False)
+    ]
     if len(prompts) < count:
         raise SystemExit(f"{data} has fewer than {count} records of {length} tokens. Name the full LongBench data.")
     return prompts

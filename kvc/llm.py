@@ -61,7 +61,9 @@ class LLM:
             raise KVCError(f"memory_utilization must be above 0 and at most 1, not {memory_utilization}.")
         self.device = resolve_device(device)
         self.dtype = resolve_dtype(dtype, self.device)
-        self.checkpoint = model if isinstance(model, Checkpoint) else Checkpoint(model, revision, None, trust_remote_code)
+        self.checkpoint = (
+            model if isinstance(model, Checkpoint) else Checkpoint(model, revision, None, trust_remote_code)
+        )
         self.shape, self.tokenizer = self.checkpoint.shape, self.checkpoint.tokenizer
         self.cache_tokens, self.memory_utilization = cache_tokens, memory_utilization
         self.policy = Policy(preempt, max_sequences, max_round_entries)
@@ -73,7 +75,9 @@ class LLM:
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
             weights = load_model(self.checkpoint, self.dtype, self.device)
-            self.runner = ModelRunner(build_decoder(weights, self.shape, self.kernels, self.device), self.shape, self.kernels)
+            self.runner = ModelRunner(
+                build_decoder(weights, self.shape, self.kernels, self.device), self.shape, self.kernels
+            )
 
     def generate(
         self,

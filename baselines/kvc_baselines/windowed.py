@@ -42,7 +42,9 @@ class WindowedMethod(Method):
 
     def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
         by_layer = self.layer_candidates(ranking, cache_size - self.window)
-        counts = torch.stack([self.head_candidates(ranking, layer, n) for layer, n in enumerate(by_layer)]) + self.window
+        counts = (
+            torch.stack([self.head_candidates(ranking, layer, n) for layer, n in enumerate(by_layer)]) + self.window
+        )
         return ranking.round_to_blocks(counts, cache_size) if self.whole_blocks else counts
 
     def layer_candidates(self, ranking: Ranking, n: int) -> list[int]:

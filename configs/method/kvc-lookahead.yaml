@@ -1,5 +1,10 @@
 kvc-lookahead:
   _target_: kvc.KVCLookahead
+  window: 32
+  protected_window: null
+  draft_tokens: 16
+  draft_weight: 4.0
+  history_weight: 32.0
   compress_every: 0
   compress_after_tokens: 0
   compress_on_prefill: false

@@ -44,7 +44,11 @@ def plain_errors() -> Iterator[None]:
         message = str(error)
         if isinstance(error, OSError) and error.strerror:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = "Free some space and run again: what is stored is kept." if full else "Check the path and its permissions."
+            remedy = (
+                "Free some space and run again: what is stored is kept."
+                if full
+                else "Check the path and its permissions."
+            )
             message = f"{error.filename or 'A file'}: {error.strerror}. {remedy}"
         sys.exit(f"kvc: {message}")
 
@@ -70,13 +74,19 @@ def _parser() -> argparse.ArgumentParser:
         to.add_argument("--code-similarity", choices=("levenshtein", "difflib"), default="levenshtein",
                         help=f"the measure behind lcc and repobench-p {what} (default: levenshtein)")  # fmt: skip
 
-    score = command("score", "Score predictions in LongBench's format.", "It finds <subset>.jsonl, <subset>/<method>.json and our own cells, at any depth.")
+    score = command(
+        "score",
+        "Score predictions in LongBench's format.",
+        "It finds <subset>.jsonl, <subset>/<method>.json and our own cells, at any depth.",
+    )
     score.add_argument("folder", type=Path, metavar="DIR")
     score.add_argument("--json", dest="as_json", action="store_true", help="print what the official result.json holds")
     score.add_argument("--by-length", action="store_true", help="in LongBench-E's length buckets")
     add_code_similarity(score, "scores")
 
-    report = command("report", "Draw tables, figures and index.html from stored results.", "It needs no model and no network.", True)
+    report = command(
+        "report", "Draw tables, figures and index.html from stored results.", "It needs no model and no network.", True
+    )
     report.add_argument("--out", type=Path, default=Path("plots"), metavar="DIR", help="default: plots")
     report.add_argument("--compare", nargs=2, action="append", default=[], metavar=("A", "B"),
                         help="add the paired difference A minus B, with cells such as snapkv@128, kvc-w8-l2@4x or full")  # fmt: skip
@@ -84,9 +94,16 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")
 
-    command("status", "Say what is done, missing and failed, and what finishes the rest.", "It exits with 1 while anything is left.", True)
+    command(
+        "status",
+        "Say what is done, missing and failed, and what finishes the rest.",
+        "It exits with 1 while anything is left.",
+        True,
+    )
 
-    export = command("export", "Write one cell's predictions in LongBench's own layout.", "Without --cell it lists the cells.", True)
+    export = command(
+        "export", "Write one cell's predictions in LongBench's own layout.", "Without --cell it lists the cells.", True
+    )
     export.add_argument("--cell", help="such as snapkv@128, kvc-w8-l2@4x, full, or a cell's folder name")
     export.add_argument("--run", help="part of a run's folder name, where there are several")
     export.add_argument("--out", type=Path, metavar="DIR", help="default: pred/<cell>")
@@ -94,9 +111,13 @@ def _parser() -> argparse.ArgumentParser:
     cache = command("cache", "Write each run's scores, without benchmark text, in a form fit to commit.", results=True)
     cache.add_argument("--out", type=Path, metavar="DIR", help="default: RESULTS_DIR/cached")
 
-    doctor = command("doctor", "Say what this machine can run, and check its kernels.", "Put its output in a bug report.")
+    doctor = command(
+        "doctor", "Say what this machine can run, and check its kernels.", "Put its output in a bug report."
+    )
     doctor.add_argument("--model", help="a model config's name, a hub id or a folder: say whether it fits")
-    doctor.add_argument("--prompt-tokens", type=int, help="the longest prompt (default: the paper's limit, or the model's)")
+    doctor.add_argument(
+        "--prompt-tokens", type=int, help="the longest prompt (default: the paper's limit, or the model's)"
+    )
     doctor.add_argument("--memory-gib", type=float, help="judge the fit for a card of this size, not for this machine")
     doctor.add_argument("--device", default="auto", help="default: auto")
     doctor.add_argument("--dtype", default="auto", help="default: auto")

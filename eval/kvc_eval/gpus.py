@@ -12,7 +12,9 @@ from kvc import KVCError
 def run_on_each_gpu(count: int, work: Callable[[int], None]) -> None:
     """`work` gets the process's number, and must be picklable."""
     before = os.environ.get("CUDA_VISIBLE_DEVICES")
-    devices = [d for d in before.split(",") if d] if before is not None else [*map(str, range(torch.cuda.device_count()))]
+    devices = (
+        [d for d in before.split(",") if d] if before is not None else [*map(str, range(torch.cuda.device_count()))]
+    )
     if count > len(devices):
         raise KVCError(f"gpus={count}, but {len(devices)} are visible. Lower it, or check CUDA_VISIBLE_DEVICES.")
     processes = [multiprocessing.get_context("spawn").Process(target=work, args=(i,)) for i in range(count)]

@@ -109,7 +109,9 @@ class _Text:
                 if self._ended or not may_go_on:
                     cause = error.msg.removesuffix(" at").removesuffix(" starting")
                     at = "" if self.place(error.pos) == self.place() else f" (found at {self.place(error.pos)})"
-                    raise KVCError(f"{self.place()}: not valid JSON: {cause}{at}. Mend or remove that record.") from None
+                    raise KVCError(
+                        f"{self.place()}: not valid JSON: {cause}{at}. Mend or remove that record."
+                    ) from None
             except ValueError:
                 raise KVCError(f"{self.place()}: a number has too many digits. Mend that record.") from None
             else:

@@ -45,10 +45,14 @@ def plan_job(config: RunConfig, command: list[str]) -> Job:
     checkpoint, paper = target.checkpoint, config.model.paper
     if checkpoint.tokenizer is None:
         raise KVCError(f"{checkpoint.name} has no tokenizer. Save the model's tokenizer in that folder.")
-    rules = PromptRules(config.protocol, "template", config.max_prompt_tokens, config.max_new_tokens, False, config.question)
+    rules = PromptRules(
+        config.protocol, "template", config.max_prompt_tokens, config.max_new_tokens, False, config.question
+    )
     if config.protocol == "paper":
         limit = config.max_prompt_tokens or paper.max_prompt_tokens
-        rules = dataclasses.replace(rules, wrapper=paper.wrapper, max_prompt_tokens=limit, drop_code_cue=paper.drop_code_cue)
+        rules = dataclasses.replace(
+            rules, wrapper=paper.wrapper, max_prompt_tokens=limit, drop_code_cue=paper.drop_code_cue
+        )
     data_name, by_subset = _load_data(config.data, subsets, config.limit)
     templates = _load_templates(config.data)
     builder = PromptBuilder(checkpoint.tokenizer, checkpoint.end_token_ids, checkpoint.shape.context, templates, rules)
@@ -65,7 +69,9 @@ def plan_job(config: RunConfig, command: list[str]) -> Job:
         "code_similarity": config.code_similarity,
     }
     hashes = {s: {r.id: record_hash(r, templates, rules) for r in records} for s, records in by_subset.items()}
-    plan = Plan(RunInfo(settings, target.label), [info for info, _ in cells], hashes, config.fidelity, command, str(Path.cwd()))
+    plan = Plan(
+        RunInfo(settings, target.label), [info for info, _ in cells], hashes, config.fidelity, command, str(Path.cwd())
+    )
     # Subsets take turns, so that a partial run covers all of them and the time left is estimated well.
     records = [record for turn in itertools.zip_longest(*by_subset.values()) for record in turn if record]
     return Job(config, target, plan, [method for _, method in cells], records, builder)
@@ -101,7 +107,9 @@ def _check_settings(config: RunConfig) -> None:
 def _load_data(data: DataConfig, subsets: list[str], limit: int | None) -> tuple[str, dict[str, list[Record]]]:
     if data.generated or DEMO.name in subsets:
         if not data.generated or data.path or subsets != [DEMO.name]:
-            raise KVCError(f"The demo's data are subsets=[{DEMO.name}] with data=demo. For LongBench, set data=longbench and subsets.")
+            raise KVCError(
+                f"The demo's data are subsets=[{DEMO.name}] with data=demo. For LongBench, set data=longbench and subsets."
+            )
         return f"generated, seed {data.seed}", {DEMO.name: demo_records(limit or DEMO.records, data.seed)}
     path = Path(data.path).expanduser() if data.path else downloads.fetch_archive(data.repo, data.revision, data.sha256)
     official = not data.path or (path.is_file() and downloads.file_sha256(path) == data.sha256)

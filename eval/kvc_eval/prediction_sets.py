@@ -100,7 +100,9 @@ def scores_by_length(predictions: list[Prediction], scores: list[float]) -> dict
         if prediction.reference.length is None:
             raise KVCError(f"{prediction.place}: --by-length needs the field 'length'. Copy it from the data.")
     buckets = {
-        name: [score for p, score in zip(predictions, scores, strict=True) if max(p.reference.length or 0, 0) in lengths]
+        name: [
+            score for p, score in zip(predictions, scores, strict=True) if max(p.reference.length or 0, 0) in lengths
+        ]
         for name, lengths in _BUCKETS.items()
     }
     return {name: float(round(100 * np.mean(found), 2)) if found else math.nan for name, found in buckets.items()}

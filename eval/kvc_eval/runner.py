@@ -136,7 +136,9 @@ def _row(job: Job, cell: int, output: Output) -> Row:
         "method": info.method,
         "cache_size": info.cache_size,
         "compression_rate": info.compression_rate,
-        "score": score_prediction(record.subset, output.text, reference.answers, reference.all_classes, job.config.code_similarity),
+        "score": score_prediction(
+            record.subset, output.text, reference.answers, reference.all_classes, job.config.code_similarity
+        ),
         "prompt_tokens": len(request.token_ids) + len(request.question_ids),
         "new_tokens": len(output.token_ids),
         "kv_bytes": output.kv_bytes,

@@ -81,7 +81,11 @@ class Target:
 
 def cpu_name() -> str:
     info = Path("/proc/cpuinfo")
-    names = [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     return f"CPU: {names[0] if names else platform.machine()}, {torch.get_num_threads()} threads"
 
 

@@ -84,7 +84,11 @@ class VllmEngine:
                 detokenize=False,
                 output_kind=RequestOutputKind.CUMULATIVE,
             )
-            engine.add_request(str(index), {"prompt_token_ids": [*map(int, request.token_ids), *map(int, request.question_ids)]}, settings)
+            engine.add_request(
+                str(index),
+                {"prompt_token_ids": [*map(int, request.token_ids), *map(int, request.question_ids)]},
+                settings,
+            )
         while engine.has_unfinished_requests():
             stepped = engine.step()
             self.counters.max_batch = max(self.counters.max_batch, len(stepped))

@@ -78,7 +78,10 @@ def compare_kernels(
     head_lengths = torch.tensor([lengths[i % len(lengths)] for i in range(len(readers))], device=_HOST)
     blocks = blocks_for(head_lengths)
     table, starts = torch.randperm(int(blocks.sum()), generator=generator, device=_HOST), blocks.cumsum(0) - blocks
-    places = [start * BLOCK_SIZE + torch.arange(n, device=_HOST) for start, n in zip(starts, head_lengths.tolist(), strict=True)]
+    places = [
+        start * BLOCK_SIZE + torch.arange(n, device=_HOST)
+        for start, n in zip(starts, head_lengths.tolist(), strict=True)
+    ]
     slots = table[torch.cat(places) // BLOCK_SIZE] * BLOCK_SIZE + torch.cat(places) % BLOCK_SIZE
     keys, values = random(2, len(slots), head_dim)
     rows = torch.randperm(len(slots), generator=generator, device=_HOST)

@@ -64,7 +64,9 @@ class LlamaBlock:
         self.shape, self.kernels, self.scale = shape, kernels, attention.scaling
         self.attention_norm = _rms_norm(layer.input_layernorm, kernels)
         self.mlp_norm = _rms_norm(layer.post_attention_layernorm, kernels)
-        self.head_norms = [_rms_norm(getattr(attention, n), kernels) for n in ("q_norm", "k_norm") if hasattr(attention, n)]
+        self.head_norms = [
+            _rms_norm(getattr(attention, n), kernels) for n in ("q_norm", "k_norm") if hasattr(attention, n)
+        ]
         self.qkv = _linear(kernels, attention.q_proj, attention.k_proj, attention.v_proj)
         self.out = _linear(kernels, attention.o_proj)
         self.gate_up = _linear(kernels, mlp.gate_proj, mlp.up_proj)
@@ -107,7 +109,9 @@ class Gpt2Block:
 
 
 def _split_heads(qkv: Tensor, shape: ModelShape) -> tuple[Tensor, ...]:
-    return qkv.view(qkv.shape[0], -1, shape.head_dim).split_with_sizes([shape.query_heads, shape.kv_heads, shape.kv_heads], dim=1)
+    return qkv.view(qkv.shape[0], -1, shape.head_dim).split_with_sizes(
+        [shape.query_heads, shape.kv_heads, shape.kv_heads], dim=1
+    )
 
 
 def _linear(kernels: Kernels, *modules: Any) -> Layer:

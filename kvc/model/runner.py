@@ -41,7 +41,9 @@ class ModelRunner:
         rows = torch.arange(length * shape.kv_heads, device=pool.device)
         for layer, block in enumerate(self.decoder.blocks):
             query, key, value = self._project_in_chunks(block, hidden, rotation)
-            self.kernels.copy_rows(key.flatten(0, 1), value.flatten(0, 1), rows, pool, cache.prompt_slots(layer, length))
+            self.kernels.copy_rows(
+                key.flatten(0, 1), value.flatten(0, 1), rows, pool, cache.prompt_slots(layer, length)
+            )
             last = layer == shape.layers - 1  # nothing reads that layer's other tokens
             attended, sums[:, layer] = self.kernels.prefill(query, key, value, block.scale, wanted, last)
             del query, key, value

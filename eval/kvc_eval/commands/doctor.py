@@ -18,7 +18,9 @@ from kvc_eval.terminal import aligned
 _ATTENTION_SHAPES = ((3, 64), (4, 128))  # group size and head size
 
 
-def doctor(model: str | None, prompt_tokens: int | None, memory_gib: float | None, device: str, dtype: str, backend: str) -> None:
+def doctor(
+    model: str | None, prompt_tokens: int | None, memory_gib: float | None, device: str, dtype: str, backend: str
+) -> None:
     chosen = resolve_device(device)
     precision = resolve_dtype(dtype, chosen)
     print(f"System: {platform.platform()}")
@@ -26,12 +28,16 @@ def doctor(model: str | None, prompt_tokens: int | None, memory_gib: float | Non
     print(f"Host: {cpu_name()}, {psutil.virtual_memory().total / memory.GIB:.1f} GiB")
     if chosen.type == "cuda":
         card = torch.cuda.get_device_properties(chosen)
-        print(f"Device: {chosen}, {card.name}, sm_{card.major}{card.minor}, {card.total_memory / memory.GIB:.1f} GiB, CUDA {torch.version.cuda}")
+        print(
+            f"Device: {chosen}, {card.name}, sm_{card.major}{card.minor}, {card.total_memory / memory.GIB:.1f} GiB, CUDA {torch.version.cuda}"
+        )
     else:
         print(f"Device: {chosen}; torch sees {torch.cuda.device_count()} GPUs")
     passed = _check_kernels(chosen, precision, backend)
     if model:
-        _print_fit(model, prompt_tokens, memory_gib, chosen, precision if dtype != "auto" or not memory_gib else torch.bfloat16)
+        _print_fit(
+            model, prompt_tokens, memory_gib, chosen, precision if dtype != "auto" or not memory_gib else torch.bfloat16
+        )
     if not passed:
         raise KVCError("A kernel differs from the oracle. Run with engine.backend=torch, and report this output.")
 
@@ -45,21 +51,33 @@ def _check_kernels(device: torch.device, dtype: torch.dtype, backend: str) -> bo
         try:
             with torch.cuda.device(device if device.type == "cuda" else -1):
                 for found in compare_kernels(kernels, device, dtype, group, head_dim, (1, 16, 77, 700)):
-                    rows.append([found.kernel, heads, f"{found.error:.1e}", f"{found.tolerance:.0e}", "ok" if found.passed else "WRONG"])
+                    rows.append(
+                        [
+                            found.kernel,
+                            heads,
+                            f"{found.error:.1e}",
+                            f"{found.tolerance:.0e}",
+                            "ok" if found.passed else "WRONG",
+                        ]
+                    )
         except Exception as error:  # whatever it is belongs in the report
             rows.append([f"{type(error).__name__}: {first_line(error)}", heads, "", "", "FAILED"])
     print(aligned(["Kernel", "Heads", "Error", "Allowed", "Result"], rows))
     return all(row[-1] == "ok" for row in rows)
 
 
-def _print_fit(model: str, prompt_tokens: int | None, memory_gib: float | None, device: torch.device, dtype: torch.dtype) -> None:
+def _print_fit(
+    model: str, prompt_tokens: int | None, memory_gib: float | None, device: torch.device, dtype: torch.dtype
+) -> None:
     config = shipped("model", model) if model in shipped_names("model") else {}
     checkpoint = Checkpoint(config.get("hub_id", model))
     context = checkpoint.shape.context
     length = prompt_tokens or config.get("paper", {}).get("max_prompt_tokens") or context - min(512, context // 2)
     require_int("--prompt-tokens", length, 1)
     if length >= context:
-        raise KVCError(f"{model} has {context:,} positions, so a prompt of {length:,} does not fit. Lower --prompt-tokens.")
+        raise KVCError(
+            f"{model} has {context:,} positions, so a prompt of {length:,} does not fit. Lower --prompt-tokens."
+        )
     parts = memory.needed_bytes(checkpoint.config, checkpoint.shape, dtype.itemsize, min(length + 512, context))
     if memory_gib:
         have = memory_gib * memory.GIB
@@ -67,7 +85,9 @@ def _print_fit(model: str, prompt_tokens: int | None, memory_gib: float | None, 
         have = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else psutil.virtual_memory().available
     total = sum(parts.values())
     print(f"\n{model} in {dtype}, with a prompt of {length:,} tokens and up to 512 new ones:")
-    print(aligned(["", "GiB"], [[name, f"{size / memory.GIB:.1f}"] for name, size in [*parts.items(), ("in all", total)]]))
+    print(
+        aligned(["", "GiB"], [[name, f"{size / memory.GIB:.1f}"] for name, size in [*parts.items(), ("in all", total)]])
+    )
     verdict = "It fits" if total <= have else "It does not fit"
     print(f"{verdict}: that is {total / have:.0%} of the {have / memory.GIB:.1f} GiB at hand.")
     if total > have:

@@ -16,7 +16,9 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
     folder = existing_results(results_dir)
     candidates = [stored for stored in find_cells(folder) if (run or "") in _run_name(stored)]
     if not candidates:
-        raise KVCError(f"{folder} has no stored predictions{f' of a run named {run}' if run else ''}. See `kvc status`.")
+        raise KVCError(
+            f"{folder} has no stored predictions{f' of a run named {run}' if run else ''}. See `kvc status`."
+        )
     if cell is None and len(candidates) > 1:
         print(f"Choose one with --cell, and with --run where there are several runs:\n{_listing(candidates)}")
         return
@@ -32,7 +34,9 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
         target = out or Path("pred_e" if resampled else "pred") / stored.cell.key
         name = subset if out and subset.removesuffix("_e") in subsets else subset.removesuffix("_e")
         ordered = sorted(rows.values(), key=lambda row: row["index"])
-        write_atomically(target / f"{name}.jsonl", "".join(json.dumps({f: row[f] for f in _FIELDS}) + "\n" for row in ordered))
+        write_atomically(
+            target / f"{name}.jsonl", "".join(json.dumps({f: row[f] for f in _FIELDS}) + "\n" for row in ordered)
+        )
         print(f"{target / name}.jsonl: {len(rows)} predictions")
 
 

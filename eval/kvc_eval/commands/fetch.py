@@ -13,4 +13,6 @@ def fetch(config: RunConfig | BenchConfig, command: list[str]) -> None:
     else:
         target = Target.of(config)
     print(f"Model: {target.label}, in {target.checkpoint.download()}")
-    print("Runs with these settings now work offline. Set HF_HUB_OFFLINE=1 there, so that they do not wait for the hub.")
+    print(
+        "Runs with these settings now work offline. Set HF_HUB_OFFLINE=1 there, so that they do not wait for the hub."
+    )

@@ -17,7 +17,18 @@ from kvc.errors import first_line
 from kvc_eval.config import register_schemas
 from kvc_eval.longbench.subsets import unknown
 
-_FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
+_FLAGS_WITH_VALUE = (
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--config-dir",
+    "-cd",
+    "--config-name",
+    "-cn",
+    "--config-path",
+    "-cp",
+)
 _TEXT_KEYS = ("results_dir", "data.path", "data.prompts", "data.name", "model.path", "model.label")
 
 
@@ -36,7 +47,9 @@ def launch(command: str, arguments: list[str]) -> None:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     register_schemas()
     sys.argv = [f"kvc {command}", *flags, *overrides]
-    throughput = command == "bench" or any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
+    throughput = (
+        command == "bench" or (any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch")
+    )
     try:
         hydra.main("pkg://kvc_configs", "bench" if throughput else "run", "1.3")(_TASKS[command])()
     except (HydraException, OmegaConfBaseException) as error:
@@ -45,7 +58,9 @@ def launch(command: str, arguments: list[str]) -> None:
         if "submitit" not in type(error).__module__ and "srun" not in str(error):
             raise
         lines = [line for line in str(error).splitlines() if line.strip(" -")]
-        raise KVCError(f"The launcher failed: {' '.join(lines[:3])} See the logs under results_dir/.launches, and `kvc status`.") from error
+        raise KVCError(
+            f"The launcher failed: {' '.join(lines[:3])} See the logs under results_dir/.launches, and `kvc status`."
+        ) from error
 
 
 def _task(command: str, composed: DictConfig) -> None:
@@ -57,7 +72,11 @@ def _task(command: str, composed: DictConfig) -> None:
         config.cache_sizes = []
     if "cache_sizes" in given and "compression_rates" not in given:
         config.compression_rates = []
-    if command == "bench" and config.engine.name == "vllm" and not given & {"methods", "cache_sizes", "compression_rates"}:
+    if (
+        command == "bench"
+        and config.engine.name == "vllm"
+        and not given & {"methods", "cache_sizes", "compression_rates"}
+    ):
         config.methods = ["full"]
     folders = [s.path.removeprefix("file://") for s in context.runtime.config_sources if s.provider == "command-line"]
     again = ["kvc", command, *(part for folder in folders for part in ("--config-dir", folder))]
@@ -117,7 +136,9 @@ def _explain(error: Exception, command: str) -> str:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return unknown(group, name, [option for option in error.options if not option.endswith("_schema")])
     if isinstance(error, OverrideParseException):
-        return f"Cannot read the override {error.override!r}. Write KEY=VALUE, lists as [a,b], and other text in quotes."
+        return (
+            f"Cannot read the override {error.override!r}. Write KEY=VALUE, lists as [a,b], and other text in quotes."
+        )
     if "Ambiguous value" in str(error):
         return f"{first_line(error)}. Write a list as [a,b], or add -m to sweep over the values."
     cause = f" {first_line(error.__cause__)}." if error.__cause__ else ""

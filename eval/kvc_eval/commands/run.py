@@ -45,7 +45,9 @@ def _predict(job: Job, part: int) -> KVCError | None:
     if outcome.computed:
         prefills = f" from {outcome.prefills} prefills" if outcome.prefills else ""
         cost = f"{outcome.seconds:.0f} s, with a peak of {outcome.peak_bytes / 2**30:.2f} GiB"
-        print(f"Computed {outcome.computed} predictions{prefills} in {cost}; {outcome.stored_before} were stored already.")
+        print(
+            f"Computed {outcome.computed} predictions{prefills} in {cost}; {outcome.stored_before} were stored already."
+        )
     elif not outcome.failures:
         print(f"Computed nothing: all {outcome.stored_before} predictions are stored already.")
     if not outcome.failures:

@@ -11,15 +11,13 @@ from collections.abc import Callable, Sequence
 
 from rapidfuzz.distance import Indel
 
-from kvc_eval.longbench.rouge import rouge_l
+from kvc_eval.longbench.rouge import LONGEST_TRACE, rouge_l
 from kvc_eval.longbench.subsets import subset_named
 
 CODE_SIMILARITIES = ("levenshtein", "difflib")
 PARAGRAPH_NUMBER = re.compile(r"(?:Paragraph |段落)(\d+)")
 
-_CHINESE_MARKS = (
-    "！？｡。＂＃＄％＆＇（）＊＋，－／：；＜＝＞＠［＼］＾＿｀｛｜｝～｟｠｢｣､、〃》「」『』【】〔〕〖〗〘〙〚〛〜〝〞〟〰〾〿–—‘’‛“”„‟…‧﹏"
-)
+_CHINESE_MARKS = "！？｡。＂＃＄％＆＇（）＊＋，－／：；＜＝＞＠［＼］＾＿｀｛｜｝～｟｠｢｣､、〃》「」『』【】〔〕〖〗〘〙〚〛〜〝〞〟〰〾〿–—‘’‛“”„‟…‧﹏"
 _DROP_ASCII_MARKS = str.maketrans("", "", string.punctuation)
 _DROP_ALL_MARKS = str.maketrans("", "", string.punctuation + _CHINESE_MARKS)
 _ARTICLE = re.compile(r"\b(?:a|an|the)\b")
@@ -63,6 +61,11 @@ def _chinese_words(text: str) -> list[str]:
     return [word for word in words if word]
 
 
+def _chinese_rouge(prediction: str, answer: str) -> float:
+    # The official scorer reaches the package through one more call here.
+    return rouge_l(" ".join(_segments(prediction)), " ".join(_segments(answer)), LONGEST_TRACE - 1)
+
+
 def _class_score(prediction: str, answer: str, classes: Sequence[str]) -> float:
     named = [name for name in classes if name in prediction]
     index = 0
@@ -94,7 +97,7 @@ _METRICS: dict[str, Callable[[str, str], float]] = {
     "f1": lambda prediction, answer: _f1(_english_words(prediction), _english_words(answer)),
     "f1_zh": lambda prediction, answer: _f1(_chinese_words(prediction), _chinese_words(answer)),
     "rouge": rouge_l,
-    "rouge_zh": lambda prediction, answer: rouge_l(" ".join(_segments(prediction)), " ".join(_segments(answer))),
+    "rouge_zh": _chinese_rouge,
     "count": _share_of_numbers,
     "retrieval": lambda prediction, answer: _share_of_numbers(prediction, PARAGRAPH_NUMBER.findall(answer)[0]),
     "levenshtein": functools.partial(_code_score, similarity=Indel.normalized_similarity),

@@ -120,7 +120,9 @@ class PromptBuilder:
             if len(token_ids) <= room:
                 return token_ids
             limit = min(limit, len(whole)) - (len(token_ids) - room)
-        raise KVCError(f"No prompt fits {room} tokens with its chat wrapper. Raise max_prompt_tokens or lower max_new_tokens.")
+        raise KVCError(
+            f"No prompt fits {room} tokens with its chat wrapper. Raise max_prompt_tokens or lower max_new_tokens."
+        )
 
     def _wrap(self, text: str, wrapper: str) -> str:
         if wrapper != "template":

@@ -38,7 +38,9 @@ def parse_record(fields: dict[str, Any], place: str, subset: str) -> Record:
     has_question = subset_named(subset).has_question
     question = text_field(fields, "input", place) if has_question or fields.get("input") is not None else ""
     reference = parse_reference(fields, place, subset)
-    return Record(subset, record_id(fields) or digest([context, question, reference.answers]), context, question, reference)
+    return Record(
+        subset, record_id(fields) or digest([context, question, reference.answers]), context, question, reference
+    )
 
 
 def record_id(fields: dict[str, Any]) -> str | None:

@@ -76,4 +76,6 @@ def expand_subsets(names: Iterable[str]) -> list[str]:
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     choices = list(known)
     close = difflib.get_close_matches(name, choices, n=1)
-    return f"Unknown {kind} {name!r}. " + (f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(choices)}.")
+    return f"Unknown {kind} {name!r}. " + (
+        f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(choices)}."
+    )

@@ -22,7 +22,9 @@ def to_cached(results: Results) -> str:
         for subset in (s for s in results.subsets if (key, s) in results.frames):
             frame = results.frames[key, subset].reindex(results.records[subset]).dropna(axis="columns", how="all")
             subsets[subset] = {name: [_plain(value) for value in frame[name]] for name in MEASURES if name in frame}
-        cells.append(json.dumps({"cell": dataclasses.asdict(results.cells[key]), "subsets": subsets}, separators=(",", ":")))
+        cells.append(
+            json.dumps({"cell": dataclasses.asdict(results.cells[key]), "subsets": subsets}, separators=(",", ":"))
+        )
     head = {
         "format_version": FORMAT_VERSION,
         "run": dataclasses.asdict(results.run),

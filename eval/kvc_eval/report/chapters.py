@@ -13,7 +13,14 @@ from kvc_eval.report.figures import Figure, accuracy_figures, bytes_figures, pub
 from kvc_eval.report.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Table
-from kvc_eval.report.tables import Analysis, comparison_table, percent_of_full, score_table, subset_tables, summary_table
+from kvc_eval.report.tables import (
+    Analysis,
+    comparison_table,
+    percent_of_full,
+    score_table,
+    subset_tables,
+    summary_table,
+)
 
 
 @dataclass
@@ -33,24 +40,37 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     imported = results.source == "imported"
     title = ", ".join(results.labels.values())[:120] if imported else f"{results.run.label}, run {results.run.key}"
     chapter = Chapter(results.name, title, results.source, remarks=[f"{results.describe()}."])
-    chapter.tables = [score_table(results), summary_table(scores), *([summary_table(fidelity)] if fidelity.values else [])]
+    chapter.tables = [
+        score_table(results),
+        summary_table(scores),
+        *([summary_table(fidelity)] if fidelity.values else []),
+    ]
     if reproductions := [table for number in (1, 2) if (table := paper.reproduction_table(scores, number))]:
         chapter.tables += reproductions
     elif not imported:
         reasons = min((paper.differences_from_paper(results, n) for n in (1, 2)), key=lambda found: found == ["model"])
-        why = f"these differ from the paper's: {', '.join(reasons)}" if reasons else "no cell of the paper's has a complete subset"
+        why = (
+            f"these differ from the paper's: {', '.join(reasons)}"
+            if reasons
+            else "no cell of the paper's has a complete subset"
+        )
         chapter.remarks.append(f"Not compared with the published tables, because {why}.")
     chapter.tables += subset_tables(scores)
 
     chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity)]
     for variant, frame in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(frame["subset"])]
-        source = results.describe() + f"; left out, as the full cache has no score above 0: {', '.join(left_out)}" * bool(left_out)
+        source = (
+            results.describe()
+            + f"; left out, as the full cache has no score above 0: {', '.join(left_out)}" * bool(left_out)
+        )
         chapter.figures += accuracy_figures(frame, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source)
 
     chapter.settings = dict(results.run.settings)
     chapter.settings |= {f"machine {index + 1}": _flat(machine) for index, machine in enumerate(results.machines)}
-    chapter.settings |= {results.labels[key]: _flat(results.cells[key].settings) for key in results.order if results.cells[key].settings}
+    chapter.settings |= {
+        results.labels[key]: _flat(results.cells[key].settings) for key in results.order if results.cells[key].settings
+    }
     chapter.losses = largest_losses(results) if with_text else {}
     return chapter
 
@@ -60,7 +80,9 @@ def _flat(settings: dict[str, Any]) -> str:
 
 
 def comparisons_chapter(pairs: list[list[str]], runs: list[Results], bootstrap: Bootstrap) -> Chapter:
-    chapter = Chapter("comparisons", "Chosen comparisons", "measured" if all(r.source == "measured" for r in runs) else "imported")
+    chapter = Chapter(
+        "comparisons", "Chosen comparisons", "measured" if all(r.source == "measured" for r in runs) else "imported"
+    )
     for names in pairs:
         firsts, seconds = (_named_cells(name, runs) for name in names)
         matches = [(a, b) for a in firsts for b in seconds]
@@ -72,9 +94,17 @@ def comparisons_chapter(pairs: list[list[str]], runs: list[Results], bootstrap: 
 def _named_cells(name: str, runs: list[Results]) -> list[tuple[Results, str]]:
     """A cell's name, or part of a run's name, a colon and a cell's name."""
     run, _, cell = name.rpartition(":")
-    found = [(results, key) for results in runs if run in results.name for key in results.order if results.cells[key].is_named(cell)]
+    found = [
+        (results, key)
+        for results in runs
+        if run in results.name
+        for key in results.order
+        if results.cells[key].is_named(cell)
+    ]
     if not found:
-        known = ", ".join(list(dict.fromkeys(results.cells[key].name for results in runs for key in results.order))[:40])
+        known = ", ".join(
+            list(dict.fromkeys(results.cells[key].name for results in runs for key in results.order))[:40]
+        )
         raise KVCError(f"No cell is named {name}. Choose from: {known or 'none are stored'}.")
     return found
 
@@ -89,6 +119,12 @@ def published_chapter() -> Chapter:
         notes = paper.CATEGORY_ERRATUM, paper.RATE_ERRATUM
         chapter.figures += accuracy_figures(accuracy[accuracy["model"] == model], model, model, paper.CITATION, notes)
         [gpu] = speed[speed["model"] == model]["gpu"].unique()
-        by_rate, *others = throughput_figures(speed[speed["model"] == model], batch[batch["model"] == model], model, f"{model} on one {gpu}", paper.CITATION)
+        by_rate, *others = throughput_figures(
+            speed[speed["model"] == model],
+            batch[batch["model"] == model],
+            model,
+            f"{model} on one {gpu}",
+            paper.CITATION,
+        )
         chapter.figures += [dataclasses.replace(by_rate, notes=(paper.THROUGHPUT_ERRATUM,) * (gpu == "L4")), *others]
     return chapter

@@ -60,7 +60,9 @@ def _lines(frame: pd.DataFrame, by: str, x: str, y: str, label: str = "{}") -> l
     ]
 
 
-def accuracy_figures(frame: pd.DataFrame, name: str, title: str, source: str, notes: tuple[str, ...] = ()) -> list[Figure]:
+def accuracy_figures(
+    frame: pd.DataFrame, name: str, title: str, source: str, notes: tuple[str, ...] = ()
+) -> list[Figure]:
     """From the columns subset, compression_rate and percent_of_full."""
     frame = frame.assign(category=[subset_named(subset).category for subset in frame["subset"]])
     panels, means = [], []
@@ -70,7 +72,15 @@ def accuracy_figures(frame: pd.DataFrame, name: str, title: str, source: str, no
         wide = part.pivot_table(index="compression_rate", columns="subset", values="percent_of_full")
         means.append(Line(str(category), wide.index.tolist(), wide.mean(axis=1, skipna=False).tolist(), len(means)))
     return [
-        Figure(f"{name}-by-category", f"{title}: score by rate and category", source, _RATE, _PERCENT, [Panel(means)], notes=notes),
+        Figure(
+            f"{name}-by-category",
+            f"{title}: score by rate and category",
+            source,
+            _RATE,
+            _PERCENT,
+            [Panel(means)],
+            notes=notes,
+        ),
         Figure(f"{name}-by-subset", f"{title}: score by rate and subset", source, _RATE, _PERCENT, panels),
     ]
 
@@ -82,8 +92,19 @@ def throughput_figures(speed: pd.DataFrame, batch: pd.DataFrame, name: str, titl
         frame = frame.sort_values("input_tokens", kind="stable")
         lengths, reference = frame["input_tokens"].unique().tolist(), frame["compression_rate"].isna()
         lines = _lines(frame[~reference], "input_tokens", "compression_rate", y, "{:,} tokens in")
-        styled = [Line(line.label, line.x, line.y, lengths.index(n)) for line, n in zip(lines, frame[~reference]["input_tokens"].unique(), strict=True)]
-        return [Panel(styled, [Level(row["system"], row[y], lengths.index(row["input_tokens"])) for row in frame[reference].to_dict("records")])]
+        styled = [
+            Line(line.label, line.x, line.y, lengths.index(n))
+            for line, n in zip(lines, frame[~reference]["input_tokens"].unique(), strict=True)
+        ]
+        return [
+            Panel(
+                styled,
+                [
+                    Level(row["system"], row[y], lengths.index(row["input_tokens"]))
+                    for row in frame[reference].to_dict("records")
+                ],
+            )
+        ]
 
     uncompressed = speed["compression_rate"].isna()
     rates = speed[~uncompressed].sort_values("compression_rate", kind="stable")
@@ -93,9 +114,31 @@ def throughput_figures(speed: pd.DataFrame, batch: pd.DataFrame, name: str, titl
         for line in _lines(speed[uncompressed], "system", "input_tokens", "tokens_per_second")
     ]
     return [
-        Figure(f"{name}-throughput-by-rate", f"{title}: throughput by rate", source, _RATE, _SPEED, by_rate(speed, "tokens_per_second")),
-        Figure(f"{name}-batch-by-rate", f"{title}: largest batch by rate", source, _RATE, "Largest decoding batch", by_rate(batch, "max_batch_size")),
-        Figure(f"{name}-throughput-by-length", f"{title}: throughput by input length", source, "Input tokens", _SPEED, [Panel(by_length)], log_x=False),
+        Figure(
+            f"{name}-throughput-by-rate",
+            f"{title}: throughput by rate",
+            source,
+            _RATE,
+            _SPEED,
+            by_rate(speed, "tokens_per_second"),
+        ),
+        Figure(
+            f"{name}-batch-by-rate",
+            f"{title}: largest batch by rate",
+            source,
+            _RATE,
+            "Largest decoding batch",
+            by_rate(batch, "max_batch_size"),
+        ),
+        Figure(
+            f"{name}-throughput-by-length",
+            f"{title}: throughput by input length",
+            source,
+            "Input tokens",
+            _SPEED,
+            [Panel(by_length)],
+            log_x=False,
+        ),
     ]
 
 
@@ -107,7 +150,14 @@ def published_bytes_figure(number: int, model: str, rows: list[PublishedRow], so
         lines.append(Line(METHOD_TITLES[method], sizes, [row.average for row in points], method_rank(method)))
     levels = [Level(METHOD_TITLES["full"], row.average) for row in rows if not row.cache_size]
     x_label = "KV cache, MiB (computed from C and the layout)"
-    return Figure(f"table{number}-score-by-bytes", f"{model}: score against bytes", source, x_label, "Average score", [Panel(lines, levels)])
+    return Figure(
+        f"table{number}-score-by-bytes",
+        f"{model}: score against bytes",
+        source,
+        x_label,
+        "Average score",
+        [Panel(lines, levels)],
+    )
 
 
 def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
@@ -124,7 +174,9 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
             levels.append(Level(f"Full Cache, {size / MIB:.3g} MiB", average.mean))
         else:
             bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
-            label = results.labels[key] + " by rate" * (cell.compression_rate is not None and any(c.cache_size for c in results.cells.values()))
+            label = results.labels[key] + " by rate" * (
+                cell.compression_rate is not None and any(c.cache_size for c in results.cells.values())
+            )
             points.setdefault((cell.method, label), []).append((size / MIB, average.mean, *bounds))
     lines: list[Line] = []
     for (method, label), found in sorted(points.items(), key=lambda item: method_rank(item[0][0])):
@@ -135,4 +187,12 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
     if lines:
         name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
         source = results.describe() + "; bars are 95% intervals" + "; some points cover fewer records" * partial
-        yield Figure(name, f"{what} against bytes", source, "KV cache after compression, MiB", what, [Panel(lines, levels)], log_y=not of_scores)
+        yield Figure(
+            name,
+            f"{what} against bytes",
+            source,
+            "KV cache after compression, MiB",
+            what,
+            [Panel(lines, levels)],
+            log_y=not of_scores,
+        )

@@ -33,7 +33,9 @@ def method_rank(method: str) -> int:
 
 
 def cell_order(cell: CellInfo) -> tuple[Any, ...]:
-    settings = [(0, value, "") if isinstance(value, int | float) else (1, 0, str(value)) for value in cell.settings.values()]
+    settings = [
+        (0, value, "") if isinstance(value, int | float) else (1, 0, str(value)) for value in cell.settings.values()
+    ]
     return cell.compression_rate or 0, cell.cache_size or 0, method_rank(cell.method), cell.method, settings
 
 

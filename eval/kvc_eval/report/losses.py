@@ -39,7 +39,9 @@ def largest_losses(results: Results) -> dict[str, list[Loss]]:
         for _, subset, record in sorted(gaps)[:_SHOWN]:
             theirs, ours = full_texts(subset).get(record), results.texts.get((cell, subset), dict)().get(record)
             if theirs and ours:
-                found.append(Loss(subset, record, ours[1], reference[subset][record], theirs[0], scores[subset][record], ours[0]))
+                found.append(
+                    Loss(subset, record, ours[1], reference[subset][record], theirs[0], scores[subset][record], ours[0])
+                )
         if found:
             losses[results.title(cell)] = found
     return losses

@@ -56,7 +56,11 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
             both = pd.concat([sweep, references])
             pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "the engine's own pool"
             parts = [f"Measured: {first['model']}", first["dtype"], first["gpu"], label, pool]
-            parts += [f"back end {backend}"] * (backend not in ("auto", "")) + [f"{round_limit} entries a round"] * bool(round_limit)
-            parts.append(f"{first['prompts']} prompts, {first['output_tokens']} tokens out; runs a point: {both['repeats'].min()}")
+            parts += [f"back end {backend}"] * (backend not in ("auto", "")) + [
+                f"{round_limit} entries a round"
+            ] * bool(round_limit)
+            parts.append(
+                f"{first['prompts']} prompts, {first['output_tokens']} tokens out; runs a point: {both['repeats'].min()}"
+            )
             name = f"{slug(first['model'])}-{digest([shared, variant], 6)}"
             yield from throughput_figures(both, both, name, first["model"], "; ".join(parts))

@@ -23,7 +23,9 @@ TABLE_ERRATA = {
         "Erratum: the paper prints 46.30 as the Full Cache average. Its 16 cells give 48.54, above every compressed row.",
         "Erratum: the code behind these H2O rows sums the last 8 queries only.",
     ],
-    2: ["Erratum: the paper gives the baselines a window of 8, but the SnapKV predictions at C=1024 were made with 32."],
+    2: [
+        "Erratum: the paper gives the baselines a window of 8, but the SnapKV predictions at C=1024 were made with 32."
+    ],
 }
 CATEGORY_ERRATUM = (
     "Erratum: each line here is the mean of its category's subsets. The figures released with the paper's code draw "
@@ -73,12 +75,26 @@ def published_rows(number: int) -> tuple[str, list[PublishedRow]]:
 def published_table(number: int) -> Table:
     model, lines = published_rows(number)
     rows = [
-        Row(f"C={line.cache_size}" if line.cache_size else "", METHOD_TITLES[line.method], [*map(Value, [*line.scores.values(), line.average])])
+        Row(
+            f"C={line.cache_size}" if line.cache_size else "",
+            METHOD_TITLES[line.method],
+            [*map(Value, [*line.scores.values(), line.average])],
+        )
         for line in lines
     ]
     columns = [*subset_columns(PAPER_SUBSETS), Column("average", "Average")]
-    notes = ["Averages are computed from the cells. At the same C, the baselines hold 4 times the bytes of KVC.", *TABLE_ERRATA[number]]
-    return Table(f"table{number}", f"The paper's Table {number}: {model}", CITATION, columns, embolden_best(rows, len(columns)), notes)
+    notes = [
+        "Averages are computed from the cells. At the same C, the baselines hold 4 times the bytes of KVC.",
+        *TABLE_ERRATA[number],
+    ]
+    return Table(
+        f"table{number}",
+        f"The paper's Table {number}: {model}",
+        CITATION,
+        columns,
+        embolden_best(rows, len(columns)),
+        notes,
+    )
 
 
 def differences_from_paper(results: Results, number: int) -> list[str]:
@@ -108,16 +124,29 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
     rows, verdicts = [], []
     for key, estimates in analysis.estimates.items():
         cell = results.cells[key]
-        line, wanted = lines.get((cell.method, cell.cache_size)), default_settings(cell.method) | overrides.get(cell.method, {})
+        line, wanted = (
+            lines.get((cell.method, cell.cache_size)),
+            default_settings(cell.method) | overrides.get(cell.method, {}),
+        )
         if line is None or any(cell.settings.get(name) != value for name, value in wanted.items()):
             continue
-        complete = {s: e for s, e in estimates.by_subset.items() if s in line.scores and e.records == subset_named(s).records}
+        complete = {
+            s: e for s, e in estimates.by_subset.items() if s in line.scores and e.records == subset_named(s).records
+        }
         pairs = [(complete.get(subset), score) for subset, score in line.scores.items()]
         whole = {s: analysis.values[key][s] for s in PAPER_SUBSETS} if len(complete) == len(PAPER_SUBSETS) else {}
         pairs.append((analysis.bootstrap.estimate(whole).average, line.average))
         verdicts += [estimate.covers(score) for estimate, score in pairs if estimate]
         values = [
-            Value(e.mean - score, mark="" if e.covers(score) else " !", bold=not e.covers(score), form="+.2f", in_interval=e.covers(score)) if e else Value()
+            Value(
+                e.mean - score,
+                mark="" if e.covers(score) else " !",
+                bold=not e.covers(score),
+                form="+.2f",
+                in_interval=e.covers(score),
+            )
+            if e
+            else Value()
             for e, score in pairs
         ]
         rows.append(Row(cell.budget, results.labels[key], values))
@@ -128,4 +157,6 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
         "A dash is a subset that is not complete.",
     ]
     columns = [*subset_columns(PAPER_SUBSETS), Column("average", "Average")]
-    return Table(f"minus-table{number}", f"Measured minus published, Table {number}", results.describe(), columns, rows, notes)
+    return Table(
+        f"minus-table{number}", f"Measured minus published, Table {number}", results.describe(), columns, rows, notes
+    )

@@ -122,17 +122,24 @@ def measured_runs(cells: list[StoredCell]) -> list[Results]:
     runs: dict[str, Results] = {}
     for stored in cells:
         results = runs.setdefault(stored.run.key, Results(stored.run, "measured"))
-        results.machines += [m for i, m in enumerate(stored.provenance) if m not in results.machines + stored.provenance[:i]]
+        results.machines += [
+            m for i, m in enumerate(stored.provenance) if m not in results.machines + stored.provenance[:i]
+        ]
         for subset in stored.subsets():
             rows = stored.predictions(subset)
             results.failed += len(stored.failures(subset).keys() - rows.keys())
-            results.add(stored.cell, subset, measures_frame({record_name(i, r["record_hash"]): r for i, r in rows.items()}))
+            results.add(
+                stored.cell, subset, measures_frame({record_name(i, r["record_hash"]): r for i, r in rows.items()})
+            )
             results.texts[stored.cell.key, subset] = partial(_stored_texts, stored, subset)
     return [results for results in runs.values() if results.frames]
 
 
 def _stored_texts(stored: StoredCell, subset: str) -> Texts:
-    return {record_name(i, row["record_hash"]): (row["pred"], row["answers"]) for i, row in stored.predictions(subset).items()}
+    return {
+        record_name(i, row["record_hash"]): (row["pred"], row["answers"])
+        for i, row in stored.predictions(subset).items()
+    }
 
 
 def imported_runs(folder: Path, code_similarity: str) -> list[Results]:

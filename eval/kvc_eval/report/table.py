@@ -84,7 +84,11 @@ def to_markdown(table: Table) -> str:
 
 def to_csv(table: Table) -> str:
     extras = [
-        [part for part in ("low", "high", "records", "in_interval") if any(getattr(row.values[i], part) is not None for row in table.rows)]
+        [
+            part
+            for part in ("low", "high", "records", "in_interval")
+            if any(getattr(row.values[i], part) is not None for row in table.rows)
+        ]
         for i in range(len(table.columns))
     ]
     header = [table.label_title.lower(), "budget"]
@@ -135,4 +139,6 @@ def to_latex(table: Table) -> str:
 def latex_document(paths: list[str]) -> str:
     packages = [r"\usepackage[margin=15mm]{geometry}", r"\usepackage{booktabs,graphicx}"]
     inputs = [rf"\input{{{path}}}\clearpage" for path in paths]
-    return "\n".join([r"\documentclass[a4paper]{article}", *packages, r"\begin{document}", *inputs, r"\end{document}", ""])
+    return "\n".join(
+        [r"\documentclass[a4paper]{article}", *packages, r"\begin{document}", *inputs, r"\end{document}", ""]
+    )

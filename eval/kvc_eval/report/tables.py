@@ -39,7 +39,9 @@ def embolden_best(rows: list[Row], columns: int) -> list[Row]:
 def mean_of_subsets(results: Results, cell: str, measure: str) -> float | None:
     """None unless the cell has the measure in every subset of its table."""
     values = results.values(cell, measure)
-    return statistics.fmean(series.mean() for series in values.values()) if len(values) == len(results.subsets) else None
+    return (
+        statistics.fmean(series.mean() for series in values.values()) if len(values) == len(results.subsets) else None
+    )
 
 
 def score_table(results: Results) -> Table:
@@ -68,7 +70,9 @@ def score_table(results: Results) -> Table:
     if len(notes) > 6:
         notes[5:] = ["Other rows have fewer too: the report's CSV gives each count."]
     notes += [_FEWER] * any(value.mark for row in rows for value in row.values)
-    notes += ["A dash is a missing score. A row with one has no average."] * any(v.number is None for r in rows for v in r.values)
+    notes += ["A dash is a missing score. A row with one has no average."] * any(
+        v.number is None for r in rows for v in r.values
+    )
     notes += [f"{results.failed} predictions failed and are left out; `kvc status` lists them."] * bool(results.failed)
     columns = [*titled, Column("average", "Average"), *(extra[0] for extra in extras)]
     return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(titled) + 1), notes)
@@ -93,7 +97,9 @@ class Analysis:
         self.against_rival = {c: bootstrap.difference(self.values[c], self.values[r]) for c, r in self.rivals.items()}
         full = results.full if measure == "score" else None
         compared = [cell for cell in self.values if cell != full] if full in self.values else []
-        self.against_full = {cell: bootstrap.difference(self.values[cell], self.values[full or ""]) for cell in compared}
+        self.against_full = {
+            cell: bootstrap.difference(self.values[cell], self.values[full or ""]) for cell in compared
+        }
 
     def average(self, estimates: Estimates | None) -> Estimate | None:
         """Only over all of the table's subsets."""
@@ -109,7 +115,9 @@ class Analysis:
         means = {
             other: sign * average.mean
             for other, estimates in self.estimates.items()
-            if other not in (cell, full) and cells[other].budget == cells[cell].budget and (average := self.average(estimates))
+            if other not in (cell, full)
+            and cells[other].budget == cells[cell].budget
+            and (average := self.average(estimates))
         }
         return max(means, key=lambda other: means[other]) if means and cell != full else None
 
@@ -117,7 +125,9 @@ class Analysis:
 def estimate_value(estimate: Estimate | None, paired: bool, form: str = ".2f", all_records: int = 0) -> Value:
     if estimate is None:
         return Value()
-    clear = paired and estimate.low is not None and estimate.high is not None and (estimate.low > 0 or estimate.high < 0)
+    clear = (
+        paired and estimate.low is not None and estimate.high is not None and (estimate.low > 0 or estimate.high < 0)
+    )
     mark = "*" * (estimate.records < all_records)
     return Value(estimate.mean, estimate.low, estimate.high, estimate.records, None, mark, clear, "+" * paired + form)
 
@@ -126,8 +136,14 @@ def summary_table(analysis: Analysis) -> Table:
     """Is this difference real? For scores, or for KL."""
     results, of_scores = analysis.results, analysis.measure == "score"
     columns = [Column("average", "Average" if of_scores else "KL")]
-    columns.append(Column("minus_full", "Minus Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement"))
-    columns += [Column("best_other", "Best other"), Column("minus_best_other", "Minus best other"), Column("kv_mib", "KV MiB")]
+    columns.append(
+        Column("minus_full", "Minus Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement")
+    )
+    columns += [
+        Column("best_other", "Best other"),
+        Column("minus_best_other", "Minus best other"),
+        Column("kv_mib", "KV MiB"),
+    ]
     rows = []
     for cell, estimates in analysis.estimates.items():
         size, rival = mean_of_subsets(results, cell, "kv_bytes"), analysis.rivals.get(cell)
@@ -141,9 +157,17 @@ def summary_table(analysis: Analysis) -> Table:
             Value(size and size / MIB),
         ]
         rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
-    notes = [_INTERVALS, _PAIRED, "The best other cell is picked after the fact, and no interval allows for the many comparisons."]
+    notes = [
+        _INTERVALS,
+        _PAIRED,
+        "The best other cell is picked after the fact, and no interval allows for the many comparisons.",
+    ]
     notes += [_FEWER] * any(value.mark for row in rows for value in row.values)
-    name, title = ("differences", "Average scores and differences") if of_scores else ("fidelity", "KL from the full cache, in nats")
+    name, title = (
+        ("differences", "Average scores and differences")
+        if of_scores
+        else ("fidelity", "KL from the full cache, in nats")
+    )
     return Table(name, title, results.describe(), columns, rows, notes)
 
 
@@ -165,7 +189,9 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
         ]
         notes = [_INTERVALS, *[_PAIRED] * paired, *[_FEWER] * any(value.mark for row in rows for value in row.values)]
         if rows:
-            yield Table(name, title, results.describe(), subset_columns(results.subsets), rows, notes, fits_a_page=False)
+            yield Table(
+                name, title, results.describe(), subset_columns(results.subsets), rows, notes, fits_a_page=False
+            )
 
 
 def comparison_table(name: str, first: tuple[Results, str], second: tuple[Results, str], bootstrap: Bootstrap) -> Table:
@@ -181,9 +207,19 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     expected = shared.average.records if shared.average else 0
     averages = [estimate_value(estimates.average, True, form, expected) for estimates, form in found]
     rows.append(Row("", f"Average of {len(shared.by_subset)} subsets, {expected} records", averages))
-    sources = " Against: ".join(dict.fromkeys(f"{results.describe()}." for results, _ in (first, second))).removesuffix(".")
+    sources = " Against: ".join(dict.fromkeys(f"{results.describe()}." for results, _ in (first, second))).removesuffix(
+        "."
+    )
     title = " minus ".join(results.title(cell) for results, cell in (first, second))
-    return Table(name, title, sources, columns, rows, [_INTERVALS, _PAIRED, *[_FEWER] * any(v.mark for v in averages)], label_title="Subset")
+    return Table(
+        name,
+        title,
+        sources,
+        columns,
+        rows,
+        [_INTERVALS, _PAIRED, *[_FEWER] * any(v.mark for v in averages)],
+        label_title="Subset",
+    )
 
 
 def percent_of_full(results: Results) -> pd.DataFrame:
@@ -194,5 +230,12 @@ def percent_of_full(results: Results) -> pd.DataFrame:
         for subset, scores in results.values(cell).items():
             shared = scores.index.intersection(full[subset].index) if subset in full else []
             if len(shared) and (reference := full[subset][shared].mean()) > 0:
-                rows.append((results.labels[cell], subset, results.cells[cell].compression_rate, 100 * scores[shared].mean() / reference))
+                rows.append(
+                    (
+                        results.labels[cell],
+                        subset,
+                        results.cells[cell].compression_rate,
+                        100 * scores[shared].mean() / reference,
+                    )
+                )
     return pd.DataFrame(rows, columns=["variant", "subset", "compression_rate", "percent_of_full"])

@@ -30,7 +30,16 @@ class Points:
 
     def store(self, key: str, repeat: int, settings: Point, measured: Point) -> None:
         self._file.parent.mkdir(parents=True, exist_ok=True)
-        append_line(self._file, {"format_version": FORMAT_VERSION, "key": key, "repeat": repeat, "settings": settings, "measured": measured})
+        append_line(
+            self._file,
+            {
+                "format_version": FORMAT_VERSION,
+                "key": key,
+                "repeat": repeat,
+                "settings": settings,
+                "measured": measured,
+            },
+        )
         self.write_csv()
 
     def write_csv(self) -> dict[str, Point]:

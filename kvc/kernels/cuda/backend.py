@@ -19,13 +19,24 @@ class TritonKernels(Kernels):
     name = "triton"
 
     def launch(self, kernel: Any, grid: tuple[int, ...], *arguments: Any, **settings: int) -> None:
+        self.run(kernel, grid, arguments, {"num_warps": 4, "num_stages": 2} | settings)
+
+    def run(self, kernel: Any, grid: tuple[int, ...], arguments: tuple[Any, ...], settings: dict[str, int]) -> None:
         """Every launch passes through here, so that tests can compile exactly what the engine runs."""
-        kernel[grid](*arguments, **{"num_warps": 4, "num_stages": 2} | settings)
+        kernel[grid](*arguments, **settings)
 
     def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
         if count := len(slots):
             arguments = keys.contiguous(), values.contiguous(), rows.long().contiguous(), pool.keys, pool.values
-            self.launch(paged.copy_rows, (cdiv(count, 32),), *arguments, slots.long().contiguous(), count, DIM=keys.shape[1], TILE=32)
+            self.launch(
+                paged.copy_rows,
+                (cdiv(count, 32),),
+                *arguments,
+                slots.long().contiguous(),
+                count,
+                DIM=keys.shape[1],
+                TILE=32,
+            )
 
     def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
         query = query.contiguous()
@@ -43,8 +54,29 @@ class TritonKernels(Kernels):
         sizes, group = (splits, heads.scored_entries), next_power_of_2(heads.largest_group)
         settings = {"DIM": dim, "MAX_SPLITS": MAX_SPLITS, "SCORING": scoring}
         cache = pool.keys, pool.values
-        self.launch(paged.attend_split, (readers, splits), query, *cache, *shared, scale, *sizes, GROUP=max(group, 16), TILE=64, **settings)
-        self.launch(paged.join_splits, (readers, splits if scoring else 1), out, pool.scores, *shared, *sizes, GROUP=group, TILE=128, **settings)
+        self.launch(
+            paged.attend_split,
+            (readers, splits),
+            query,
+            *cache,
+            *shared,
+            scale,
+            *sizes,
+            GROUP=max(group, 16),
+            TILE=64,
+            **settings,
+        )
+        self.launch(
+            paged.join_splits,
+            (readers, splits if scoring else 1),
+            out,
+            pool.scores,
+            *shared,
+            *sizes,
+            GROUP=group,
+            TILE=128,
+            **settings,
+        )
         return out
 
     def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
@@ -55,8 +87,22 @@ class TritonKernels(Kernels):
             return sums
         log_total = query.new_empty(heads, queries, dtype=torch.float32)
         settings = {"HEADS": heads, "KV_HEADS": kv_heads, "DIM": dim, "QUERY_TILE": 64, "KEY_TILE": 64}
-        self.launch(statistics.log_totals, (cdiv(queries, 64), heads), query, key, log_total, scale, queries, length, **settings)
+        self.launch(
+            statistics.log_totals, (cdiv(queries, 64), heads), query, key, log_total, scale, queries, length, **settings
+        )
         for out, statistic in zip(sums, wanted, strict=True):
             rule = queries - statistic.query_count(queries), statistic.power, min(statistic.skip, length)
-            self.launch(statistics.sum_by_key, (cdiv(length, 64), heads), query, key, log_total, out, scale, queries, length, *rule, **settings)
+            self.launch(
+                statistics.sum_by_key,
+                (cdiv(length, 64), heads),
+                query,
+                key,
+                log_total,
+                out,
+                scale,
+                queries,
+                length,
+                *rule,
+                **settings,
+            )
         return sums

@@ -8,9 +8,7 @@ LEAST_SPLIT = tl.constexpr(256)
 
 
 @triton.jit(do_not_specialize=["count"])
-def copy_rows(
-    keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.constexpr, TILE: tl.constexpr
-):
+def copy_rows(keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.constexpr, TILE: tl.constexpr):
     index = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     present = index < count
     dims = tl.arange(0, DIM)[None, :]

@@ -44,7 +44,9 @@ def log_totals(
     tl.store(out + head * queries + rows, largest + tl.log(total), mask=rows < queries)
 
 
-@triton.jit(do_not_specialize=["queries", "length", "first_row", "power", "skip"], do_not_specialize_on_alignment=["out"])
+@triton.jit(
+    do_not_specialize=["queries", "length", "first_row", "power", "skip"], do_not_specialize_on_alignment=["out"]
+)
 def sum_by_key(
     query,
     key,
@@ -70,7 +72,10 @@ def sum_by_key(
     for first in range(tl.maximum(first_row, tile * KEY_TILE + skip - (length - queries)), queries, QUERY_TILE):
         rows = first + tl.arange(0, QUERY_TILE)
         q = _tile(query, rows, queries, head, HEADS, DIM)
-        log_attention = tl.dot(k, tl.trans(q)) * scale - tl.load(log_total + head * queries + rows, mask=rows < queries, other=0.0)[None, :]
+        log_attention = (
+            tl.dot(k, tl.trans(q)) * scale
+            - tl.load(log_total + head * queries + rows, mask=rows < queries, other=0.0)[None, :]
+        )
         counts = (rows < queries)[None, :] & (length - queries + rows[None, :] >= columns[:, None] + skip)
         sums += tl.sum(tl.exp(tl.where(counts, log_attention * power, float("-inf"))), 1)
     tl.store(out + head * length + columns, sums, mask=columns < length)

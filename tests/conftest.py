@@ -1,0 +1,68 @@
+import functools
+import os
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, write_records
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("KVC_SHARED", ROOT.parent / "shared")).resolve()
+    if not folder.is_dir():
+        pytest.skip(f"needs the reference data in {folder} (KVC_SHARED)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def smollm2():
+    folder = ROOT / ".cache/smollm2-135m"
+    if not folder.is_dir():
+        pytest.skip("needs the SmolLM2 copy: make test-model")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tmp_path_factory):
+    """Makes a small random model's folder, once for each set of arguments."""
+    import tiny
+
+    return functools.cache(lambda family="llama", **sizes: tiny.save(tmp_path_factory.mktemp(family), family, **sizes))
+
+
+@pytest.fixture(scope="session")
+def data(tmp_path_factory):
+    return write_records(tmp_path_factory.mktemp("data"))
+
+
+@pytest.fixture
+def kvc_command(capsys):
+    """Runs `kvc` in this process, and returns what it printed. With fails=True, its message instead."""
+    from kvc_eval.cli import main
+
+    def run(*arguments, fails=False):
+        capsys.readouterr()
+        if not fails:
+            main([str(argument) for argument in arguments])
+            return capsys.readouterr().out
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        assert stop.value.code
+        return stop.value.code if isinstance(stop.value.code, str) else capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_job(tiny_model, data):
+    """The overrides of a run that takes a moment: 8 records by 3 cells."""
+    return [
+        f"model.path={tiny_model()}",
+        f"data.path={data}",
+        "data.prompts=builtin",
+        "subsets=[hotpotqa,lcc]",
+        "methods=[full,snapkv,kvc-w8-l2]",
+        "cache_sizes=[48]",
+        "max_new_tokens=6",
+    ]

@@ -1,0 +1,50 @@
+"""Stored runs with chosen scores, for the report's tests and for measuring it at full size."""
+
+from kvc_eval.config import shipped
+from kvc_eval.report.labels import default_settings
+from kvc_eval.store.identity import CellInfo, RunInfo
+from kvc_eval.store.writer import Writer
+
+MISTRAL = shipped("model", "mistral-7b-instruct-v0.2")
+PAPERS_SETTINGS = {
+    "model": f"{MISTRAL['hub_id']}@made-up",
+    "dtype": "float16",
+    "engine": "kvc",
+    "protocol": "paper",
+    "wrapper": "none",
+    "max_prompt_tokens": 31500,
+    "max_new_tokens": None,
+    "question": "visible",
+    "data": "LongBench v1",
+    "prompts": "official",
+    "code_similarity": "levenshtein",
+}
+
+
+def cell(method, cache_size=None, rate=None, **settings):
+    return CellInfo(method, cache_size, rate, default_settings(method) | settings)
+
+
+def store(folder, info, scores, label="made-up", pred="words", kl=None, **settings):
+    """`scores` holds a list for each subset; None leaves a record out."""
+    writer = Writer(
+        folder, RunInfo(PAPERS_SETTINGS | settings, label), {"device": "none", "backend": "none", "versions": {}}
+    )
+    for subset, values in scores.items():
+        for index, score in enumerate(values):
+            row = {
+                "pred": pred,
+                "answers": ["secret answer"],
+                "all_classes": None,
+                "length": 1,
+                "_id": str(index),
+                "dataset": subset,
+            }
+            row |= {
+                "index": index,
+                "score": score,
+                "kv_bytes": (info.cache_size or 4096) << 17,
+                "record_hash": "0" * 16,
+            }
+            if score is not None:
+                writer.store(info, row | ({} if kl is None else {"kl": kl * (1 + index), "top1_agreement": 0.5}))

@@ -1,0 +1,59 @@
+"""Made-up records, and ways to look at what a run stored."""
+
+import json
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+KVC = [sys.executable, "-m", "kvc_eval"]
+WORDS = ["river", "stone", "seven", "north", "copper", "night", "field", "glass", "winter", "crane", "salt", "é"]
+
+
+def made_up_record(subset, index):
+    generator = random.Random(f"{subset}{index}")
+    return {
+        "_id": f"{subset}-{index}",
+        "context": " ".join(generator.choices(WORDS, k=25 + 9 * (index % 5))),
+        "input": "" if subset == "lcc" else f"Which {generator.choice(WORDS)}?",
+        "answers": [" ".join(generator.choices(WORDS, k=3))],
+        "length": 1000 * (index + 2),
+        "all_classes": None,
+    }
+
+
+def write_lines(path, rows):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows), encoding="utf-8")
+    return path
+
+
+def write_records(folder, count=4):
+    for subset in ("hotpotqa", "lcc"):
+        write_lines(folder / f"{subset}.jsonl", [made_up_record(subset, index) for index in range(count)])
+    return folder
+
+
+def stored_lines(results_dir):
+    """Every whole line, read without the store's own reader."""
+    texts = (path.read_text() for path in sorted(Path(results_dir).rglob("*.jsonl")))
+    return [json.loads(line) for text in texts for line in text.splitlines(keepends=True) if line.endswith("\n")]
+
+
+def predictions(results_dir):
+    """What counts, by cell and record."""
+    from kvc_eval.store.reader import find_cells
+
+    return {
+        (stored.cell.key, name): (row["pred"], row["score"], row["kv_bytes"])
+        for stored in find_cells(Path(results_dir))
+        for subset in stored.subsets()
+        for name, row in stored.predictions(subset).items()
+    }
+
+
+def run_process(*command, check=True, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, timeout=1500, **options)
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done

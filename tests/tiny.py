@@ -1,0 +1,102 @@
+"""Small random models with sharp attention, and a tokenizer of bytes."""
+
+import random
+
+import torch
+import transformers
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
+
+import kvc
+import kvc_baselines as baselines
+
+VOCAB = 259
+LLAMA3_ROPE = {
+    "rope_type": "llama3",
+    "rope_theta": 500000.0,
+    "factor": 8.0,
+    "low_freq_factor": 1.0,
+    "high_freq_factor": 4.0,
+    "original_max_position_embeddings": 64,
+}
+METHODS = {
+    "h2o": baselines.H2O,
+    "snapkv": baselines.SnapKV,
+    "pyramidkv": baselines.PyramidKV,
+    "ada-snapkv": baselines.AdaSnapKV,
+    "ada-pyramidkv": baselines.AdaPyramidKV,
+    "kvc-w8-l2": kvc.KVCompress,
+    "kvc-w32-l2": lambda **budget: kvc.KVCompress(window=32, **budget),
+    "kvc-w32-l1": lambda **budget: kvc.KVCompress(window=32, power=1, **budget),
+    "kvc-full-l2": lambda **budget: kvc.KVCompress(window=None, pooling=1, excluded_window=10, **budget),
+}
+
+
+def config(family="llama", **sizes):
+    if family == "gpt2":
+        settings = {"n_embd": 48, "n_layer": 2, "n_head": 3, "n_positions": 1024}
+    else:
+        settings = {
+            "hidden_size": 48,
+            "intermediate_size": 80,
+            "num_hidden_layers": 3,
+            "num_attention_heads": 8,
+            "num_key_value_heads": 2,
+            "head_dim": 16,
+            "max_position_embeddings": 1024,
+        }
+    settings |= {"vocab_size": VOCAB, "initializer_range": 0.2, "bos_token_id": 256, "eos_token_id": 257}
+    settings |= {"llama": {"rope_parameters": dict(LLAMA3_ROPE)}, "mistral": {"sliding_window": None}}.get(family, {})
+    return transformers.AutoConfig.for_model(family, **settings | sizes)
+
+
+def model(family="llama", **sizes):
+    torch.manual_seed(0)
+    built = transformers.AutoModelForCausalLM.from_config(config(family, **sizes)).eval()
+    for parameter in built.parameters():
+        if parameter.ndim == 1:  # norms and biases start as ones and zeros, which would hide a mix-up
+            parameter.data += 0.1 * torch.randn_like(parameter)
+    return built
+
+
+def tokenizer():
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    core = Tokenizer(models.BPE({character: index for index, character in enumerate(alphabet)}, []))
+    core.pre_tokenizer, core.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
+    core.add_special_tokens(["<s>", "</s>", "<turn>"])
+    core.post_processor = processors.TemplateProcessing(single="<s> $A", special_tokens=[("<s>", 256)])
+    template = "<s>user: {{ messages[0]['content'] }}<turn>model:"
+    return transformers.PreTrainedTokenizerFast(
+        tokenizer_object=core, bos_token="<s>", eos_token="</s>", chat_template=template
+    )
+
+
+def save(folder, family="llama", **sizes):
+    model(family, **sizes).save_pretrained(folder)
+    tokenizer().save_pretrained(folder)
+    return folder
+
+
+def prompt(length, seed=0):
+    return random.Random(seed).choices(range(256), k=length)
+
+
+def answers(llm, requests):
+    """Each request's outputs, in the order of its cells."""
+    results = list(llm.stream(requests))
+    for result in results:
+        if isinstance(result, kvc.Failure):
+            raise result.error
+    return [sorted((r for r in results if r.request is request), key=lambda r: r.cell) for request in requests]
+
+
+def answer_with_logits(llm, request):
+    """One cell's output, and the logits behind each of its tokens."""
+    seen, head = [], llm.runner.logits
+    llm.runner.logits = lambda hidden: seen.append(head(hidden)) or seen[-1]
+    try:
+        llm.prepare([request]).keys.fill_(torch.nan)  # an empty slot must never be read
+        llm.pool.values.fill_(torch.nan)
+        [[output]] = answers(llm, [request])
+    finally:
+        del llm.runner.logits
+    return output, torch.cat(seen)[-len(output.token_ids) :].float().cpu()

@@ -129,9 +129,7 @@ def main() -> None:
     ]
     if times:
         plain, drafting = pd.DataFrame(times).median()
-        print(
-            f"\nOne record alone, median of {len(times)}: {plain:.2f} s with kvc-w8-l2, {drafting:.2f} s with kvc-lookahead."
-        )
+        print(f"\nOne record, median of {len(times)}: kvc-w8-l2 {plain:.2f} s, kvc-lookahead {drafting:.2f} s.")
 
 
 if __name__ == "__main__":

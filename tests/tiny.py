@@ -27,7 +27,9 @@ METHODS = {
     "kvc-w8-l2": kvc.KVCompress,
     "kvc-w32-l2": lambda **budget: kvc.KVCompress(window=32, **budget),
     "kvc-w32-l1": lambda **budget: kvc.KVCompress(window=32, power=1, **budget),
-    "kvc-full-l2": lambda **budget: kvc.KVCompress(window=None, pooling=1, excluded_window=10, **budget),
+    "kvc-full-l2": lambda **budget: kvc.KVCompress(
+        window=None, pooling=1, excluded_window=10, protected_window=32, **budget
+    ),
 }
 
 

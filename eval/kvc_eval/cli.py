@@ -89,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--out", type=Path, default=Path("plots"), metavar="DIR", help="default: plots")
     report.add_argument("--compare", nargs=2, action="append", default=[], metavar=("A", "B"),
-                        help="add the paired difference A minus B, with cells such as snapkv@128, kvc-w8-l2@4x or full")  # fmt: skip
+                        help="add the paired difference A minus B; cells such as snapkv@128 or full")  # fmt: skip
     report.add_argument("--no-text", action="store_true", help="leave predictions out: they repeat benchmark text")
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")

@@ -108,7 +108,7 @@ def _load_data(data: DataConfig, subsets: list[str], limit: int | None) -> tuple
     if data.generated or DEMO.name in subsets:
         if not data.generated or data.path or subsets != [DEMO.name]:
             raise KVCError(
-                f"The demo's data are subsets=[{DEMO.name}] with data=demo. For LongBench, set data=longbench and subsets."
+                f"data=demo has only subsets=[{DEMO.name}]. For LongBench, set data=longbench and its subsets."
             )
         return f"generated, seed {data.seed}", {DEMO.name: demo_records(limit or DEMO.records, data.seed)}
     path = Path(data.path).expanduser() if data.path else downloads.fetch_archive(data.repo, data.revision, data.sha256)

@@ -51,7 +51,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
     engine = target.load(longest)
     results = engine.stream(requests)
-    provenance = {"config": dataclasses.asdict(config), "versions": versions(), "device": target.device_name}
+    provenance: Row = {"config": dataclasses.asdict(config), "versions": versions(), "device": target.device_name}
     if isinstance(engine, LLM) and engine.pool:
         provenance |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
     writer = Writer(job.results_dir, job.plan.run, provenance)

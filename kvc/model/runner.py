@@ -14,7 +14,7 @@ from kvc.methods.statistics import AttentionSum
 from kvc.model.families import Block, Decoder, Rotation
 from kvc.shape import ModelShape
 
-CHUNK_TOKENS = 2048  # a prefill's products and norms see this many tokens at once
+CHUNK_TOKENS = 1024  # a prefill's products and norms see this many tokens at once
 
 
 @dataclass(frozen=True)

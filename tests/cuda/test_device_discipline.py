@@ -20,6 +20,7 @@ from kvc.model.checkpoint import read_shape
 from kvc.scheduler.scheduler import Scheduler
 
 import tiny
+from support import ROOT
 
 
 class NoStrayTensors(TorchFunctionMode):
@@ -54,7 +55,7 @@ def test_no_tensor_is_made_on_the_wrong_device(triton_model, backend):
         kvc.KVCLookahead(cache_size=32, compress_every=1),
     ]
     requests = [
-        kvc.Request(tiny.prompt(64), methods, 3, [0], False, [1, 2], fidelity=True),
+        kvc.Request(tiny.prompt(112), methods, 3, [0], False, [1, 2], fidelity=True),
         kvc.Request(tiny.prompt(20), [baselines.H2O(cache_size=32)], 2),
     ]
     with strict_devices():
@@ -191,3 +192,25 @@ def test_weights_are_counted_as_transformers_counts_them():
         model = tiny.model(family, **sizes)
         matrices = sum(parameter.numel() for parameter in model.parameters() if parameter.ndim == 2)
         assert memory.weight_bytes(model.config, read_shape(model.config), 2) == 2 * matrices
+
+
+EIGHT_B = {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 32, "num_attention_heads": 32}
+SEVENTY_B = {"hidden_size": 8192, "intermediate_size": 28672, "num_hidden_layers": 80, "num_attention_heads": 64}
+FP8_WEIGHTS = {"weights": {"type": "float", "num_bits": 8, "strategy": "tensor"}}
+FP8 = {"quantization_config": {"quant_method": "compressed-tensors", "config_groups": {"all": FP8_WEIGHTS}}}
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes", "prompt", "usable_gib"),
+    [
+        ("Mistral-7B", EIGHT_B | {"vocab_size": 32000}, 31500, 0.92 * 22.4 - 0.5),
+        ("Llama-3.1-8B", EIGHT_B | {"vocab_size": 128256}, 130000, 0.92 * 44.9 - 0.5),
+        ("Llama-3.1-70B-FP8", SEVENTY_B | FP8 | {"vocab_size": 128256}, 32000, 0.99 * 79.65 - 0.5),
+    ],
+)
+def test_the_documented_memory_follows_from_the_configs(name, sizes, prompt, usable_gib):
+    config = tiny.config(num_key_value_heads=8, head_dim=128, **sizes)
+    parts = [size / 2**30 for size in memory.needed_bytes(config, read_shape(config), 2, prompt + 512).values()]
+    row = " | ".join([name, f"{prompt:,}", *(f"{size:.1f}" for size in [*parts, sum(parts)])])
+    assert row in (ROOT / "docs/gpu.md").read_text()
+    assert sum(parts) < usable_gib

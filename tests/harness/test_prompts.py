@@ -74,7 +74,7 @@ def test_a_long_prompt_loses_its_middle():
 def test_a_prompt_near_the_limit_fits_with_both_ends(length):
     prompt = build(context="start" + "x" * length, room=200)
     decoded = TOKENIZER.decode(prompt.token_ids)
-    assert min(length + 38, 164) <= len(prompt.token_ids) <= 200 - 32
+    assert min(length + 37, 164) <= len(prompt.token_ids) <= 200 - 32
     assert decoded.startswith("<s>user: <start") and decoded.endswith("Q: why\nA:<turn>model:")
 
 

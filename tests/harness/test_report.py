@@ -168,9 +168,9 @@ def test_differences_kl_and_rates(tmp_path):
         )
     figures = {figure.name.rpartition("by-")[2] + figure.name[:2]: figure for figure in chapter.figures}
     assert drawn(figures["byteskl"])[0]["H2O"] == pytest.approx({16: 0.8})
-    assert drawn(figures["subsetKV"])[0] == {"lcc": {4: 50}} and "qasper" in figures["subsetKV"].source
+    assert drawn(figures["subsetKV"])[0] == {"lcc": pytest.approx({4: 50})} and "qasper" in figures["subsetKV"].source
     [chosen] = comparisons_chapter([["snapkv@128", "h2o@128"]], load_runs(tmp_path), Bootstrap()).tables
-    assert [value.text for value in chosen.rows[-1].values][0] == "+20.00 [+20.00, +20.00]"
+    assert chosen.rows[-1].values[0].text == "+20.00 [+20.00, +20.00]"
     assert [(loss.subset, loss.full_score) for loss in chapter.losses["H2O C=128"]] == [
         ("lcc", 100),
         ("lcc", 100),

@@ -24,7 +24,8 @@ for dtype in (torch.float32, torch.bfloat16):
         for result in compare_kernels(kernels, torch.device("cpu"), dtype, *case):
             assert result.passed, result
     x, weight = torch.randn(203, 202).to(dtype), torch.randn(49, 202).to(dtype)
-    torch.testing.assert_close(kernels.linear([weight], [None])(x).float(), x.float() @ weight.float().T, atol=1e-3, rtol=1e-2)
+    product = kernels.linear([weight], [None])(x)
+    torch.testing.assert_close(product.float(), x.float() @ weight.float().T, atol=1e-3, rtol=1e-2)
 print("all checks ran")
 """
 

@@ -29,7 +29,8 @@ def doctor(
     if chosen.type == "cuda":
         card = torch.cuda.get_device_properties(chosen)
         print(
-            f"Device: {chosen}, {card.name}, sm_{card.major}{card.minor}, {card.total_memory / memory.GIB:.1f} GiB, CUDA {torch.version.cuda}"
+            f"Device: {chosen}, {card.name}, sm_{card.major}{card.minor}, "
+            f"{card.total_memory / memory.GIB:.1f} GiB, CUDA {torch.version.cuda}"
         )
     else:
         print(f"Device: {chosen}; torch sees {torch.cuda.device_count()} GPUs")

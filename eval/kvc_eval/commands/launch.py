@@ -47,8 +47,8 @@ def launch(command: str, arguments: list[str]) -> None:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     register_schemas()
     sys.argv = [f"kvc {command}", *flags, *overrides]
-    throughput = (
-        command == "bench" or (any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch")
+    throughput = command == "bench" or (
+        any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
     )
     try:
         hydra.main("pkg://kvc_configs", "bench" if throughput else "run", "1.3")(_TASKS[command])()

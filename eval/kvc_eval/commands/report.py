@@ -14,7 +14,7 @@ from kvc_eval.progress import progress_bar
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
-from kvc_eval.report.drawing import render
+from kvc_eval.report.drawing import render_all
 from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
 from kvc_eval.report.results import imported_runs
 from kvc_eval.report.table import latex_document, to_csv, to_latex, to_markdown
@@ -54,8 +54,10 @@ def _write(chapters: list[Chapter], out: Path) -> None:
 
     images = {}
     figures = [(chapter.name, figure) for chapter in chapters for figure in chapter.figures]
-    for folder, figure in progress_bar("Drawing", "figures", iterable=figures, delay=1, leave=False):
-        rendered = render(figure)
+    drawn = zip(figures, render_all([figure for _, figure in figures]), strict=True)
+    for (folder, figure), rendered in progress_bar(
+        "Drawing", "figures", iterable=drawn, total=len(figures), leave=False
+    ):
         images[folder, figure.name] = base64.b64encode(rendered["png"]).decode()
         for suffix, content in rendered.items():
             write_atomically(out / folder / f"{figure.name}.{suffix}", content)

@@ -17,7 +17,10 @@ from kvc_eval.longbench.subsets import subset_named
 CODE_SIMILARITIES = ("levenshtein", "difflib")
 PARAGRAPH_NUMBER = re.compile(r"(?:Paragraph |段落)(\d+)")
 
-_CHINESE_MARKS = "！？｡。＂＃＄％＆＇（）＊＋，－／：；＜＝＞＠［＼］＾＿｀｛｜｝～｟｠｢｣､、〃》「」『』【】〔〕〖〗〘〙〚〛〜〝〞〟〰〾〿–—‘’‛“”„‟…‧﹏"
+_CHINESE_MARKS = (
+    "！？｡。＂＃＄％＆＇（）＊＋，－／：；＜＝＞＠［＼］＾＿｀｛｜｝～"
+    "｟｠｢｣､、〃》「」『』【】〔〕〖〗〘〙〚〛〜〝〞〟〰〾〿–—‘’‛“”„‟…‧﹏"
+)
 _DROP_ASCII_MARKS = str.maketrans("", "", string.punctuation)
 _DROP_ALL_MARKS = str.maketrans("", "", string.punctuation + _CHINESE_MARKS)
 _ARTICLE = re.compile(r"\b(?:a|an|the)\b")

@@ -1,8 +1,13 @@
 """Draws a figure in the one style: Okabe and Ito's colours, each with a marker of its own for print."""
 
 import io
+import multiprocessing
+import os
+import signal
+import sys
 import textwrap
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import matplotlib as mpl
@@ -61,6 +66,18 @@ def render(figure: Figure) -> dict[str, bytes]:
             canvas.set_layout_engine("none")  # the first format's layout serves the second
             files[suffix] = buffer.getvalue()
     return files
+
+
+def render_all(figures: list[Figure]) -> Iterator[dict[str, bytes]]:
+    """In their order. Forked processes share the work, where forking is safe."""
+    if sys.platform != "linux":
+        yield from map(render, figures)
+        return
+    processes = min(len(os.sched_getaffinity(0)), 8)
+    with multiprocessing.get_context("fork").Pool(processes, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        yield from pool.imap(render, figures)
+        pool.close()
+        pool.join()  # under Slurm, the workers inherit a handler that ignores a request to terminate
 
 
 def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:

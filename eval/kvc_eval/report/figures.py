@@ -65,7 +65,8 @@ def accuracy_figures(
 ) -> list[Figure]:
     """From the columns subset, compression_rate and percent_of_full."""
     frame = frame.assign(category=[subset_named(subset).category for subset in frame["subset"]])
-    panels, means = [], []
+    panels = []
+    means: list[Line] = []
     for category, part in frame.groupby("category", sort=False):
         panels.append(Panel(_lines(part, "subset", "compression_rate", "percent_of_full"), title=str(category)))
         # A rate that lacks one of the category's subsets is a gap, not a mean of the others.

@@ -60,7 +60,7 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
                 f"{round_limit} entries a round"
             ] * bool(round_limit)
             parts.append(
-                f"{first['prompts']} prompts, {first['output_tokens']} tokens out; runs a point: {both['repeats'].min()}"
+                f"{first['prompts']} prompts, {first['output_tokens']} tokens out; repeats: {both['repeats'].min()}"
             )
             name = f"{slug(first['model'])}-{digest([shared, variant], 6)}"
             yield from throughput_figures(both, both, name, first["model"], "; ".join(parts))

@@ -20,7 +20,7 @@ _CACHE = ModelShape(32, 32, 8, 128, max_positions=0, hidden_size=0, mlp_size=0, 
 
 TABLE_ERRATA = {
     1: [
-        "Erratum: the paper prints 46.30 as the Full Cache average. Its 16 cells give 48.54, above every compressed row.",
+        "Erratum: the paper prints 46.30 as the Full Cache average. Its cells give 48.54, above every other row.",
         "Erratum: the code behind these H2O rows sums the last 8 queries only.",
     ],
     2: [
@@ -31,7 +31,10 @@ CATEGORY_ERRATUM = (
     "Erratum: each line here is the mean of its category's subsets. The figures released with the paper's code draw "
     "one subset for each, so Summarization at 64x on 8B appears there as 68.7% and here as 81.9%."
 )
-RATE_ERRATUM = "Erratum: the paper's code never keeps fewer than 128 entries a head, so short prompts are compressed less than their rate says."
+RATE_ERRATUM = (
+    "Erratum: the paper's code never keeps fewer than 128 entries a head, so short prompts are compressed less than "
+    "their rate says."
+)
 THROUGHPUT_ERRATUM = "Erratum: the paper's 2.54x at rate 4 on the L4 belongs to 1,000 input tokens. At 500 it is 2.45x."
 
 
@@ -153,8 +156,8 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
     if not verdicts:
         return None
     notes = [
-        f"The published value lies in our 95% interval in {sum(map(bool, verdicts))} of {len(verdicts)} places; ! marks the others.",
-        "A dash is a subset that is not complete.",
+        f"The published value lies in our 95% interval in {sum(map(bool, verdicts))} of {len(verdicts)} places.",
+        "! marks the others. A dash is a subset that is not complete.",
     ]
     columns = [*subset_columns(PAPER_SUBSETS), Column("average", "Average")]
     return Table(

@@ -99,8 +99,8 @@ def to_csv(table: Table) -> str:
         line: list[object] = [row.label, row.section]
         for value, parts in zip(row.values, extras, strict=True):
             digits = int(value.form[-2])
-            numbers = [value.number, *(getattr(value, part) for part in parts)]
-            line += [value.words if i == 0 and n is None else n and round(n, digits) + 0 for i, n in enumerate(numbers)]
+            fields = [value.words if value.number is None else value.number, *(getattr(value, part) for part in parts)]
+            line += [round(field, digits) + 0.0 if isinstance(field, float) else field for field in fields]
         lines.append([*line, table.source])
     return escaping.csv_text([*header, "source"], lines)
 

@@ -1,5 +1,6 @@
 """The memory that a model needs, computed from its shape, and the pool that is left."""
 
+import gc
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -88,11 +89,13 @@ def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int) -> 
         "weights": weight_bytes(config, shape, itemsize),
         "activations": activation_bytes(shape, itemsize, work),
         "pool": shape.blocks(tokens) * pool_block_bytes(shape, itemsize),
+        "runtime": GIB,  # CUDA's context, and what its allocator cannot hand out
     }
 
 
 def gpu_bytes_left(device: torch.device, utilization: float) -> int:
     """What is still free of the share of the card that we may use."""
+    gc.collect()  # an earlier pool may hang in a traceback
     torch.cuda.empty_cache()
     free, total = torch.cuda.mem_get_info(device)
     return free - int((1 - utilization) * total)

@@ -106,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--cell", help="such as snapkv@128, kvc-w8-l2@4x, full, or a cell's folder name")
     export.add_argument("--run", help="part of a run's folder name, where there are several")
-    export.add_argument("--out", type=Path, metavar="DIR", help="default: pred/<cell>")
+    export.add_argument("--out", type=Path, metavar="DIR", help="default: pred/<run>-<cell>")
 
     cache = command("cache", "Write each run's scores, without benchmark text, in a form fit to commit.", results=True)
     cache.add_argument("--out", type=Path, metavar="DIR", help="default: RESULTS_DIR/cached")

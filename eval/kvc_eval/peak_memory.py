@@ -13,6 +13,7 @@ import torch
 def reset_peak(device: torch.device) -> None:
     gc.collect()
     if device.type == "cuda":
+        torch.cuda.init()
         torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats(device)
         return

@@ -11,7 +11,7 @@ from kvc.errors import require_int
 from kvc_eval.cells import build_cells
 from kvc_eval.config import DataConfig, RunConfig
 from kvc_eval.longbench import downloads
-from kvc_eval.longbench.data import find_beside_data, load_records
+from kvc_eval.longbench.data import find_beside_data, load_records, locate_data
 from kvc_eval.longbench.demo import demo_records
 from kvc_eval.longbench.metrics import CODE_SIMILARITIES
 from kvc_eval.longbench.prompts import QUESTIONS, WRAPPERS, PromptBuilder, PromptRules, record_hash
@@ -111,7 +111,10 @@ def _load_data(data: DataConfig, subsets: list[str], limit: int | None) -> tuple
                 f"data=demo has only subsets=[{DEMO.name}]. For LongBench, set data=longbench and its subsets."
             )
         return f"generated, seed {data.seed}", {DEMO.name: demo_records(limit or DEMO.records, data.seed)}
-    path = Path(data.path).expanduser() if data.path else downloads.fetch_archive(data.repo, data.revision, data.sha256)
+    if data.path:
+        path = locate_data(Path(data.path).expanduser(), subsets)
+    else:
+        path = downloads.fetch_archive(data.repo, data.revision, data.sha256)
     official = not data.path or (path.is_file() and downloads.file_sha256(path) == data.sha256)
     return OFFICIAL_DATA if official else "local", {s: load_records(path, s, limit, official) for s in subsets}
 

@@ -1,7 +1,9 @@
 """Finds anyone's LongBench predictions, in the layouts that the field's harnesses write, and scores them."""
 
+import difflib
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,7 +16,7 @@ from kvc_eval.longbench.metrics import score_prediction
 from kvc_eval.longbench.records import Reference, parse_reference, record_id, text_field
 from kvc_eval.longbench.subsets import NAMES
 from kvc_eval.store.identity import walk
-from kvc_eval.store.reader import MANIFEST_SUFFIX, StoredCell
+from kvc_eval.store.reader import StoredCell, is_manifest
 
 _SCORERS_OUTPUTS = ("metrics", "result", "results")
 _BUCKETS = {"0-4k": range(4000), "4-8k": range(4000, 8000), "8k+": range(8000, 1 << 62)}
@@ -43,7 +45,7 @@ def find_foreign_sets(top: Path) -> list[PredictionSet]:
     """`<set>/<subset>.jsonl` and `<set>/<subset>/<method>.json`, at any depth. Our own store is left out."""
     files: dict[tuple[str, str], Path] = {}
     for folder, names in [(top.parent, [top.name])] if top.is_file() else walk(top):
-        if any(name.endswith(MANIFEST_SUFFIX) for name in names):
+        if any(map(is_manifest, names)):
             continue
         base = top.parent if top.is_file() else top
         for path in (folder / name for name in names if Path(name).suffix.lower() in SUFFIXES):
@@ -52,6 +54,8 @@ def find_foreign_sets(top: Path) -> list[PredictionSet]:
             elif folder.resolve().name.lower() in NAMES and path.stem.lower() not in _SCORERS_OUTPUTS:
                 subset, owner = folder.resolve().name.lower(), folder.relative_to(base).parent / path.stem
             else:
+                if close := difflib.get_close_matches(path.stem.lower(), NAMES, n=1, cutoff=0.7):
+                    print(f"kvc: skipping {path}. If it holds {close[0]}, name it {close[0]}.jsonl.", file=sys.stderr)
                 continue
             name = owner.as_posix() if owner.parts else base.resolve().name
             if (earlier := files.setdefault((name, subset), path)) != path:
@@ -63,6 +67,8 @@ def find_foreign_sets(top: Path) -> list[PredictionSet]:
 
 
 def stored_set(stored: StoredCell, name: str) -> PredictionSet:
+    stored.warn_of_failures()
+
     def read(subset: str) -> Iterator[Prediction]:
         for row in stored.predictions(subset).values():
             reference = Reference(row["answers"], row["all_classes"], row["length"])

@@ -44,6 +44,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     todo = _missing(job, records)
     outcome = Outcome(len(records) * len(job.methods) - sum(len(work.cells) for work in todo))
     if not todo:
+        job.plan.save(job.results_dir)
         return outcome
     reset_peak(target.device)
     requests, unusable = _tokenise(job, todo)
@@ -51,6 +52,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
     engine = target.load(longest)
     results = engine.stream(requests)
+    job.plan.save(job.results_dir)  # only now: a command that was refused is nothing to finish
     provenance: Row = {"config": dataclasses.asdict(config), "versions": versions(), "device": target.device_name}
     if isinstance(engine, LLM) and engine.pool:
         provenance |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}

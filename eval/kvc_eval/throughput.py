@@ -40,7 +40,7 @@ def sweep(config: BenchConfig) -> tuple[list[Point], Path]:
         engine = target.load(longest + config.output_tokens, preempt=True)
         if isinstance(engine, LLM):  # one pool for all points
             engine.cache_tokens = engine.prepare(largest).size // engine.shape.blocks(1) * BLOCK_SIZE
-        for _, method in cells[-1:]:  # compiles the kernels outside the clock
+        for _, method in cells:  # compiles the kernels outside the clock
             list(engine.stream([Request(largest[0].token_ids[:200], [method], min(config.output_tokens, 2))]))
         with progress_bar("Measuring", "sequences", total=len(todo) * config.prompts) as bar:
             for key, repeat in todo:

@@ -86,6 +86,7 @@ def compress_in_place(source: SequenceCache, selection: Selection, room: int, ke
         kernels.copy_rows(pool.keys, pool.values, source.slots(rows[moves], positions[moves]), pool, slots[moves])
         _label(source, slots, selection, part)
     source.resize(selection.counts.flatten())
+    source.shorten_table(selection.counts + room)
     return source
 
 

@@ -68,6 +68,13 @@ class SequenceCache(BlockTables):
         self.grow(lengths, wanted - common)
         self.blocks = wanted
 
+    def shorten_table(self, most_entries: Tensor) -> None:
+        """A compressed cache need not carry a table made for its whole prompt."""
+        shorter, empty = SequenceCache(self.pool, most_entries), torch.zeros_like(self.lengths)
+        held = self.table[self._cells_between(empty, self.lengths, self.blocks)]
+        shorter.table[shorter._cells_between(empty, self.lengths, self.blocks)] = held
+        self.table, self.starts = shorter.table, shorter.starts
+
     def release(self) -> None:
         self.shrink(torch.zeros_like(self.lengths), self.blocks)
         self.blocks = 0

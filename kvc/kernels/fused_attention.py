@@ -21,7 +21,7 @@ def causal_attention(query: Tensor, key: Tensor, value: Tensor, scale: float) ->
         group = query.shape[1] // key.shape[1]
         key, value = key.repeat_interleave(group, dim=1), value.repeat_interleave(group, dim=1)
     q, k, v = (x.transpose(0, 1)[None] for x in (query, key, value))
-    with sdpa_kernel(backends):
+    with sdpa_kernel(backends, set_priority=True):  # Flash first: cuDNN builds a plan for each new length
         out = functional.scaled_dot_product_attention(
             q, k, v, is_causal=True, scale=scale, enable_gqa=key.shape[1] != query.shape[1]
         )

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -54,8 +55,10 @@ class Kernels(ABC):
 
     def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Layer:
         """Linear layers on the same input, as one whose output joins theirs."""
-        weight, bias = join_linears(weights, biases)
-        return lambda x: functional.linear(x, weight, bias)
+        # Joining the weights would leave holes in the one segment of GPU memory that they were loaded into.
+        return side_by_side(
+            [partial(functional.linear, weight=w, bias=b) for w, b in zip(weights, biases, strict=True)]
+        )
 
     def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         return functional.rms_norm(x, weight.shape, weight, epsilon)
@@ -70,11 +73,8 @@ class Kernels(ABC):
         return torch.cat([-high, low], dim=-1).mul_(sin[:, None]).addcmul_(x, cos[:, None])
 
 
-def join_linears(weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> tuple[Tensor, Tensor | None]:
-    if len(weights) == 1:
-        return weights[0], biases[0]
-    present = [bias for bias in biases if bias is not None]
-    return torch.cat(list(weights)), torch.cat(present) if present else None
+def side_by_side(layers: Sequence[Layer]) -> Layer:
+    return layers[0] if len(layers) == 1 else lambda x: torch.cat([layer(x) for layer in layers], dim=-1)
 
 
 def observed_queries(query: Tensor, wanted: Sequence[AttentionSum]) -> Tensor:

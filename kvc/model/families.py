@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from kvc.kernels.interface import Kernels, Layer
+from kvc.kernels.interface import Kernels, Layer, side_by_side
 from kvc.model.fp8 import Fp8Linear
 from kvc.shape import ModelShape
 
@@ -117,9 +117,7 @@ def _split_heads(qkv: Tensor, shape: ModelShape) -> tuple[Tensor, ...]:
 def _linear(kernels: Kernels, *modules: Any) -> Layer:
     if not any(isinstance(module, Fp8Linear) for module in modules):
         return kernels.linear([module.weight for module in modules], [module.bias for module in modules])
-    if len(modules) == 1:
-        return modules[0]
-    return lambda x: torch.cat([module(x) for module in modules], dim=-1)  # each has scales of its own
+    return side_by_side(modules)  # each has scales of its own
 
 
 def _rms_norm(module: Any, kernels: Kernels) -> Layer:

@@ -32,6 +32,10 @@ class Cell:
     agreements: int = 0
     failed: bool = False
 
+    def close(self) -> None:
+        """Drops its tensors now. Drafts refer back to the prefill, and a cycle would outlive many prompts."""
+        self.selection, self.drafts, self.drafts_wanted = None, [], 0
+
     @property
     def triggers(self) -> Triggers | None:
         return self.method.triggers() if self.method else None

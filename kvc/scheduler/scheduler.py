@@ -229,7 +229,7 @@ class Scheduler:
             cell.step_kl, cell.agreements = [0.0] * len(sequence.hidden), len(sequence.hidden)
         cell.open_jobs -= 1
         if cell.open_jobs == 0:
-            cell.selection = None
+            cell.close()
             self._results += [self._output(prefill, cell, index) for index in cell.indices]
 
     def _output(self, prefill: SharedPrefill, cell: Cell, index: int) -> Output:
@@ -243,5 +243,6 @@ class Scheduler:
     def _fail(self, prefill: SharedPrefill, cell: Cell, error: Exception) -> None:
         if not cell.failed:
             cell.failed = True
+            cell.close()
             prefill.jobs = [job for job in prefill.jobs if job.cell is not cell]
             self._results += [Failure(prefill.request, index, error) for index in cell.indices]

@@ -203,9 +203,10 @@ FP8 = {"quantization_config": {"quant_method": "compressed-tensors", "config_gro
 @pytest.mark.parametrize(
     ("name", "sizes", "prompt", "usable_gib"),
     [
-        ("Mistral-7B", EIGHT_B | {"vocab_size": 32000}, 31500, 0.92 * 22.4 - 0.5),
-        ("Llama-3.1-8B", EIGHT_B | {"vocab_size": 128256}, 130000, 0.92 * 44.9 - 0.5),
-        ("Llama-3.1-70B-FP8", SEVENTY_B | FP8 | {"vocab_size": 128256}, 32000, 0.99 * 79.65 - 0.5),
+        ("Mistral-7B", EIGHT_B | {"vocab_size": 32000}, 31500, 0.92 * 22.0),
+        ("Llama-3.1-8B", EIGHT_B | {"vocab_size": 128256}, 130000, 0.92 * 44.3),
+        ("Llama-3.1-70B-FP8", SEVENTY_B | FP8 | {"vocab_size": 128256}, 28000, 0.99 * 79.1),
+        ("Llama-3.1-70B-FP8", SEVENTY_B | FP8 | {"vocab_size": 128256}, 32000, 0.99 * 93.0),
     ],
 )
 def test_the_documented_memory_follows_from_the_configs(name, sizes, prompt, usable_gib):

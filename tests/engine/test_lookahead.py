@@ -1,5 +1,8 @@
 """kvc-lookahead against the rule as docs/lookahead.md states it."""
 
+import gc
+import weakref
+
 import pytest
 import torch
 
@@ -68,3 +71,14 @@ def test_the_draft_decodes_within_the_budget_from_the_shared_prefill(tiny_model)
         scheduler.advance()
         entries += [s.cache.lengths.float().mean().item() for s in scheduler.running if s.role is Role.DRAFT]
     assert entries == list(range(64, 80)) and scheduler.counters.prefills == 1
+
+
+def test_a_finished_draft_keeps_no_pool_alive(tiny_model):
+    llm = kvc.LLM(tiny_model())
+    gc.disable()
+    try:
+        llm.generate([tiny.prompt(100)], kvc.KVCLookahead(cache_size=48), 4)
+        pool, llm.pool = weakref.ref(llm.pool), None
+        assert pool() is None
+    finally:
+        gc.enable()

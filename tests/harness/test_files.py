@@ -66,6 +66,7 @@ BROKEN = {
     "'answers' is missing": second('{"context": "", "input": "", "pred": ""}'),
     "stands twice, with different values": second('{"answers": ["a"], "Answers": ["b"]}'),
     "must be text": second(json.dumps(ROWS[1] | {"answers": [8.0]})),
+    "a list that was saved as text": second(json.dumps(ROWS[1] | {"answers": "['a', 'b']"})),
     "whole number": second(json.dumps(ROWS[1] | {"length": "1,234"})),
     "_id 'hotpotqa-0'": second(json.dumps(ROWS[0])),
     "nested more than 32": second('{"a": ' + "[" * 40 + "]" * 40 + "}"),

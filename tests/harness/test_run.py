@@ -22,10 +22,11 @@ from kvc_eval.longbench.prompts import PromptBuilder, PromptRules
 from kvc_eval.longbench.records import Record
 from kvc_eval.longbench.templates import BUILTIN
 from kvc_eval.planning import shard_of
+from kvc_eval.report.cached import load_runs
 from kvc_eval.report.paper import published
 
 import tiny
-from support import ROOT, made_up_record, predictions, stored_lines, write_lines, write_records
+from support import KVC, ROOT, made_up_record, predictions, run_process, stored_lines, write_lines, write_records
 
 
 @pytest.fixture
@@ -94,7 +95,6 @@ def test_other_settings_are_other_results(run, kvc_command, tmp_path):
     run("limit=1", "-m", "methods=[snapkv]", "method.snapkv.window=8,32", "model.dtype=float32,bfloat16")
     assert len(predictions(tmp_path)) == 4 and len(stored_lines(tmp_path)) == 8
     assert len({path.parent.parent for path in tmp_path.rglob("*.jsonl")}) == 2
-    from kvc_eval.report.cached import load_runs
 
     runs = load_runs(tmp_path)
     assert sorted(re.search(r"\w*float\d+", results.describe().partition(";")[2])[0] for results in runs) == [
@@ -115,12 +115,14 @@ def test_a_moved_model_resumes_and_changed_weights_do_not(run, tmp_path, tiny_mo
     assert "Computed 6 predictions" in printed and "Measured: élan [1] (folder)" in printed
 
 
-def test_an_edited_record_is_made_again(run, tmp_path):
+def test_an_edited_record_is_made_again_and_counts_once(run, kvc_command, tmp_path):
     folder = write_records(tmp_path / "data", 2)
     run(f"data.path={folder}")
+    kvc_command("cache", tmp_path / "results")
     write_lines(folder / "lcc.jsonl", [made_up_record("lcc", 0), made_up_record("lcc", 1) | {"context": "other words"}])
     assert "Computed 3 predictions" in run(f"data.path={folder}")
-    assert len(predictions(tmp_path / "results")) == 12
+    [results] = load_runs(tmp_path / "results")
+    assert [len(frame) for frame in results.frames.values()] == [2] * 6
 
 
 def test_rates_work_for_every_method_and_replace_the_cache_sizes(kvc_command, small_job, tmp_path):
@@ -192,6 +194,9 @@ def test_the_documented_method_runs_from_the_users_own_file(run, tmp_path, monke
         (["subsets=[qasper]"], "has no qasper.jsonl"),
         (["limt=3"], "Could not override 'limt'"),
         (["limit=many"], "could not be converted to Integer"),
+        (["methods=snapkv"], "takes a list"),
+        (["model=Qwen/Qwen2.5-7B"], "use model.path="),
+        (["experiment=throughput-l4"], "kvc bench"),
         (["limit=0"], "at least 1"),
         (["methods=a,b"], "add -m"),
         (["methods=[a"], "Cannot read the override"),
@@ -212,7 +217,7 @@ def test_a_mistake_gets_one_short_message_before_any_work(run, tmp_path, overrid
     monkeypatch.delattr("kvc.llm.load_model")
     said = run(*overrides, fails=True)
     assert message in said and "\n" not in said and len(said) < 400
-    assert not stored_lines(tmp_path)
+    assert not (tmp_path / "results").exists()
 
 
 def test_a_failed_record_is_stored_with_its_cause_and_the_run_goes_on(run, kvc_command, tmp_path):
@@ -225,6 +230,7 @@ def test_a_failed_record_is_stored_with_its_cause_and_the_run_goes_on(run, kvc_c
     assert len(predictions(tmp_path / "results")) == 21
     status = kvc_command("status", tmp_path / "results", fails=True)
     assert "21 done, 0 missing, 3 failed" in status and "lcc lcc-1: UnicodeEncodeError" in status
+    assert "leaves out 1 failed" in run_process(*KVC, "score", tmp_path / "results", "--json").stderr
     write_records(folder)
     assert "Computed 3" in run(f"data.path={folder}")
     assert "24 done, 0 missing, 0 failed" in kvc_command("status", tmp_path / "results")

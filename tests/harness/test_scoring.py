@@ -131,3 +131,10 @@ def test_quick_commands_never_import_torch(tmp_path, arguments):
     assert (
         run_process(sys.executable, "-c", code, *(a.format(tmp_path) for a in arguments)).stdout.split()[-1] == "False"
     )
+
+
+def test_a_nearly_right_file_name_is_pointed_out(tmp_path, capsys):
+    for name in ("lcc.jsonl", "repobench_p.jsonl", "run.manifest.json"):
+        write_lines(tmp_path / name, [{"pred": "x", "answers": ["x"]}])
+    assert [list(found.subsets) for found in find_foreign_sets(tmp_path)] == [["lcc"]]
+    assert "name it repobench-p.jsonl" in capsys.readouterr().err

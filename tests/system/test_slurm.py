@@ -117,10 +117,10 @@ def test_a_requeued_sharded_sweep_gives_the_predictions_of_one_process(slurm, sm
     finally:
         sweep.kill()
     writers = {path.name for path in results.rglob("*.manifest.json")}
-    print(
-        f"\nRequeued at {stored_at_requeue} of {len(stored_lines(results))} predictions; {len(writers)} writers in all."
-    )
     assert len(writers) == 4, "both jobs were started again, with work left"
     kvc_command(*job, f"results_dir={tmp_path}/single")
     assert predictions(results) == predictions(tmp_path / "single") and len(predictions(results)) == 600
     assert "600 done, 0 missing" in kvc_command("status", results)
+    print(
+        f"\nRequeued at {stored_at_requeue} of {len(stored_lines(results))} predictions; {len(writers)} writers in all."
+    )

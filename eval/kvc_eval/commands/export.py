@@ -27,11 +27,12 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
         cause = f"{len(chosen)} cells are named {cell}" if chosen else f"No cell is named {cell}"
         raise KVCError(f"{cause}. Choose one with --cell and --run:\n{_listing(chosen or candidates)}")
     [stored] = chosen
+    stored.warn_of_failures()
     subsets = {subset: rows for subset in stored.subsets() if (rows := stored.predictions(subset))}
     for subset, rows in subsets.items():
         # LongBench keeps the sets of LongBench-E under their plain names, in a folder of their own.
         resampled = subset.endswith("_e")
-        target = out or Path("pred_e" if resampled else "pred") / stored.cell.key
+        target = out or Path("pred_e" if resampled else "pred") / f"{_run_name(stored)}-{stored.cell.key}"
         name = subset if out and subset.removesuffix("_e") in subsets else subset.removesuffix("_e")
         ordered = sorted(rows.values(), key=lambda row: row["index"])
         write_atomically(

@@ -36,15 +36,20 @@ def launch(command: str, arguments: list[str]) -> None:
     flags, overrides = _separate(arguments)
     keys = {_key(override) for override in overrides}
     shards = next((o.partition("=")[2] for o in reversed(overrides) if _key(o) == "shards"), "1")
-    if command == "run" and shards.isdigit() and int(shards) > 1 and "shard" not in keys:
+    only_prints = any(flag.partition("=")[0] in ("--cfg", "-c", "--info") for flag in flags)
+    if command == "run" and not only_prints and shards.isdigit() and int(shards) > 1 and "shard" not in keys:
         overrides.append(f"shard=range({shards})")
-        flags += [] if "--cfg" in flags else ["-m"]
-    if "hydra/launcher" in keys and "--cfg" not in flags:  # Hydra ignores a launcher outside a sweep
+        flags.append("-m")
+    if "hydra/launcher" in keys and not only_prints:  # Hydra ignores a launcher outside a sweep
         flags.append("-m")
     if "hydra/launcher=submitit_slurm" in overrides and "launcher_defaults" not in keys:
         overrides.append("+launcher_defaults=submitit_slurm")
+    if len(unnamed := {"cache_sizes", "compression_rates"} - keys) == 1:  # one kind of budget replaces both
+        overrides.append(f"{unnamed.pop()}=[]")
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    if "PYTORCH_ALLOC_CONF" not in os.environ:  # every prompt has another length, which fragments a full GPU
+        os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
     register_schemas()
     sys.argv = [f"kvc {command}", *flags, *overrides]
     throughput = command == "bench" or (
@@ -67,11 +72,6 @@ def _task(command: str, composed: DictConfig) -> None:
     config: Any = OmegaConf.to_object(composed)
     context = HydraConfig.get()
     given = {_key(override) for override in context.overrides.task}
-    # One kind of budget on the command line replaces both kinds of the experiment.
-    if "compression_rates" in given and "cache_sizes" not in given:
-        config.cache_sizes = []
-    if "cache_sizes" in given and "compression_rates" not in given:
-        config.compression_rates = []
     if (
         command == "bench"
         and config.engine.name == "vllm"
@@ -132,6 +132,13 @@ def _quote_text(override: str, sweeping: bool) -> str:
 
 
 def _explain(error: Exception, command: str) -> str:
+    chain = f"{error} {error.__cause__}"
+    if "is not a ListConfig" in chain:
+        return f"{first_line(error)}: that key takes a list. Write it as KEY=[a] or KEY=[a,b]."
+    if command != "bench" and any(argument.startswith("experiment=throughput") for argument in sys.argv):
+        return "The throughput experiments belong to `kvc bench`."
+    if isinstance(error, MissingConfigException) and (error.missing_cfg_file or "").count("/") > 1:
+        return f"There is no config {error.missing_cfg_file}. For a hub id or a folder, use model.path=."
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return unknown(group, name, [option for option in error.options if not option.endswith("_schema")])
@@ -141,5 +148,5 @@ def _explain(error: Exception, command: str) -> str:
         )
     if "Ambiguous value" in str(error):
         return f"{first_line(error)}. Write a list as [a,b], or add -m to sweep over the values."
-    cause = f" {first_line(error.__cause__)}." if error.__cause__ else ""
+    cause = f" {first_line(error.__cause__).rstrip('.')}." if error.__cause__ else ""
     return f"{first_line(error).rstrip('.')}.{cause} See `kvc {command} --help`."

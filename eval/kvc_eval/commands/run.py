@@ -19,7 +19,6 @@ def run(config: RunConfig, command: list[str]) -> None:
     if config.shards > 1 and config.shard is None:
         raise KVCError(f"shards={config.shards} needs a shard. Give shards= on the command line, or add shard=.")
     job = plan_job(config, command)
-    job.plan.save(job.results_dir)
     failure = None
     if config.gpus > 1:
         job.target.checkpoint.download()

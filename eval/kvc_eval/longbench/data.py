@@ -11,7 +11,7 @@ from typing import Any
 from kvc import KVCError
 from kvc.errors import first_line
 from kvc_eval.jsonfiles import read_objects
-from kvc_eval.longbench.records import Record, parse_record, record_id
+from kvc_eval.longbench.records import Record, parse_record
 
 Objects = Iterator[tuple[str, dict[str, Any]]]
 SUFFIXES = (".jsonl", ".json", ".ndjson")
@@ -21,15 +21,21 @@ def load_records(path: Path, subset: str, limit: int | None, trust_ids: bool = F
     """The subset's first records. With `trust_ids`, a repeated _id is taken as another record."""
     records: dict[str, Record] = {}
     for index, (place, fields) in enumerate(itertools.islice(_objects(path, subset), limit)):
-        record = dataclasses.replace(parse_record(fields, place, subset), index=index)
+        record = parse_record(fields, place, subset, index)
         if record.id in records:
-            if record_id(fields) and not trust_ids:
+            if not trust_ids:
                 raise KVCError(f"{place}: the _id {record.id!r} stands twice. Give each record its own.")
             record = dataclasses.replace(record, id=f"{record.id}#{index}")
         records[record.id] = record
     if not records:
         raise KVCError(f"{path} has no records of {subset}. Check data.path and subsets.")
     return list(records.values())
+
+
+def locate_data(path: Path, subsets: list[str]) -> Path:
+    """A folder that has none of the subsets but has data.zip, as the hub leaves it, stands for that zip."""
+    unpacked = path.is_dir() and any(entry.stem.lower() in subsets for entry in _entries(path))
+    return path / "data.zip" if not unpacked and (path / "data.zip").is_file() else path
 
 
 def find_beside_data(path: Path, name: str) -> tuple[str, bytes] | None:
@@ -56,9 +62,7 @@ def _objects(path: Path, subset: str) -> Objects:
     else:
         entries = [path] if path.is_file() else _entries(path)
         found = [e for e in entries if (e.name.lower() == subset if e.is_dir() else _names_subset(e, subset))]
-        if not found and (path / "data.zip").is_file():
-            yield from _zip_objects(path / "data.zip", subset)
-        elif (only := _the_one(found, path, subset)).is_dir():
+        if (only := _the_one(found, path, subset)).is_dir():
             yield from _saved_objects(only, subset, mixed=False)
         else:
             with only.open("rb") as stream:

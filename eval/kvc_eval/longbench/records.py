@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,14 +34,13 @@ def digest(value: Any, characters: int = 16) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:characters]
 
 
-def parse_record(fields: dict[str, Any], place: str, subset: str) -> Record:
+def parse_record(fields: dict[str, Any], place: str, subset: str, index: int) -> Record:
+    """Without an _id, a record is known by its place."""
     context = text_field(fields, "context", place)
     has_question = subset_named(subset).has_question
     question = text_field(fields, "input", place) if has_question or fields.get("input") is not None else ""
     reference = parse_reference(fields, place, subset)
-    return Record(
-        subset, record_id(fields) or digest([context, question, reference.answers]), context, question, reference
-    )
+    return Record(subset, record_id(fields) or f"#{index}", context, question, reference, index)
 
 
 def record_id(fields: dict[str, Any]) -> str | None:
@@ -77,6 +77,8 @@ def _texts(fields: dict[str, Any], name: str, place: str) -> list[str] | None:
     value = fields.get(name)
     if value is None or value == "":
         return None
+    if isinstance(value, str) and re.fullmatch(r"""\s*\[\s*(["']).*\1\s*\]\s*""", value, re.DOTALL):
+        raise KVCError(f"{place}: {name!r} looks like a list that was saved as text. Make it a JSON list.")
     return [_text(item, name, place) for item in (value if isinstance(value, list) else [value])]
 
 

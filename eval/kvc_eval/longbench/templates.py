@@ -43,6 +43,8 @@ class Templates:
         text = self.texts.get(subset, self.texts.get(subset_named(subset).name))
         if not isinstance(text, str) or text.count("{context}") != 1:
             raise KVCError(f"{self.place} has no template for {subset} with one {{context}} in it. Add one.")
+        if subset_named(subset).has_question and "{input}" not in text:
+            raise KVCError(f"{self.place}: the template for {subset} has no {{input}}, so no question. Add it.")
         return text
 
 

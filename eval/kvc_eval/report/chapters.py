@@ -55,6 +55,8 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
             else "no cell of the paper's has a complete subset"
         )
         chapter.remarks.append(f"Not compared with the published tables, because {why}.")
+    if results.full is None:
+        chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
     chapter.tables += subset_tables(scores)
 
     chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity)]

@@ -28,7 +28,10 @@ def measured_rows(*folders: Path) -> list[dict[str, str]]:
     for path in (parent / CSV_NAME for parent, names in walk(*folders) if CSV_NAME in names):
         try:
             with path.open(encoding="utf-8-sig", newline="") as file:
-                for row in (row for row in csv.DictReader(file) if row.get("source") == "measured"):
+                table = csv.DictReader(file)
+                if any("format_version" in name != "format_version" for name in table.fieldnames or ()):
+                    raise ValueError("its columns are not separated by commas")
+                for row in (row for row in table if row.get("source") == "measured"):
                     require_version(int(row["format_version"]), path)
                     pd.to_numeric([row[name] for name in _NUMBERS])
                     key = tuple(row[name] for name in _POINT)

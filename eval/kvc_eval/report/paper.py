@@ -107,6 +107,7 @@ def differences_from_paper(results: Results, number: int) -> list[str]:
         return ["model"]
     wanted = {
         "protocol": "paper",
+        "dtype": "float16",
         "wrapper": model["paper"]["wrapper"],
         "max_prompt_tokens": model["paper"]["max_prompt_tokens"],
         "max_new_tokens": None,

@@ -101,11 +101,13 @@ class Results:
         return dataclasses.replace(self, frames={key: frame for key, frame in frames.items() if len(frame)})
 
     def add(self, cell: CellInfo, subset: str, frame: pd.DataFrame) -> None:
-        """What is already here wins."""
+        """What is already here wins, also over another version of the same record."""
         self.cells[cell.key] = cell
-        earlier = self.frames.get((cell.key, subset))
+        if (earlier := self.frames.get((cell.key, subset))) is not None:
+            edited = {name.rpartition("/")[0] for name in earlier.index.difference(frame.index)}
+            frame = earlier.combine_first(frame.loc[[name.rpartition("/")[0] not in edited for name in frame.index]])
         if len(frame):
-            self.frames[cell.key, subset] = (frame if earlier is None else earlier.combine_first(frame)).sort_index()
+            self.frames[cell.key, subset] = frame.sort_index()
 
 
 def record_name(record_id: str, record_hash: str) -> str:

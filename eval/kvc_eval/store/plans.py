@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
+from kvc import KVCError
 from kvc_eval.files import write_atomically
 from kvc_eval.longbench.records import digest
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
@@ -35,11 +36,13 @@ class Plan:
 
 def find_plans(folder: Path) -> list[Plan]:
     paths = [parent / name for parent, names in walk(folder) for name in names if name.endswith(PLAN_SUFFIX)]
-    return [
-        Plan(
-            RunInfo(**saved["run"]),
-            [CellInfo(**cell) for cell in saved["cells"]],
-            *(saved[key] for key in ("records", "fidelity", "command", "working_folder")),
-        )
-        for saved in map(read_versioned, paths)
-    ]
+    return [_read_plan(path) for path in paths]
+
+
+def _read_plan(path: Path) -> Plan:
+    saved = read_versioned(path)
+    try:
+        rest = (saved[key] for key in ("records", "fidelity", "command", "working_folder"))
+        return Plan(RunInfo(**saved["run"]), [CellInfo(**cell) for cell in saved["cells"]], *rest)
+    except (KeyError, TypeError) as error:
+        raise KVCError(f"{path} is damaged ({error!r}). Remove it: the same `kvc run` writes it again.") from error

@@ -1,6 +1,8 @@
 """Reads stored predictions, so that each counts once whatever happened to their writers."""
 
 import json
+import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +13,11 @@ from kvc_eval.store.identity import CellInfo, RunInfo, read_versioned, walk
 
 Row = dict[str, Any]
 MANIFEST_SUFFIX = ".manifest.json"
+
+
+def is_manifest(name: str) -> bool:
+    """Other tools write manifests too; ours start with a writer's name."""
+    return re.match(r"\d{8}T\d+-", name) is not None and name.endswith(MANIFEST_SUFFIX)
 
 
 def read_lines(path: Path, required: tuple[str, ...]) -> Iterator[Row]:
@@ -53,6 +60,11 @@ class StoredCell:
         rows = (row for path in self._files(subset, ".failed") for row in read_lines(path, ("_id", "error")))
         return {row["_id"]: row["error"] for row in rows}
 
+    def warn_of_failures(self) -> None:
+        failed = {subset: self.failures(subset).keys() for subset in self.subsets()}
+        if count := sum(len(names - self.predictions(subset).keys()) for subset, names in failed.items() if names):
+            print(f"kvc: {self.cell.key} leaves out {count} failed predictions; see `kvc status`.", file=sys.stderr)
+
     def _files(self, subset: str, suffix: str) -> list[Path]:
         found = [path for path in self.files if path.suffix == suffix and path.name.partition(".")[0] == subset]
         return sorted(found, key=lambda path: path.name)
@@ -62,7 +74,7 @@ def find_cells(*folders: Path) -> list[StoredCell]:
     """Every stored cell under the folders. Copies of one cell in several places are one cell."""
     cells: dict[tuple[str, str], StoredCell] = {}
     for folder, names in walk(*folders):
-        for name in (name for name in names if name.endswith(MANIFEST_SUFFIX)):
+        for name in filter(is_manifest, names):
             manifest = read_versioned(folder / name)
             try:
                 run, cell = RunInfo(**manifest["run"]), CellInfo(**manifest["cell"])

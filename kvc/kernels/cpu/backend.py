@@ -9,7 +9,7 @@ from torch.nn import functional
 from kvc.cache.pool import BlockPool, large_empty
 from kvc.errors import KVCError
 from kvc.kernels.cpu.library import Library, load_library
-from kvc.kernels.interface import Kernels, Layer, PagedHeads, join_linears, observed_queries
+from kvc.kernels.interface import Kernels, Layer, PagedHeads, observed_queries
 from kvc.methods.statistics import AttentionSum
 
 _ARENA_WORDS = 1 << 24
@@ -69,7 +69,8 @@ class CpuKernels(Kernels):
         has_matrix_units = getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
         if weights[0].shape[1] % 2 or (has_matrix_units and weights[0].dtype == torch.bfloat16):
             return super().linear(weights, biases)
-        weight, bias = join_linears(weights, biases)
+        present = [bias for bias in biases if bias is not None]
+        weight, bias = torch.cat(list(weights)), torch.cat(present) if present else None
         (outputs, inputs), columns = weight.shape, self.library.panel_columns
         words = functional.pad(weight, (0, 0, 0, -outputs % columns)).contiguous().view(torch.int32)
         if len(self._arena) < words.numel():  # one layer's weights are too few for huge pages

@@ -37,9 +37,9 @@ struct Prefill {
     Scratch query, out;     // [dim][kTileColumns]
     Scratch weights;        // [keys][kTileColumns]: one block, or all when statistics need them
     Scratch block_largest;  // [key_blocks][kTileColumns]: what each block's weights are relative to
-    Floats largest[kTileVectors], total[kTileVectors];
-    int64_t first;  // the position in lane 0; lanes before the first given query hold zeros
-    bool observed;
+    Floats largest[kTileVectors] = {}, total[kTileVectors] = {};
+    int64_t first = 0;  // the position in lane 0; lanes before the first given query hold zeros
+    bool observed = false;
 
     explicit QueryTile(const Prefill& p)
         : query(p.dim * kTileColumns),
@@ -157,7 +157,8 @@ struct Prefill {
       for (int64_t task = 0; task < kv_heads * key_blocks(); ++task)
         pack_block(task / key_blocks(), task % key_blocks(), keys.floats(), values.floats());
 
-      std::vector<QueryTile> tiles(std::min(kTilesAtOnce, tile_count), QueryTile(*this));
+      std::vector<QueryTile> tiles;
+      while (int64_t(tiles.size()) < std::min(kTilesAtOnce, tile_count)) tiles.emplace_back(*this);
 #pragma omp for schedule(dynamic)
       for (int64_t task = 0; task < heads * kParts; ++task) {
         const int64_t head = task / kParts, base = head / (heads / kv_heads) * head_floats;

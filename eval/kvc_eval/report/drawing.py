@@ -50,7 +50,8 @@ def draw(figure: Figure) -> Canvas:
         if index % columns == 0:
             axes.set_ylabel(figure.y_label)
     canvas.suptitle(textwrap.fill(one_line(figure.title), int(width * 11)), fontsize=11)
-    canvas.supxlabel(textwrap.fill(one_line(figure.source), int(width * 16)), fontsize=7.5, color="#444444")
+    footnotes = (textwrap.fill(one_line(text), int(width * 16)) for text in (figure.source, *figure.notes))
+    canvas.supxlabel("\n".join(footnotes), fontsize=7.5, color="#444444")
     return canvas
 
 
@@ -90,6 +91,9 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:
     for level in panel.levels:
         colour = "#444444" if level.style is None else _COLOURS[level.style % len(_COLOURS)]
         axes.axhline(level.y, color=colour, linestyle="--", linewidth=0.9)
+        if level.style is not None:  # its series' marker, hollow, tells it apart without colour
+            marker, at_the_edge = _MARKERS[level.style % len(_MARKERS)], axes.get_yaxis_transform()
+            axes.scatter(0.985, level.y, 18, "white", marker=marker, edgecolors=colour, transform=at_the_edge, zorder=3)
         legend[level.label] = Line2D([], [], color="#444444", linestyle="--", linewidth=0.9)
     plain = ticker.FuncFormatter(lambda value, _: f"{value:g}")
     if figure.log_x and panel.lines:

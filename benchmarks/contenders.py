@@ -4,6 +4,7 @@ Each runs in its own environment, and so imports only what it needs. The last li
 result. Loading and one short warm-up are outside the clock, for everyone.
 """
 
+import functools
 import json
 import sys
 import time
@@ -40,7 +41,7 @@ def ours(job: Job) -> Job:
 
 
 def transformers(job: Job) -> Job:
-    """With a cell, this is kvpress: one run of the model for that cell."""
+    """With cells, this is kvpress: a run of the model for each."""
     import contextlib
 
     import torch
@@ -49,12 +50,12 @@ def transformers(job: Job) -> Job:
     model = AutoModelForCausalLM.from_pretrained(job["model"], dtype=job["dtype"], attn_implementation="sdpa")
 
     @torch.inference_mode()
-    def answer(prompt: list[int], new_tokens: int) -> None:
+    def answer(prompt: list[int], new_tokens: int, cell: tuple[str, int] | None) -> None:
         press: Any = contextlib.nullcontext
-        if "cells" in job:
+        if cell:
             import kvpress
 
-            [(name, size)] = job["cells"]
+            name, size = cell
             scorer = kvpress.PyramidKVPress if name == "PyramidKV" else kvpress.SnapKVPress
             press = scorer(compression_ratio=max(1 - size / len(prompt), 0), window_size=32, kernel_size=7)
             press = kvpress.AdaKVPress(press, alpha_safeguard=0.5) if name == "AdaSnapKV" else press
@@ -65,8 +66,10 @@ def transformers(job: Job) -> Job:
             token, place = logits[:, -1:].argmax(-1), torch.tensor([[position]])
             logits = model(token, past_key_values=cache, position_ids=place).logits
 
-    answer(job["prompts"][0][:64], 2)
-    return {"seconds": sum(timed(lambda p=p: answer(p, job["new_tokens"])) for p in job["prompts"])}  # type: ignore[misc]
+    cells = job.get("cells", [None])
+    answer(job["prompts"][0][:64], 2, cells[0])
+    runs = [functools.partial(answer, prompt, job["new_tokens"], cell) for prompt in job["prompts"] for cell in cells]
+    return {"seconds": sum(map(timed, runs))}
 
 
 def vllm(job: Job) -> Job:
@@ -94,13 +97,14 @@ def paged_attention(job: Job) -> Job:
     from kvc.kernels.cpu.backend import CpuKernels
     from kvc.kernels.interface import PagedHeads
 
-    heads, length, group, dim = 1024, 4096, 3, 64
-    pool = BlockPool(heads * length // 16, dim, torch.bfloat16, torch.device("cpu"))
+    dtype = getattr(torch, job["dtype"])
+    heads, length, group, dim = 2048 // dtype.itemsize, 4096, 3, 64
+    pool = BlockPool(heads * length // 16, dim, dtype, torch.device("cpu"))
     pool.keys.normal_(), pool.values.normal_()
     readers = torch.tensor([(head * group, group, 0) for head in range(heads)], dtype=torch.int32)
     lengths, starts = torch.full((heads,), length, dtype=torch.int32), torch.arange(heads) * (length // 16)
     layout = PagedHeads(torch.randperm(pool.size).int(), starts, lengths, readers, length, group, 0)
-    query, kernels = torch.randn(heads, group, dim).bfloat16(), CpuKernels()
+    query, kernels = torch.randn(heads, group, dim).to(dtype), CpuKernels()
 
     def work() -> Any:
         if job["plain"]:

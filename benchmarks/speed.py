@@ -18,7 +18,7 @@ Pair = tuple[float, float]  # our seconds, and theirs
 
 class Benchmark:
     def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.ledger = options, Ledger(options.ledger)
+        self.options, self.dtype, self.ledger = options, options.dtype, Ledger(options.ledger)
         self.prompts = functools.cache(functools.partial(prompts_of_length, options.model, options.data))
 
     def contend(self, key: str, name: str, size: tuple[int, int] | None = None, **job: Any) -> Result:
@@ -26,38 +26,37 @@ class Benchmark:
 
         def measure() -> Result:
             python = {"vllm": self.options.vllm, "kvpress": self.options.kvpress}.get(name, sys.executable)
-            settings = {"model": self.options.model, "dtype": "bfloat16", "eager": self.options.vllm_eager} | job
+            settings = {"model": self.options.model, "dtype": self.dtype, "eager": self.options.vllm_eager} | job
             prompts = {"prompts": self.prompts(*size)} if size else {}
             return run_contender(python, "transformers" if name == "kvpress" else name, settings | prompts)
 
-        return self.ledger.get(f"{key}/{name}", measure)
+        return self.ledger.get(f"{self.dtype}/{key}/{name}", measure)
 
     def whole_run(self, key: str, *overrides: str) -> Result:
         def measure() -> Result:
             with tempfile.TemporaryDirectory() as folder:
-                model = ["model=smollm2-135m", f"model.path='{self.options.model}'", "model.dtype=bfloat16"]
+                model = ["model=smollm2-135m", f"model.path='{self.options.model}'", f"model.dtype={self.dtype}"]
                 rest = [f"data.path='{self.options.data}'", "max_new_tokens=32", f"results_dir='{folder}'"]
                 return run_process(
                     [sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides]
                 )[1]
 
-        return self.ledger.get(key, measure)
+        return self.ledger.get(f"{self.dtype}/{key}", measure)
 
     def cells(self, turn: int) -> Pair:
-        ours = self.contend(f"cells/{turn}", "ours", (1, 4096), new_tokens=32, cells=CELLS)
-        theirs = [
-            self.contend(f"cells/{turn}/{n}-{c}", "kvpress", (1, 4096), new_tokens=32, cells=[(n, c)]) for n, c in CELLS
-        ]
-        return ours["seconds"], sum(result["seconds"] for result in theirs)
+        ours, theirs = (
+            self.contend(f"cells/{turn}", name, (1, 4096), new_tokens=32, cells=CELLS) for name in ("ours", "kvpress")
+        )
+        return ours["seconds"], theirs["seconds"]
 
     def table(self, turn: int) -> Pair:
         records = "subsets=[narrativeqa]", "limit=4", "max_prompt_tokens=4096"
         whole = self.whole_run(f"table/{turn}/all", *records)
         return whole["seconds"], self.whole_run(f"table/{turn}/full", *records, "methods=[full]")["seconds"]
 
-    def prefill(self, turn: int, dtype: str = "bfloat16") -> Pair:
+    def prefill(self, turn: int) -> Pair:
         ours, *peers = (
-            self.contend(f"prefill/{dtype}/{turn}", name, (1, 4096), new_tokens=1, dtype=dtype)["seconds"]
+            self.contend(f"prefill/{turn}", name, (1, 4096), new_tokens=1)["seconds"]
             for name in ("ours", "vllm", "transformers")
         )
         return ours, min(peers)
@@ -76,14 +75,13 @@ class Benchmark:
             raise SystemExit("Our scores differ from the packages'.")
         return ours["seconds"], plain["seconds"]
 
-    def rows(self) -> dict[str, tuple[str, float | None, Callable[[int], Pair]]]:
+    def rows(self) -> dict[str, tuple[str, float, Callable[[int], Pair]]]:
         """By name: a title, the least ratio of their time to ours, and one turn of measuring."""
         predictions = str(self.options.predictions)
         return {
             "cells": ("12 cells; kvpress, a run per cell", 15, self.cells),
             "table": ("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
             "prefill": ("Prefill; the faster of vLLM and transformers", 1.5, self.prefill),
-            "prefill-float32": ("The same in float32", None, lambda turn: self.prefill(turn, "float32")),
             "throughput": ("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
             "rate-64": ("Throughput at rate 64; vLLM", 2, lambda turn: self.throughput(turn, 64)),
             "paged": (
@@ -103,19 +101,19 @@ class Benchmark:
         turns = [
             {name: measure(turn) for name, (_, _, measure) in rows.items()} for turn in range(self.options.repeats)
         ]
-        print(
-            f"\nMedians of {len(turns)} turns on {THREADS} threads. A ratio is their time over ours in the same turn.\n"
-        )
+        print(f"\nIn {self.dtype} on {THREADS} threads; turns: {len(turns)}. Times and ratios are medians.")
+        print("A ratio is their time over ours in the same turn.\n")
         print("| Work; against | Ours, s | Theirs, s | Ratio | Range | Target | Holds |\n|---|--:|--:|--:|--:|--:|---|")
         all_hold = True
         for name, (title, target, _) in rows.items():
             ours, theirs = zip(*(turn[name] for turn in turns), strict=True)
             ratios = [b / a for a, b in zip(ours, theirs, strict=True)]
             ratio = statistics.median(ratios)
-            all_hold &= ratio >= (target or 0)
-            verdict = f"{target:.2f} | {'yes' if ratio >= target else 'NO'}" if target else " | "
+            all_hold &= ratio >= target
+            verdict = f"{target:.2f} | {'yes' if ratio >= target else 'NO'}"
             times = f"{statistics.median(ours):.3g} | {statistics.median(theirs):.4g}"
-            print(f"| {title} | {times} | {ratio:.2f} | {min(ratios):.2f}-{max(ratios):.2f} | {verdict} |")
+            spread = f"{min(ratios):.2f}-{max(ratios):.2f}" if len(ratios) > 1 else "one turn"
+            print(f"| {title} | {times} | {ratio:.2f} | {spread} | {verdict} |")
         return all_hold
 
     def print_growth(self) -> None:
@@ -143,6 +141,12 @@ def main() -> None:
     parser.add_argument("--model", default=".cache/smollm2-135m", help="a model folder")
     parser.add_argument("--data", type=Path, default=SHARED / "longbench", help="LongBench records and templates")
     parser.add_argument("--predictions", type=Path, default=SHARED / "predictions/mistral-full", help="to score")
+    parser.add_argument(
+        "--dtype",
+        choices=["bfloat16", "float32"],
+        default="bfloat16",
+        help="for everyone. On a CPU without bfloat16 instructions the peers are several times faster in float32",
+    )
     parser.add_argument("--vllm", default=".cache/vllm-env/bin/python", help="the Python that has vLLM")
     parser.add_argument("--vllm-eager", action="store_true", help="do not let vLLM compile the model")
     parser.add_argument("--kvpress", default=".cache/kvpress-env/bin/python", help="the Python that has kvpress")

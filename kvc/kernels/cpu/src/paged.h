@@ -17,6 +17,7 @@ struct Reader {
 template <class T>
 struct PagedAttention {
   static constexpr int kBlocksAhead = 2;
+  static constexpr int kPagesAtOnce = 8;
 
   const T* query;  // [rows][dim]
   T* out;          // [rows][dim]
@@ -78,12 +79,18 @@ struct PagedAttention {
       return b < block_count ? keys + blocks[b] * dim * kBlockSize
                              : values + blocks[b - block_count] * dim * kBlockSize;
     };
+    const auto read_block = [&](int64_t b, int64_t filled) __attribute__((always_inline)) {
+      // Scattered blocks miss the TLB. Touching several at once overlaps their page walks.
+      for (int i = 0; b % kPagesAtOnce == 0 && i < kPagesAtOnce; ++i)
+        __builtin_prefetch(stream(b + kPagesAtOnce + i), 0, 2);
+      widen_block(stream(b), filled, stream(b + kBlocksAhead), block);
+    };
 
     for (int64_t g = 0; g < reader.group; ++g)
       for (int64_t d = 0; d < vectors; ++d)
         rows[g * vectors + d] = load(query + (reader.query_row + g) * dim + d * kLanes, dim - d * kLanes) * scale;
     for (int64_t b = 0; b < block_count; ++b) {
-      widen_block(stream(b), length - b * kBlockSize, stream(b + kBlocksAhead), block);
+      read_block(b, length - b * kBlockSize);
       for (int64_t g = 0; g < reader.group; ++g) {
         for (int part = 0; part < kBlockSize; part += kLanes) {
           Floats dots[kLanes] = {};
@@ -109,7 +116,7 @@ struct PagedAttention {
 
     std::fill_n(rows, reader.group * vectors, Floats{});
     for (int64_t b = 0; b < block_count; ++b) {
-      widen_block(stream(block_count + b), length - b * kBlockSize, stream(block_count + b + kBlocksAhead), block);
+      read_block(block_count + b, length - b * kBlockSize);
       for (int64_t g = 0; g < reader.group; ++g) {
         Floats a[kBlockSize];
         KVC_UNROLL

@@ -8,7 +8,7 @@
 #include <utility>
 #include <vector>
 
-#if defined(__AVX512F__)
+#if defined(__AVX2__)
 #include <immintrin.h>
 #endif
 
@@ -50,6 +50,8 @@ KVC_INLINE Floats load(const float* from) { return read_as<Floats>(from); }
 KVC_INLINE Floats load(const Bf16* from) {
 #if defined(__AVX512F__)  // GCC splits the generic conversion into two halves.
   return (Floats)((Words)_mm512_maskz_cvtepu16_epi32(0xffff, read_as<__m256i>(from)) << 16);
+#elif defined(__AVX2__)
+  return (Floats)((Words)_mm256_cvtepu16_epi32(read_as<__m128i>(from)) << 16);
 #else
   return (Floats)(__builtin_convertvector(read_as<Halves>(from), Words) << 16);
 #endif
@@ -109,8 +111,15 @@ KVC_INLINE Floats add_neighbours(Floats a, Floats b) {
 // Lane i of the result is the sum of rows[i]'s lanes.
 template <int N = kLanes>
 KVC_INLINE Floats sum_each(const Floats* rows) {
+#if defined(__AVX2__) && !defined(__AVX512F__)  // Crosses the register's halves once, as that is slow here.
+  const auto pairs = [](Floats a, Floats b) { return _mm256_shuffle_ps(a, b, 0x88) + _mm256_shuffle_ps(a, b, 0xdd); };
+  const Floats low = pairs(pairs(rows[0], rows[1]), pairs(rows[2], rows[3]));
+  const Floats high = pairs(pairs(rows[4], rows[5]), pairs(rows[6], rows[7]));
+  return _mm256_blend_ps(low, high, 0xf0) + _mm256_permute2f128_ps(low, high, 0x21);
+#else
   if constexpr (N == 1) return rows[0];
   else return add_neighbours(sum_each<N / 2>(rows), sum_each<N / 2>(rows + N / 2));
+#endif
 }
 
 KVC_INLINE float sum_lanes(Floats x) {

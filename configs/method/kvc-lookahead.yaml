@@ -1,6 +1,9 @@
 kvc-lookahead:
   _target_: kvc.KVCLookahead
   window: 32
+  power: 2
+  pooling: 7
+  excluded_window: 0
   protected_window: null
   draft_tokens: 16
   draft_weight: 4.0

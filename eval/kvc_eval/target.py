@@ -39,6 +39,8 @@ class Target:
         if engine.cache_tokens is not None:
             require_int("engine.cache_tokens", engine.cache_tokens, 16)
         if engine.name == "vllm":
+            if resolve_device(engine.device) != resolve_device("auto"):
+                raise KVCError("vLLM chooses its own device. Drop engine.device, and set CUDA_VISIBLE_DEVICES instead.")
             require_vllm()
         path = model.path or model.hub_id
         if not path:

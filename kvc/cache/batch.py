@@ -59,10 +59,17 @@ class CacheBatch(BlockTables):
             torch.cat([cache.starts for cache in caches]) + offsets[self.owners],
             torch.cat([cache.lengths for cache in caches]),
         )
-        views = zip(self.table.split(sizes.tolist()), self.lengths.split(row_counts.tolist()), strict=True)
+        self._member_tables = self.table.split(sizes.tolist())
+        views = zip(self._member_tables, self.lengths.split(row_counts.tolist()), strict=True)
         for cache, (table, lengths) in zip(caches, views, strict=True):
             cache.table, cache.lengths = table, lengths
         self._row_layers = self.tensor(np.concatenate([np.arange(shape.layers).repeat(n) for n in self._heads]))
+
+    def joins(self, caches: Sequence[SequenceCache]) -> bool:
+        """False too once a member has a new table, as it does after it is compressed in place."""
+        return len(caches) == len(self.caches) and all(
+            cache.table is table for cache, table in zip(caches, self._member_tables, strict=True)
+        )
 
     def tensor(self, values: Sequence[int] | np.ndarray) -> Tensor:
         return torch.as_tensor(values, dtype=torch.int64, device=self.pool.device)

@@ -76,4 +76,6 @@ def comfortable_blocks(request: Request, shape: ModelShape, preempt: bool) -> in
     """A pool in which the prefill stays beside any one fork, and so runs once."""
     whole = shape.blocks(len(request.token_ids) + request.tokens_fed_after_prefill)
     sizes = fork_blocks(request, shape, preempt)
-    return max([whole, *sizes]) if len(sizes) < 2 and not request.fidelity else whole + max([0, *sizes])
+    drafts = any(method and method.draft_lengths() for method in request.methods)
+    single_job = len(sizes) < 2 and not request.fidelity and not drafts
+    return max([whole, *sizes]) if single_job else whole + max([0, *sizes])

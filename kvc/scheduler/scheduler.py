@@ -167,7 +167,7 @@ class Scheduler:
 
     def _batch(self) -> CacheBatch:
         caches = [sequence.cache for sequence in self.running]
-        if self._joined is None or self._joined.caches != caches:
+        if self._joined is None or not self._joined.joins(caches):
             self._joined = CacheBatch(caches, self.runner.shape)
         return self._joined
 

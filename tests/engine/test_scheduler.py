@@ -8,7 +8,7 @@ import torch
 import kvc
 import kvc_baselines as baselines
 from kvc.scheduler.prefill import Admission
-from kvc.scheduler.requirements import least_blocks
+from kvc.scheduler.requirements import comfortable_blocks, least_blocks
 from kvc.scheduler.scheduler import Scheduler
 
 import tiny
@@ -67,6 +67,21 @@ def test_eviction_returns_blocks_and_the_full_cache_copies_none(tiny_model):
         assert llm.pool.used == 0
 
 
+@pytest.mark.parametrize("limit", [{"cache_tokens": 224}, {"cache_tokens": 288}, {"max_sequences": 1}])
+def test_a_fork_that_waits_for_the_full_cell_takes_over_its_blocks(tiny_model, limit):
+    requests = [kvc.Request(tiny.prompt(200, seed), [None, kvc.KVCompress(cache_size=64)], 24) for seed in range(3)]
+    llm = kvc.LLM(tiny_model(), device="cpu", **limit)
+    assert tokens(llm, requests) == tokens(kvc.LLM(tiny_model(), device="cpu"), requests)
+    assert sorted(llm.pool.free_blocks().tolist()) == list(range(llm.pool.size))
+
+
+def test_a_lone_drafting_cell_is_prefilled_once_in_the_pool_made_for_it(tiny_model):
+    llm, request = kvc.LLM(tiny_model()), kvc.Request(tiny.prompt(200), [kvc.KVCLookahead(cache_size=64)], 24)
+    llm.cache_tokens = llm.shape.tokens(comfortable_blocks(request, llm.shape, False))
+    tiny.answers(llm, [request])
+    assert llm.counters.prefills == 1
+
+
 def random_method(generator):
     size = generator.choice([32, 40, 64])
     triggers = {name: generator.choice(values) for name, values in [
@@ -88,7 +103,8 @@ def test_random_workloads_end_and_return_every_block(tiny_model, preempt):
         requests = [
             kvc.Request(
                 tiny.prompt(generator.randint(1, 130), generator.random()),
-                [random_method(generator) for _ in range(generator.choice([1, 1, 3]))],
+                [None] * generator.choice([0, 0, 1])
+                + [random_method(generator) for _ in range(generator.choice([1, 1, 3]))],
                 generator.randint(1, 40),
                 generator.sample(range(256), 4),
                 stop_at_first_token=generator.random() < 0.5,
@@ -98,7 +114,10 @@ def test_random_workloads_end_and_return_every_block(tiny_model, preempt):
             for _ in range(6)
         ]
         least = roomy.shape.tokens(max(least_blocks(request, roomy.shape, preempt) for request in requests))
-        sizes = {"cache_tokens": least + generator.choice([0, 0, 48]), "max_sequences": generator.choice([2, 256, 256])}
+        sizes = {
+            "cache_tokens": least + generator.choice([0, 0, 48]),
+            "max_sequences": generator.choice([1, 2, 256, 256]),
+        }
         llm = kvc.LLM(tiny_model(), device="cpu", preempt=preempt, max_round_entries=1, **sizes)
         scheduler, arrivals, outputs = Scheduler(llm.runner, llm.prepare(requests), llm.policy, []), list(requests), []
         for _ in range(5000):

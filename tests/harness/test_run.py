@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import shutil
+from importlib.metadata import metadata
 from importlib.util import find_spec
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import torch
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
+from packaging.specifiers import SpecifierSet
 
 import kvc
 from kvc_eval import peak_memory
@@ -316,3 +318,20 @@ def test_doctor_checks_the_kernels_and_the_fit(kvc_command, tiny_model, monkeypa
     assert "It does not fit" in kvc_command("doctor", "--model", tiny_model(), "--memory-gib", 0.001)
     monkeypatch.setattr("kvc.kernels.cpu.backend.CpuKernels.gated_silu", lambda self, x: x.chunk(2, -1)[0])
     assert "differs from the oracle" in kvc_command("doctor", "--device", "cpu", fails=True)
+
+
+@pytest.mark.parametrize("protocol", ["paper", "official"])
+def test_a_summary_that_opens_with_a_newline_is_kept(run, tmp_path, protocol):
+    model, tokenizer = tiny.model("gpt2"), tiny.tokenizer()
+    [newline] = tokenizer("\n", add_special_tokens=False).input_ids
+    model.transformer.ln_f.weight.data.zero_()  # with tied embeddings, it now writes newlines only
+    model.transformer.ln_f.bias.data.copy_(model.transformer.wte.weight[newline])
+    model.save_pretrained(tmp_path / "model"), tokenizer.save_pretrained(tmp_path / "model")
+    write_lines(tmp_path / "data/gov_report.jsonl", [made_up_record("gov_report", 0)])
+    run(f"model.path={tmp_path}/model", f"data.path={tmp_path}/data", "subsets=[gov_report]", f"protocol={protocol}")
+    assert [line["pred"] for line in stored_lines(tmp_path / "results")] == ["\n" * 6] * 3
+
+
+def test_pip_refuses_the_python_that_hydra_crashes_on():
+    allowed = SpecifierSet(metadata("kv-compress")["Requires-Python"])
+    assert "3.13.1" in allowed and "3.14.0" not in allowed

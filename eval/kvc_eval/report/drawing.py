@@ -85,7 +85,8 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:
     legend: dict[str, Any] = {}
     for line in panel.lines:
         colour, marker = _COLOURS[line.style % len(_COLOURS)], _MARKERS[line.style % len(_MARKERS)]
-        [legend[line.label]] = axes.plot(line.x, line.y, "--" if line.dashed else "-", color=colour, marker=marker)
+        stroke = "--" if line.dashed else "-" if line.style < len(_COLOURS) else ":"  # a colour's second use is dotted
+        [legend[line.label]] = axes.plot(line.x, line.y, stroke, color=colour, marker=marker)
         if line.low and line.high:
             axes.vlines(line.x, line.low, line.high, color=colour, linewidth=0.8, alpha=0.45)
     for level in panel.levels:

@@ -13,24 +13,28 @@ from benchmarks.measuring import THREADS, Ledger, Result, run_contender, run_pro
 from benchmarks.workloads import SHARED, prompts_of_length
 
 CELLS = [(name, size) for name in ("SnapKV", "PyramidKV", "AdaSnapKV") for size in (128, 256, 512, 1024)]
+DTYPES = ("bfloat16", "float32")
+PEERS = ("kvpress", "vllm", "transformers")
 Pair = tuple[float, float]  # our seconds, and theirs
 
 
 class Benchmark:
     def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.dtype, self.ledger = options, options.dtype, Ledger(options.ledger)
+        self.options, self.ledger = options, Ledger(options.ledger)
+        self.dtype, self.peer_dtype = options.dtype, options.peer_dtype or options.dtype
         self.prompts = functools.cache(functools.partial(prompts_of_length, options.model, options.data))
 
     def contend(self, key: str, name: str, size: tuple[int, int] | None = None, **job: Any) -> Result:
         """`size` is the count and the length of the prompts."""
+        dtype = self.peer_dtype if name in PEERS else self.dtype
 
         def measure() -> Result:
             python = {"vllm": self.options.vllm, "kvpress": self.options.kvpress}.get(name, sys.executable)
-            settings = {"model": self.options.model, "dtype": self.dtype, "eager": self.options.vllm_eager} | job
+            settings = {"model": self.options.model, "dtype": dtype, "eager": self.options.vllm_eager} | job
             prompts = {"prompts": self.prompts(*size)} if size else {}
             return run_contender(python, "transformers" if name == "kvpress" else name, settings | prompts)
 
-        return self.ledger.get(f"{self.dtype}/{key}/{name}", measure)
+        return self.ledger.get(f"{dtype}/{key}/{name}", measure)
 
     def whole_run(self, key: str, *overrides: str) -> Result:
         def measure() -> Result:
@@ -101,8 +105,8 @@ class Benchmark:
         turns = [
             {name: measure(turn) for name, (_, _, measure) in rows.items()} for turn in range(self.options.repeats)
         ]
-        print(f"\nIn {self.dtype} on {THREADS} threads; turns: {len(turns)}. Times and ratios are medians.")
-        print("A ratio is their time over ours in the same turn.\n")
+        print(f"\nOurs in {self.dtype} and the peers in {self.peer_dtype}, on {THREADS} threads; turns: {len(turns)}.")
+        print("Times and ratios are medians. A ratio is their time over ours in the same turn.\n")
         print("| Work; against | Ours, s | Theirs, s | Ratio | Range | Target | Holds |\n|---|--:|--:|--:|--:|--:|---|")
         all_hold = True
         for name, (title, target, _) in rows.items():
@@ -141,11 +145,9 @@ def main() -> None:
     parser.add_argument("--model", default=".cache/smollm2-135m", help="a model folder")
     parser.add_argument("--data", type=Path, default=SHARED / "longbench", help="LongBench records and templates")
     parser.add_argument("--predictions", type=Path, default=SHARED / "predictions/mistral-full", help="to score")
+    parser.add_argument("--dtype", choices=DTYPES, default="bfloat16", help="for everyone")
     parser.add_argument(
-        "--dtype",
-        choices=["bfloat16", "float32"],
-        default="bfloat16",
-        help="for everyone. On a CPU without bfloat16 instructions the peers are several times faster in float32",
+        "--peer-dtype", choices=DTYPES, help="for the peers: float32 is faster on a CPU without bfloat16 instructions"
     )
     parser.add_argument("--vllm", default=".cache/vllm-env/bin/python", help="the Python that has vLLM")
     parser.add_argument("--vllm-eager", action="store_true", help="do not let vLLM compile the model")

@@ -20,6 +20,13 @@ constexpr bool kHasPairDot = true;
 constexpr bool kHasPairDot = false;
 #endif
 
+// Two widened inputs against a word of weights, in the order in which MultiplyAdd would take them.
+struct WideningMultiplyAdd {
+  static KVC_INLINE Floats apply(Floats sum, const float* a, Floats b) {
+    return MultiplyAdd::apply(MultiplyAdd::apply(sum, a, first_of_pairs(b)), a + kTileRows, second_of_pairs(b));
+  }
+};
+
 struct PairDot {
   static KVC_INLINE Floats apply(Floats sum, const float* a, Floats b) {
     const Floats pair = (Floats)(Words{} + read_as<uint32_t>(a));
@@ -34,7 +41,8 @@ struct PairDot {
 template <class Op, int Rows = kTileRows>
 void multiply_rows(int64_t rows, const float* a, const float* b, int64_t depth, Floats* c,
                    bool accumulate, Lookahead ahead) {
-  if (rows >= Rows) return multiply_tile<Rows, Op>(a, 1, kTileRows, b, depth, c, accumulate, ahead);
+  constexpr int64_t kStep = std::is_same_v<Op, WideningMultiplyAdd> ? 2 * kTileRows : kTileRows;
+  if (rows >= Rows) return multiply_tile<Rows, Op>(a, 1, kStep, b, depth, c, accumulate, ahead);
   if constexpr (Rows > 1) multiply_rows<Op, Rows - 1>(rows, a, b, depth, c, accumulate, ahead);
 }
 
@@ -70,6 +78,11 @@ struct Linear {
   void multiply_panel(int64_t panel, const float* packed, int64_t count, Floats* sums) const {
     Floats widened[kDepthBlock * kTileVectors];
     const int64_t tiles = ceil_div(count, kTileRows);
+    if (kWidens && tiles == 1) {  // each weight is used once, so a widened copy would not pay
+      const float* b = panels + panel * words() * kTileColumns;
+      const Lookahead ahead{reinterpret_cast<const char*>(b + kDepthBlock / 2 * kTileColumns), kTileColumns * 4};
+      return multiply_rows<WideningMultiplyAdd>(count, packed, b, words(), sums, false, ahead);
+    }
     for (int64_t k = 0; k < depth(); k += kDepthBlock) {
       const int64_t steps = std::min(kDepthBlock, depth() - k), block_words = steps / kDepthPerWord;
       const float* b = panels + (panel * words() + k / kDepthPerWord) * kTileColumns;

@@ -117,27 +117,14 @@ def paged_attention(job: Job) -> Job:
 
 def scoring(job: Job) -> Job:
     """With `plain`, ROUGE and code similarity come from the packages; the cheap metrics are ours on both sides."""
-    from fuzzywuzzy import fuzz
-    from rouge import Rouge
-
     from kvc_eval.longbench.metrics import score_prediction
     from kvc_eval.longbench.records import digest
-    from kvc_eval.longbench.subsets import subset_named
+    from kvc_eval.verification import package_metrics
 
-    def package_rouge(prediction: str, answer: str) -> float:
-        try:
-            return Rouge().get_scores([prediction], [answer], avg=True)["rouge-l"]["f"]
-        except (ValueError, RecursionError):
-            return 0.0
+    replaced = package_metrics("levenshtein") if job["plain"] else None
 
     def score(subset: str, row: Job) -> float:
-        spec, lines = subset_named(subset), row["pred"].lstrip("\n").split("\n")
-        if job["plain"] and spec.metric == "rouge":
-            return max(package_rouge(lines[0] if spec.first_line_only else row["pred"], a) for a in row["answers"])
-        if job["plain"] and spec.metric == "code":
-            line = next((x for x in lines if "`" not in x and "#" not in x and "//" not in x), "")
-            return max(fuzz.ratio(line, answer) / 100 for answer in row["answers"])
-        return score_prediction(subset, row["pred"], row["answers"], row["all_classes"], "levenshtein")
+        return score_prediction(subset, row["pred"], row["answers"], row["all_classes"], "levenshtein", replaced)
 
     scores: list[float] = []
     files = sorted(Path(job["folder"]).glob("*.jsonl"))

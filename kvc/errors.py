@@ -1,4 +1,7 @@
-"""The error that users are meant to read."""
+"""The error that users are meant to read, and the words that many of its messages share."""
+
+import difflib
+from collections.abc import Iterable
 
 
 class KVCError(ValueError):
@@ -8,6 +11,19 @@ class KVCError(ValueError):
 def require_int(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise KVCError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    choices = list(known)
+    close = difflib.get_close_matches(name, choices, n=1)
+    return f"Unknown {kind} {name!r}. " + (
+        f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(choices)}."
+    )
+
+
+def require_choice(name: str, value: str, choices: Iterable[str]) -> None:
+    if value not in choices:
+        raise KVCError(unknown(name, value, choices))
 
 
 def first_line(error: BaseException) -> str:

@@ -1,7 +1,9 @@
 """The engine's front door."""
 
 import contextlib
-from collections.abc import Generator, Iterator, Sequence
+import functools
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -13,14 +15,20 @@ from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.methods.base import Method
 from kvc.model.checkpoint import Checkpoint
+from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
 from kvc.model.families import build_decoder
 from kvc.model.fp8 import has_scaled_products, is_fp8
-from kvc.model.loading import load_model, resolve_device, resolve_dtype
+from kvc.model.loading import load_model
 from kvc.model.runner import ModelRunner
 from kvc.request import Failure, Output, Request
 from kvc.scheduler.requirements import check_requests, comfortable_blocks, require_pool
 from kvc.scheduler.scheduler import Counters, Policy, Scheduler
 from kvc.shape import BLOCK_SIZE
+
+
+@functools.cache
+def _warn_once(topic: str, notice: str) -> None:
+    logging.getLogger("kvc").warning(notice)
 
 
 class LLM:
@@ -37,6 +45,8 @@ class LLM:
             answer's room, so that its tokens do not depend on the pool.
         max_sequences: The largest decoding batch.
         max_round_entries: With `preempt`, the entries that one round of compression may take.
+        say: Is given the topic and the text of each notice: a setting that is not followed, or a fallback.
+            The default logs a warning.
     """
 
     def __init__(
@@ -53,6 +63,7 @@ class LLM:
         max_round_entries: int | None = None,
         revision: str | None = None,
         trust_remote_code: bool = False,
+        say: Callable[[str, str], None] = _warn_once,
     ) -> None:
         require_int("max_sequences", max_sequences, 1)
         if cache_tokens is not None:
@@ -60,6 +71,8 @@ class LLM:
         if not 0 < memory_utilization <= 1:
             raise KVCError(f"memory_utilization must be above 0 and at most 1, not {memory_utilization}.")
         self.device = resolve_device(device)
+        if device == "auto" and (obstacle := gpu_obstacle()):
+            say("gpu", f"The device is {self.device}. {obstacle}")
         self.dtype = resolve_dtype(dtype, self.device)
         self.checkpoint = (
             model if isinstance(model, Checkpoint) else Checkpoint(model, revision, None, trust_remote_code)
@@ -68,13 +81,18 @@ class LLM:
         self.cache_tokens, self.memory_utilization = cache_tokens, memory_utilization
         self.policy = Policy(preempt, max_sequences, max_round_entries)
         self.kernels, self.backend_reason = choose_kernels(backend, self.device, self.dtype, self.shape.head_dim)
+        if self.kernels.name == "torch" and backend == "auto":
+            say("back end", f"Using the slower PyTorch back end: {self.backend_reason}.")
+        for topic, notice in self.checkpoint.notices.items():
+            say(topic, notice)
+        memory.require_room_for_weights(self.checkpoint.config, self.shape, self.dtype, self.device)
         self.pool: BlockPool | None = None
         self.counters = Counters()  # of the latest run
         self._latest_run: Generator[Output | Failure, None, None] | None = None
         with self._on_device("the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
-            weights = load_model(self.checkpoint, self.dtype, self.device)
+            weights = load_model(self.checkpoint, self.dtype, self.device, say)
             self.runner = ModelRunner(
                 build_decoder(weights, self.shape, self.kernels, self.device), self.shape, self.kernels
             )
@@ -143,8 +161,8 @@ class LLM:
                 with self._on_device("activations. Lower engine.memory_utilization or engine.cache_tokens"):
                     results = scheduler.advance()
                 for result in results:
-                    if isinstance(result, Output) and self.tokenizer is not None:
-                        result.text = self.tokenizer.decode(result.token_ids, skip_special_tokens=True)
+                    if isinstance(result, Output):
+                        result.text = self.checkpoint.decode(result.token_ids)
                     yield result
         except BaseException:
             scheduler.pool.reset()

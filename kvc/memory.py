@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import psutil
 import torch
 
+from kvc.errors import KVCError
+from kvc.model.devices import host_bytes_available
 from kvc.model.fp8 import is_fp8
 from kvc.model.runner import CHUNK_TOKENS
 from kvc.request import Request
@@ -93,6 +94,21 @@ def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int) -> 
     }
 
 
+def require_room_for_weights(config: Any, shape: ModelShape, dtype: torch.dtype, device: torch.device) -> None:
+    """Before any download. A host would otherwise swap for hours, or kill the process without a word."""
+    needed = weight_bytes(config, shape, dtype.itemsize)
+    on_gpu = device.type == "cuda"
+    room = torch.cuda.get_device_properties(device).total_memory if on_gpu else host_bytes_available()
+    if needed > room:
+        halved = "model.dtype=bfloat16, " if dtype == torch.float32 else ""
+        elsewhere = "an FP8 checkpoint or a larger card" if on_gpu else "a GPU, or a job with more memory"
+        raise KVCError(
+            f"The model's weights take {needed / GIB:.1f} GiB in {str(dtype).removeprefix('torch.')}, and "
+            f"{device if on_gpu else 'this host'} has {room / GIB:.1f} GiB of memory for them. "
+            f"Use {halved}a smaller model, {elsewhere}."
+        )
+
+
 def gpu_bytes_left(device: torch.device, utilization: float) -> int:
     """What is still free of the share of the card that we may use."""
     gc.collect()  # an earlier pool may hang in a traceback
@@ -103,6 +119,6 @@ def gpu_bytes_left(device: torch.device, utilization: float) -> int:
 
 def host_pool_blocks(block_bytes: int, comfortable: int) -> int:
     """A modest pool, unless one request needs more. Its pages cost nothing until they are used."""
-    available = psutil.virtual_memory().available
+    available = host_bytes_available()
     modest = min(_MODEST_CPU_POOL, available // 4) // block_bytes
     return min(max(modest, comfortable), int(0.8 * available) // block_bytes)

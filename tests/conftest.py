@@ -1,5 +1,6 @@
 import functools
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -52,6 +53,40 @@ def kvc_command(capsys):
         return stop.value.code if isinstance(stop.value.code, str) else capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture
+def kvc_terminal(capsys):
+    """Runs `kvc` in this process, and returns all that a terminal would show, with each run of blanks as one."""
+    from kvc_eval.cli import main
+
+    def run(*arguments, fails=False):
+        capsys.readouterr()
+        code = None
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        printed = capsys.readouterr()
+        shown = " ".join(f"{printed.out} {printed.err} {code or ''}".split())
+        assert bool(code) == fails, shown
+        return shown
+
+    return run
+
+
+@pytest.fixture
+def one_run(kvc_terminal, tiny_model, data, tmp_path):
+    """The full cache on two hotpotqa records, with its results in tmp_path/results."""
+    job = [f"model.path={tiny_model()}", f"data.path={data}", "data.prompts=builtin", "subsets=[hotpotqa]"]
+    job += ["methods=[full]", "limit=2", "max_new_tokens=4", f"results_dir={tmp_path}/results"]
+    return lambda *overrides, **options: kvc_terminal("run", *job, *overrides, **options)
+
+
+@pytest.fixture
+def own_model(tiny_model, tmp_path):
+    """A copy of the small model, to be edited."""
+    return Path(shutil.copytree(tiny_model(), tmp_path / "model"))
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Stored runs with chosen scores, for the report's tests and for measuring it at full size."""
 
-from kvc_eval.config import shipped
-from kvc_eval.report.labels import default_settings
+from kvc_eval.config import default_settings, shipped
 from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.writer import Writer
 

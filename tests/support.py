@@ -41,6 +41,18 @@ def stored_lines(results_dir):
     return [json.loads(line) for text in texts for line in text.splitlines(keepends=True) if line.endswith("\n")]
 
 
+def edit_json(path, **fields):
+    path.write_text(json.dumps((json.loads(path.read_text()) if path.exists() else {}) | fields))
+
+
+def manifests(results_dir):
+    return [json.loads(path.read_text()) for path in sorted(Path(results_dir).rglob("*.manifest.json"))]
+
+
+def stored_notices(results_dir):
+    return " ".join(text for manifest in manifests(results_dir) for text in manifest.get("notices", {}).values())
+
+
 def predictions(results_dir):
     """What counts, by cell and record."""
     from kvc_eval.store.reader import find_cells

@@ -1,5 +1,6 @@
 """Small random models with sharp attention, and a tokenizer of bytes."""
 
+import io
 import random
 
 import torch
@@ -70,6 +71,23 @@ def tokenizer():
     return transformers.PreTrainedTokenizerFast(
         tokenizer_object=core, bos_token="<s>", eos_token="</s>", chat_template=template
     )
+
+
+def sentencepiece_tokenizer():
+    """A tokenizer in the manner of Mistral's, and the SentencePiece model that it was made from."""
+    import sentencepiece
+
+    written, words = io.BytesIO(), ["river", "stone", "return", "self", "so", "the", "(x)", "=", " ", "  "]
+    lines = (" ".join(random.Random(seed).choices(words, k=9)) for seed in range(300))
+    sentencepiece.SentencePieceTrainer.train(
+        sentence_iterator=lines, model_writer=written, model_type="bpe", vocab_size=310, byte_fallback=True,
+        remove_extra_whitespaces=False, allow_whitespace_only_pieces=True, normalization_rule_name="identity",
+        minloglevel=2,
+    )  # fmt: skip
+    slow = sentencepiece.SentencePieceProcessor(model_proto=written.getvalue())
+    vocab = {slow.id_to_piece(index): index for index in range(len(slow))}
+    merges = [(p[:n], p[n:]) for p in vocab for n in range(1, len(p)) if p[:n] in vocab and p[n:] in vocab]
+    return transformers.LlamaTokenizer(vocab=vocab, merges=merges), slow
 
 
 def save(folder, family="llama", **sizes):

@@ -77,11 +77,13 @@ def _parser() -> argparse.ArgumentParser:
     score = command(
         "score",
         "Score predictions in LongBench's format.",
-        "It finds <subset>.jsonl, <subset>/<method>.json and our own cells, at any depth.",
+        "It finds <subset>.jsonl, <subset>-<suffix>.jsonl, <subset>/<method>.json and our own cells, at any depth.",
     )
     score.add_argument("folder", type=Path, metavar="DIR")
     score.add_argument("--json", dest="as_json", action="store_true", help="print what the official result.json holds")
     score.add_argument("--by-length", action="store_true", help="in LongBench-E's length buckets")
+    score.add_argument("--verify", action="store_true",
+                       help="score again with rouge and fuzzywuzzy, and list the records that differ")  # fmt: skip
     add_code_similarity(score, "scores")
 
     report = command(

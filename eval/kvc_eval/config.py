@@ -1,5 +1,6 @@
 """The typed schema of the Hydra configs. docs/running.md explains each key."""
 
+import functools
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import yaml
 import kvc_configs
 
 CONFIG_FOLDER = Path(kvc_configs.__file__).parent
+COMMON_METHOD_SETTINGS = ("layout", "min_cache_size")  # every method has these, whether or not its file lists them
 
 
 @dataclass
@@ -30,6 +32,8 @@ class ModelConfig:
     revision: str | None = None
     dtype: str = "auto"
     trust_remote_code: bool = False
+    config: dict[str, Any] = field(default_factory=dict)
+    adapter: str | None = None
     paper: PaperRules = field(default_factory=PaperRules)
 
 
@@ -45,6 +49,12 @@ class DataConfig:
     prompts_sha256: str = ""
     generated: bool = False
     seed: int = 0
+
+
+@dataclass
+class ChatConfig:
+    thinking: bool = False
+    system: str | None = None
 
 
 @dataclass
@@ -78,6 +88,8 @@ class RunConfig(CommonConfig):
     limit: int | None = None
     max_prompt_tokens: int | None = None
     max_new_tokens: int | None = None
+    new_tokens: int | None = None
+    chat: ChatConfig = field(default_factory=ChatConfig)
     question: str = "visible"
     fidelity: bool = False
     code_similarity: str = "levenshtein"
@@ -102,6 +114,11 @@ def shipped(group: str, name: str) -> dict[str, Any]:
 
 def shipped_names(group: str) -> list[str]:
     return sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))
+
+
+@functools.cache
+def default_settings(method: str) -> dict[str, Any]:
+    return shipped("method", method)[method] if method in shipped_names("method") else {}
 
 
 def register_schemas() -> None:

@@ -5,22 +5,26 @@ import heapq
 import itertools
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from kvc import KVCError, Method
-from kvc.errors import require_int
 from kvc_eval.cells import build_cells
 from kvc_eval.config import DataConfig, RunConfig
+from kvc_eval.limits import announce_limits, limits_in_force
 from kvc_eval.longbench import downloads
+from kvc_eval.longbench.chat import DATE, Chat
 from kvc_eval.longbench.data import find_beside_data, load_records, locate_data
+from kvc_eval.longbench.decoding import MEANINGS
 from kvc_eval.longbench.demo import demo_records
-from kvc_eval.longbench.metrics import CODE_SIMILARITIES
-from kvc_eval.longbench.prompts import QUESTIONS, WRAPPERS, PromptBuilder, PromptRules, record_hash
+from kvc_eval.longbench.prompts import PromptBuilder, PromptRules, record_hash
 from kvc_eval.longbench.records import Record
 from kvc_eval.longbench.subsets import DEMO, OFFICIAL_DATA, expand_subsets
 from kvc_eval.longbench.templates import BUILTIN, TEMPLATE_FILE, Templates, parse_templates
+from kvc_eval.notices import Notices
+from kvc_eval.resuming import Correction, begun_runs, settle_run
 from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan
-from kvc_eval.target import Target, require_choice
+from kvc_eval.target import Target
 
 
 @dataclass(frozen=True)
@@ -31,50 +35,87 @@ class Job:
     methods: list[Method | None]  # beside plan.cells
     records: list[Record]  # of all shards
     builder: PromptBuilder
+    in_force: dict[str, Any]
 
     @property
     def results_dir(self) -> Path:
         return Path(self.config.results_dir).expanduser()
 
 
-def plan_job(config: RunConfig, command: list[str]) -> Job:
-    _check_settings(config)
-    subsets = expand_subsets(config.subsets)
-    cells = build_cells(config)
-    target = Target.of(config)
-    checkpoint, paper = target.checkpoint, config.model.paper
+def plan_job(config: RunConfig, command: list[str], notices: Notices) -> Job:
+    subsets, cells, rules = expand_subsets(config.subsets), build_cells(config), _rules(config)
+    results_dir = Path(config.results_dir).expanduser()
+    known = {"engine": config.engine.name, **dataclasses.asdict(rules), "code_similarity": config.code_similarity}
+    optional = {"new_tokens": config.new_tokens, "system": config.chat.system, "thinking": config.chat.thinking or None}
+    alike = known | optional | {"model_config": config.model.config}
+    target = Target.of(
+        config, notices, lambda dtype: begun_runs(results_dir, config.model.revision, alike | {"dtype": dtype})
+    )
+    checkpoint = target.checkpoint
     if checkpoint.tokenizer is None:
         raise KVCError(f"{checkpoint.name} has no tokenizer. Save the model's tokenizer in that folder.")
-    rules = PromptRules(
-        config.protocol, "template", config.max_prompt_tokens, config.max_new_tokens, False, config.question
-    )
-    if config.protocol == "paper":
-        limit = config.max_prompt_tokens or paper.max_prompt_tokens
-        rules = dataclasses.replace(
-            rules, wrapper=paper.wrapper, max_prompt_tokens=limit, drop_code_cue=paper.drop_code_cue
-        )
+    target.announce(command)
     data_name, by_subset = _load_data(config.data, subsets, config.limit)
     templates = _load_templates(config.data)
-    builder = PromptBuilder(checkpoint.tokenizer, checkpoint.end_token_ids, checkpoint.shape.context, templates, rules)
-    for subset in subsets:
-        builder.new_tokens(subset)
+    # Subsets take turns, so that a partial run covers all of them and the time left is estimated well.
+    records = [record for turn in itertools.zip_longest(*by_subset.values()) for record in turn if record]
+
+    def builder_with(chat: Chat, context: int) -> PromptBuilder:
+        ends = checkpoint.end_token_ids
+        return PromptBuilder(checkpoint.tokenizer, ends, context, templates, rules, chat, config.new_tokens)
+
+    chat = Chat(checkpoint.tokenizer, rules.wrapper, config.chat.system, config.chat.thinking)
+    builder = builder_with(chat, checkpoint.shape.context)
+    in_force = limits_in_force(builder, subsets)
+    announce_limits(config, builder, checkpoint.shape, subsets, notices)
+
+    def prompts_are_unchanged() -> bool:
+        unaided = Chat(chat.tokenizer, rules.wrapper, chat.system, chat.thinking or None, date=None)
+        former = builder_with(unaided, min(builder.context, checkpoint.config.max_position_embeddings))
+        try:
+            return all(former.build(record) == builder.build(record) for record in records)
+        except Exception:  # such a record fails in its own turn
+            return False
+
     settings = {
         "model": checkpoint.identity,
         "tokenizer_revision": checkpoint.tokenizer_revision,
         "dtype": target.dtype_name,
-        "engine": config.engine.name,
-        **dataclasses.asdict(rules),
+        **known,
         "data": config.data.name or data_name,
         "prompts": templates.name,
-        "code_similarity": config.code_similarity,
+        **{name: value for name, value in optional.items() if value is not None},
+        **target.variation,
     }
+    corrections = _corrections(target, builder)
+    run = settle_run(RunInfo(settings, target.label), corrections, results_dir, prompts_are_unchanged, notices)
     hashes = {s: {r.id: record_hash(r, templates, rules) for r in records} for s, records in by_subset.items()}
-    plan = Plan(
-        RunInfo(settings, target.label), [info for info, _ in cells], hashes, config.fidelity, command, str(Path.cwd())
-    )
-    # Subsets take turns, so that a partial run covers all of them and the time left is estimated well.
-    records = [record for turn in itertools.zip_longest(*by_subset.values()) for record in turn if record]
-    return Job(config, target, plan, [method for _, method in cells], records, builder)
+    plan = Plan(run, [info for info, _ in cells], hashes, config.fidelity, command, str(Path.cwd()))
+    return Job(config, target, plan, [method for _, method in cells], records, builder, in_force)
+
+
+def _rules(config: RunConfig) -> PromptRules:
+    paper, limit = config.model.paper, config.max_prompt_tokens
+    if config.protocol != "paper":
+        return PromptRules(config.protocol, "template", limit, config.max_new_tokens, False, config.question)
+    limit = limit or paper.max_prompt_tokens
+    return PromptRules("paper", paper.wrapper, limit, config.max_new_tokens, paper.drop_code_cue, config.question)
+
+
+def _corrections(target: Target, builder: PromptBuilder) -> list[Correction]:
+    checkpoint, chat, found = target.checkpoint, builder.chat, []
+    if chat.differs_under(None) and not chat.thinking:
+        found.append(Correction("thinking", False, "the chat template is now told not to think", only_prompts=True))
+    if chat.prints_date:
+        found.append(Correction("date", f"{DATE:%Y-%m-%d}", "the chat template's date is now fixed", only_prompts=True))
+    if builder.context > checkpoint.config.max_position_embeddings:
+        reason = f"prompts now use the {builder.context:,} positions that the model's RoPE scaling gives"
+        found.append(Correction("context", builder.context, reason, only_prompts=True))
+    if base := checkpoint.rescued_rope_base:
+        found.append(Correction("rope_theta", base, f"the RoPE base of {base:,.0f} is now kept beside rope_scaling"))
+    if builder.decoding:
+        found.append(Correction("decoding", builder.decoding, f"under protocol=paper {MEANINGS[builder.decoding]}"))
+    return found
 
 
 def shard_of(records: list[Record], shard: int, shards: int) -> list[Record]:
@@ -87,21 +128,6 @@ def shard_of(records: list[Record], shard: int, shards: int) -> list[Record]:
         if lightest == shard:
             mine.add(index)
     return [record for index, record in enumerate(records) if index in mine]
-
-
-def _check_settings(config: RunConfig) -> None:
-    require_choice("question", config.question, QUESTIONS)
-    require_choice("code_similarity", config.code_similarity, CODE_SIMILARITIES)
-    require_choice("wrapper", config.model.paper.wrapper, WRAPPERS)
-    for name, least in (("limit", 1), ("max_prompt_tokens", 2), ("max_new_tokens", 1), ("shards", 1), ("gpus", 1)):
-        if getattr(config, name) is not None:
-            require_int(name, getattr(config, name), least)
-    if config.shard is not None and not 0 <= config.shard < config.shards:
-        raise KVCError(f"shard={config.shard} is not among shards={config.shards}. Shards count from 0.")
-    if not config.subsets:
-        raise KVCError("subsets is empty. Name some, or a group: paper, all or longbench-e.")
-    if config.fidelity and config.engine.name == "vllm":
-        raise KVCError("vLLM has only the full cache, so there is no fidelity to measure. Use engine=kvc.")
 
 
 def _load_data(data: DataConfig, subsets: list[str], limit: int | None) -> tuple[str, dict[str, list[Record]]]:

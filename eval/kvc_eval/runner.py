@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from kvc import LLM, Failure, KVCError, Output, Request
-from kvc.errors import first_line
 from kvc.scheduler.requirements import check_requests
+from kvc_eval import own_code
+from kvc_eval.limits import announce_cuts
 from kvc_eval.longbench.metrics import score_prediction
 from kvc_eval.longbench.records import Record
 from kvc_eval.peak_memory import peak_bytes, reset_peak
 from kvc_eval.planning import Job
 from kvc_eval.progress import progress_bar
-from kvc_eval.store.reader import Row, find_cells
+from kvc_eval.resuming import announce_code, guard_weights
+from kvc_eval.store.reader import Row, StoredCell, find_cells
 from kvc_eval.store.writer import Writer
 from kvc_eval.target import versions
 
@@ -27,6 +29,7 @@ class Work:
     record: Record
     cells: list[int] = dataclasses.field(default_factory=list)  # into plan.cells
     answered: dict[int, Row] = dataclasses.field(default_factory=dict)  # by cell: rows that lack only fidelity
+    cut: bool = False
 
 
 @dataclass
@@ -41,25 +44,32 @@ class Outcome:
 
 def run_records(job: Job, records: list[Record]) -> Outcome:
     start, target, config = time.perf_counter(), job.target, job.config
-    todo = _missing(job, records)
+    folders = job.plan.run.folders(job.results_dir)
+    stored = {found.cell.key: found for found in find_cells(*folders)}
+    todo = _missing(job, records, stored)
+    if todo:
+        target.require_memory()
+    guard_weights(list(stored.values()), target.checkpoint.weights_hash, folders[0], target.notices)
+    for info in (info for info in job.plan.cells if info.key in stored):
+        announce_code(stored[info.key], info.source, target.notices)
     outcome = Outcome(len(records) * len(job.methods) - sum(len(work.cells) for work in todo))
     if not todo:
-        job.plan.save(job.results_dir)
+        _begin(job, stored, {})
         return outcome
     reset_peak(target.device)
     requests, unusable = _tokenise(job, todo)
+    announce_cuts([work.record.subset for work in todo if work.cut], len(todo), job.builder, target.notices)
     check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
     longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
     engine = target.load(longest)
     results = engine.stream(requests)
-    job.plan.save(job.results_dir)  # only now: a command that was refused is nothing to finish
-    provenance: Row = {"config": dataclasses.asdict(config), "versions": versions(), "device": target.device_name}
+    machine: Row = {"versions": versions(), "device": target.device_name}
     if isinstance(engine, LLM) and engine.pool:
-        provenance |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
-    writer = Writer(job.results_dir, job.plan.run, provenance)
+        machine |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
+    writer = _begin(job, stored, machine)  # only now: a command that was refused is nothing to finish
 
     def fail(record: Record, cell: int, error: Exception) -> None:
-        cause = first_line(error) if isinstance(error, KVCError) else f"{type(error).__name__}: {first_line(error)}"
+        cause = own_code.describe(error)
         writer.store_failure(job.plan.cells[cell], record.subset, record.id, cause)
         outcome.failures.append(f"{record.subset} {record.id}, {job.plan.cells[cell].method}: {cause}")
 
@@ -80,14 +90,30 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     return outcome
 
 
-def _missing(job: Job, records: list[Record]) -> list[Work]:
+def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
+    """Saves the plan, and a manifest for each cell whose stored ones do not yet say what this job knows."""
+    job.plan.save(job.results_dir)
+    weights, notices = job.target.checkpoint.weights_hash, job.target.notices.stored
+    facts = {"config": dataclasses.asdict(job.config), "weights": weights, "in_force": job.in_force, "notices": notices}
+    writer = Writer(job.results_dir, job.plan.run, facts | machine)
+    for cell in job.plan.cells:
+        found = stored.get(cell.key)
+        earlier = found.writers if found and found.source == cell.source else []
+        if not any(
+            w.weights == weights and w.in_force.items() >= job.in_force.items() and w.notices.items() >= notices.items()
+            for w in earlier
+        ):
+            writer.open(cell)
+    return writer
+
+
+def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> list[Work]:
     plan = job.plan
-    stored = {found.cell.key: found for found in find_cells(*plan.run.folders(job.results_dir))}
     todo = [Work(record) for record in records]
     for subset, hashes in plan.records.items():
         members = [work for work in todo if work.record.subset == subset]
         for index, cell in enumerate(plan.cells):
-            rows = stored[cell.key].predictions(subset) if cell.key in stored else {}
+            rows = stored[cell.key].as_of(cell.source).predictions(subset) if cell.key in stored else {}
             for work in members:
                 row, expected = rows.get(work.record.id), hashes[work.record.id]
                 if not plan.is_done(row, expected):
@@ -110,6 +136,7 @@ def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Wor
         except Exception as error:  # tokenizers and chat templates raise all kinds
             unusable.append((work, error))
             continue
+        work.cut = prompt.cut
         token_ids: Any = np.array(prompt.token_ids, dtype=np.int32)  # a list of ints takes nine times the memory
         request = Request(
             token_ids,
@@ -129,8 +156,15 @@ def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Wor
 def _row(job: Job, cell: int, output: Output) -> Row:
     record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
     reference = record.reference
+    builder, text = job.builder, job.builder.decode(output.token_ids)
+    extras: Row = {"source_hash": info.source} if info.source else {}
+    if job.config.chat.thinking:
+        thoughts, text, ended = builder.chat.split_answer(
+            output.token_ids, builder.decode, builder.wraps(record.subset)
+        )
+        extras |= {"thoughts": thoughts, "thoughts_ended": ended}
     return {
-        "pred": output.text,
+        "pred": text,
         **dataclasses.asdict(reference),
         "_id": record.id,
         "dataset": record.subset,
@@ -139,13 +173,15 @@ def _row(job: Job, cell: int, output: Output) -> Row:
         "cache_size": info.cache_size,
         "compression_rate": info.compression_rate,
         "score": score_prediction(
-            record.subset, output.text, reference.answers, reference.all_classes, job.config.code_similarity
+            record.subset, text, reference.answers, reference.all_classes, job.config.code_similarity
         ),
         "prompt_tokens": len(request.token_ids) + len(request.question_ids),
         "new_tokens": len(output.token_ids),
         "kv_bytes": output.kv_bytes,
         "question": job.config.question,
         "record_hash": job.plan.records[record.subset][record.id],
+        "prompt_cut": request.tag.cut,
+        **extras,
     }
 
 

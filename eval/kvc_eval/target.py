@@ -1,6 +1,7 @@
 """The model as a config names it: checked and identified before any weights are loaded."""
 
 import platform
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -9,18 +10,22 @@ from typing import Any
 import torch
 
 from kvc import LLM, KVCError
-from kvc.errors import require_int
+from kvc.kernels.choice import choose_kernels
+from kvc.memory import require_room_for_weights
 from kvc.model.checkpoint import Checkpoint
-from kvc.model.loading import resolve_device, resolve_dtype
+from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
+from kvc_eval.checks import idle_settings
 from kvc_eval.config import CommonConfig
-from kvc_eval.longbench.prompts import PROTOCOLS
-from kvc_eval.longbench.subsets import unknown
+from kvc_eval.notices import Notices
+from kvc_eval.overrides import key_of
 from kvc_eval.vllm_engine import VllmEngine, require_vllm
 
+Begun = Callable[[str], Sequence[dict[str, Any]]]  # from a precision to the settings of the runs to go on with
 
-def require_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise KVCError(unknown(name, value, choices))
+
+def require_usable_gpu(config: CommonConfig) -> None:
+    if config.engine.device != "cpu" and (obstacle := gpu_obstacle()):
+        raise KVCError(f"{obstacle} To run on the CPU instead, add engine.device=cpu.")
 
 
 @dataclass(frozen=True)
@@ -30,14 +35,11 @@ class Target:
     device: torch.device
     dtype: torch.dtype
     label: str
+    notices: Notices
 
     @classmethod
-    def of(cls, config: CommonConfig) -> "Target":
-        model, engine, paper = config.model, config.engine, config.protocol == "paper"
-        require_choice("protocol", config.protocol, PROTOCOLS)
-        require_choice("engine", engine.name, ("kvc", "vllm"))
-        if engine.cache_tokens is not None:
-            require_int("engine.cache_tokens", engine.cache_tokens, 16)
+    def of(cls, config: CommonConfig, notices: Notices, begun: Begun = lambda dtype: ()) -> "Target":
+        model, engine = config.model, config.engine
         if engine.name == "vllm":
             if resolve_device(engine.device) != resolve_device("auto"):
                 raise KVCError("vLLM chooses its own device. Drop engine.device, and set CUDA_VISIBLE_DEVICES instead.")
@@ -46,13 +48,47 @@ class Target:
         if not path:
             raise KVCError("No model is named. Try experiment=demo, model=gpt2, or model.path=<hub id or folder>.")
         device = resolve_device(engine.device)
-        dtype = resolve_dtype(model.dtype, device, on_gpu="float16" if paper else "bfloat16")
-        is_named_model = path == model.hub_id
-        tokenizer_revision = model.paper.tokenizer_revision if paper and is_named_model else None
-        checkpoint = Checkpoint(path, model.revision, tokenizer_revision, model.trust_remote_code)
+        dtype = resolve_dtype(model.dtype, device, on_gpu="float16" if config.protocol == "paper" else "bfloat16")
+        checkpoint = _open(config, path, begun(str(dtype).removeprefix("torch.")))
         # Another model under a config's name must not pass for that config's model.
         found = f"{Path(checkpoint.name).resolve().name} (folder)" if checkpoint.is_local else path
-        return cls(config, checkpoint, device, dtype, model.label or (model.name if is_named_model else found))
+        label = model.name if path == model.hub_id else found
+        label += f" + {Path(checkpoint.adapter.files.name).resolve().name}" if checkpoint.adapter else ""
+        return cls(config, checkpoint, device, dtype, model.label or label, notices)
+
+    def announce(self, command: list[str]) -> None:
+        """Says what will compute, and all that will not be done as it was asked."""
+        engine, checkpoint = self.config.engine, self.checkpoint
+        backend = "vLLM"
+        if engine.name == "kvc":
+            kernels, reason = choose_kernels(engine.backend, self.device, self.dtype, checkpoint.shape.head_dim)
+            backend = f"{kernels.name} ({reason})"
+        if not self.notices.muted:
+            print(
+                f"Device: {self.device} ({self.device_name}). Precision: {self.dtype_name}. Back end: {backend}.",
+                flush=True,
+            )
+        given = [key_of(override) for override in command if "=" in override and not override.endswith("=[]")]
+        idle = idle_settings(self.config, given, self.device.type == "cuda", checkpoint.is_local)
+        for topic, text in (checkpoint.notices | idle).items():
+            self.notices.say(topic, text)
+        for files in (checkpoint.files, *([checkpoint.adapter.files] if checkpoint.adapter else [])):
+            if files.latest_commit not in (None, files.commit):
+                remedy = f"model.revision={files.latest_commit}" if files is checkpoint.files else "another results_dir"
+                self.notices.say(
+                    f"commit of {files.name}",
+                    f"The hub has moved on: {files.name} is now at commit {files.latest_commit}. This run stays on "
+                    f"{files.commit}, which it began with. To start a run on the new one, set {remedy}.",
+                )
+
+    def require_memory(self) -> None:
+        require_room_for_weights(self.checkpoint.config, self.checkpoint.shape, self.dtype, self.device)
+
+    @property
+    def variation(self) -> dict[str, Any]:
+        """What sets this model apart from its checkpoint, for a key."""
+        adapter, overrides = self.checkpoint.adapter, self.checkpoint.overrides
+        return ({"model_config": overrides} if overrides else {}) | ({"adapter": adapter.identity} if adapter else {})
 
     @property
     def dtype_name(self) -> str:
@@ -67,7 +103,7 @@ class Target:
         engine = self.config.engine
         if engine.name == "vllm":
             sizes = engine.cache_tokens, engine.memory_utilization, engine.max_sequences
-            return VllmEngine(self.checkpoint, self.dtype, longest, *sizes, engine.eager)
+            return VllmEngine(self.checkpoint, self.dtype, longest, *sizes, engine.eager, self.notices.say)
         return LLM(
             self.checkpoint,
             self.dtype,
@@ -78,7 +114,35 @@ class Target:
             preempt=preempt,
             max_sequences=engine.max_sequences,
             max_round_entries=engine.max_round_entries,
+            say=self.notices.say,
         )
+
+
+def _open(config: CommonConfig, path: str, begun: Sequence[dict[str, Any]]) -> Checkpoint:
+    """On the commits of the latest run of this model, unless one is on the hub's own latest."""
+    model = config.model
+    runs = [run for run in begun if _commit(run.get("model"), path) and bool(run.get("adapter")) == bool(model.adapter)]
+
+    def at(run: dict[str, Any]) -> Checkpoint:
+        return Checkpoint(
+            path,
+            model.revision,
+            model.paper.tokenizer_revision if config.protocol == "paper" and path == model.hub_id else None,
+            model.trust_remote_code,
+            overrides=model.config,
+            adapter=model.adapter,
+            commit=_commit(run.get("model"), path),
+            adapter_commit=_commit(run.get("adapter"), model.adapter),
+        )
+
+    checkpoint = at(runs[0] if runs else {})
+    latest = [run for run in runs if _commit(run["model"], path) == checkpoint.files.latest_commit]
+    return at(latest[0]) if latest and latest[0] is not runs[0] else checkpoint
+
+
+def _commit(identity: str | None, name: str | None) -> str | None:
+    stored, _, commit = (identity or "").rpartition("@")
+    return commit if stored == name else None
 
 
 def cpu_name() -> str:

@@ -14,26 +14,31 @@ from kvc.shape import BLOCK_SIZE
 from kvc_eval.cells import build_cells
 from kvc_eval.config import BenchConfig
 from kvc_eval.longbench.records import digest
+from kvc_eval.notices import Notices
 from kvc_eval.peak_memory import peak_bytes, reset_peak
 from kvc_eval.progress import progress_bar
 from kvc_eval.store.identity import CellInfo
 from kvc_eval.store.points import Point, Points
-from kvc_eval.target import Target, versions
+from kvc_eval.target import Target, require_usable_gpu, versions
 from kvc_eval.vllm_engine import VllmEngine
 
 
-def sweep(config: BenchConfig) -> tuple[list[Point], Path]:
+def sweep(config: BenchConfig, command: list[str]) -> tuple[list[Point], Path]:
     """Measures the points that are not stored yet. Returns this sweep's rows, and the CSV's path."""
     for name in ("output_tokens", "prompts", "repeats"):
         require_int(name, getattr(config, name), 1)
     require_int("each of input_tokens", min(config.input_tokens, default=None), 1)
-    cells, target = build_cells(config), Target.of(config)
+    require_usable_gpu(config)
     points, longest = Points(Path(config.results_dir).expanduser()), max(config.input_tokens)
+    stored, revision = points.stored(), config.model.revision
+    earlier = [p["settings"] for repeats in stored.values() for p in repeats.values() if p.get("revision") == revision]
+    begun = [{"model": settings["model_id"].partition(" ")[0]} for settings in reversed(earlier)]
+    cells, target = build_cells(config), Target.of(config, Notices(), lambda dtype: begun)
+    target.announce(command)
     largest = [request for _, method in cells for request in _requests(target, config, method, longest, 1)]
     check_requests(largest, target.checkpoint.shape, config.engine.cache_tokens, preempt=True)
 
     grid = {_key(target, config, cell, n): (cell, method, n) for n in config.input_tokens for cell, method in cells}
-    stored = points.stored()
     # Repeats go round the whole grid, so that a slow spell of the machine does not fall on one point.
     todo = [(key, repeat) for repeat in range(config.repeats) for key in grid if repeat not in stored.get(key, {})]
     if todo:
@@ -46,7 +51,9 @@ def sweep(config: BenchConfig) -> tuple[list[Point], Path]:
             for key, repeat in todo:
                 cell, method, length = grid[key]
                 measured = _measure(engine, target, _requests(target, config, method, length, config.prompts), bar)
-                points.store(key, repeat, _settings(target, config, cell, length, engine.cache_tokens), measured)
+                points.store(
+                    key, repeat, _settings(target, config, cell, length, engine.cache_tokens), measured, revision
+                )
     rows = points.write_csv()
     return [rows[key] for key in grid], points.csv_path
 
@@ -92,8 +99,8 @@ def _settings(target: Target, config: BenchConfig, cell: CellInfo, length: int, 
         "input_tokens": length,
         "method": cell.method,
         "cache_size": cell.cache_size,
-        "method_settings": json.dumps(cell.settings),
-        "model_id": target.checkpoint.identity,
+        "method_settings": json.dumps(cell.settings | ({"code": cell.source} if cell.source else {})),
+        "model_id": target.checkpoint.identity + (f" {json.dumps(target.variation)}" if target.variation else ""),
         "dtype": target.dtype_name,
         "backend": engine.backend,
         "cache_tokens": cache_tokens,

@@ -1,7 +1,8 @@
 """vLLM as the uncompressed reference, behind the part of `kvc.LLM` that the harness uses."""
 
+import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 
 import torch
@@ -22,6 +23,11 @@ def require_vllm() -> None:
         )
 
 
+def accepted_share(asked: float, free: int, total: int) -> float:
+    """vLLM refuses a share that is not free when it looks, which is after it has taken up to a GiB itself."""
+    return min(asked, math.floor(100 * (free - (1 << 30)) / total) / 100)
+
+
 class VllmEngine:
     backend = "vllm"
 
@@ -34,6 +40,7 @@ class VllmEngine:
         memory_utilization: float,
         max_sequences: int,
         eager: bool = False,
+        say: Callable[[str, str], None] = lambda topic, text: None,
     ) -> None:
         """`longest` is the most tokens of any prompt with its answer."""
         require_vllm()
@@ -48,6 +55,14 @@ class VllmEngine:
         if cache_tokens is None and not torch.cuda.is_available():
             cache_tokens = 4 * longest + 1024  # left alone, it takes most of the host's memory
         pool_bytes = cache_tokens and self.shape.blocks(cache_tokens // BLOCK_SIZE * BLOCK_SIZE) * self.block_bytes
+        share = accepted_share(memory_utilization, *torch.cuda.mem_get_info()) if torch.cuda.is_available() else 0.1
+        if torch.cuda.is_available() and share < memory_utilization:
+            say(
+                "utilisation",
+                f"engine.memory_utilization is {share}, not {memory_utilization}: vLLM finds no more free.",
+            )
+        changed = [*checkpoint.overrides, *["rope_parameters"] * bool(checkpoint.rescued_rope_base)]
+        changed = ["rope_parameters" if name.startswith("rope_") else name for name in changed]
         try:
             self._llm = vllm.LLM(
                 str(checkpoint.download()),
@@ -56,7 +71,8 @@ class VllmEngine:
                 max_model_len=longest,
                 max_num_seqs=max_sequences,
                 kv_cache_memory_bytes=pool_bytes,
-                gpu_memory_utilization=memory_utilization if torch.cuda.is_available() else 0.1,
+                gpu_memory_utilization=share,
+                hf_overrides={name: getattr(checkpoint.config, name) for name in changed},
                 enable_prefix_caching=False,
                 generation_config="vllm",
                 enforce_eager=eager,
@@ -98,8 +114,7 @@ class VllmEngine:
         self.counters.preemptions = self._preemptions() - preempted_before
 
     def _outputs(self, request: Request, token_ids: list[int]) -> Iterator[Output]:
-        tokenizer = self.checkpoint.tokenizer
-        text = tokenizer.decode(token_ids, skip_special_tokens=True) if tokenizer else ""
+        text = self.checkpoint.decode(token_ids)
         for cell in range(len(request.methods)):
             yield Output(request, cell, token_ids, self.shape.blocks(len(request.token_ids)) * self.block_bytes, text)
 

@@ -19,6 +19,7 @@ class Feed:
     token_ids: Sequence[int]
     position: int
     score_power: int = 0
+    given: int = 0  # the tokens of the prompt and the question
 
 
 @dataclass(frozen=True)

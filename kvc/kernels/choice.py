@@ -1,7 +1,5 @@
 """Chooses the back end for a device, and says why."""
 
-import functools
-import logging
 import os
 from importlib.util import find_spec
 
@@ -26,7 +24,6 @@ def choose_kernels(backend: str, device: torch.device, dtype: torch.dtype, head_
     if obstacle and backend != "auto":
         raise KVCError(f"The {name} back end cannot run: {obstacle}. Use the back end auto or torch.")
     if obstacle:
-        _warn_once(f"Using the slower PyTorch back end: {obstacle}.")
         return ReferenceKernels(), obstacle
     if name == "cpu":
         kernels = CpuKernels()
@@ -60,8 +57,3 @@ def _triton_obstacle(device: torch.device, dtype: torch.dtype, head_dim: int) ->
     if torch.cuda.get_device_capability(device) < (8, 0):
         return "the Triton kernels need compute capability 8.0 or later"
     return None
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    logging.getLogger("kvc").warning(message)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from kvc.kernels.interface import Kernels, Layer, side_by_side
 from kvc.model.fp8 import Fp8Linear
+from kvc.model.rotary import Rotary
 from kvc.shape import ModelShape
 
 Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
@@ -30,7 +31,9 @@ class Block(Protocol):
 
 @dataclass(frozen=True)
 class Decoder:
-    embed: Callable[[Tensor, Tensor], tuple[Tensor, Rotation]]  # from token ids and positions on the host
+    embed: Callable[
+        [Tensor, Tensor, Tensor], tuple[Tensor, Rotation]
+    ]  # from host tensors: ids, positions, RoPE lengths
     blocks: list[Block]
     head: Layer  # from hidden states to logits
 
@@ -42,15 +45,15 @@ def build_decoder(model: Any, shape: ModelShape, kernels: Kernels, device: torch
         tokens, places, norm = base.wte, base.wpe, base.ln_f
         blocks: list[Block] = [Gpt2Block(base.h.pop(0), shape, kernels) for _ in range(shape.layers)]
 
-        def embed(token_ids: Tensor, positions: Tensor) -> tuple[Tensor, Rotation]:
+        def embed(token_ids: Tensor, positions: Tensor, lengths: Tensor) -> tuple[Tensor, Rotation]:
             return tokens(token_ids.to(device)) + places(positions.to(device)), ()
     else:
-        tokens, rotary, norm = base.embed_tokens, base.rotary_emb, _rms_norm(base.norm, kernels)
+        tokens, rotary, norm = base.embed_tokens, Rotary(base.rotary_emb, device), _rms_norm(base.norm, kernels)
         blocks = [LlamaBlock(base.layers.pop(0), shape, kernels) for _ in range(shape.layers)]
 
-        def embed(token_ids: Tensor, positions: Tensor) -> tuple[Tensor, Rotation]:
+        def embed(token_ids: Tensor, positions: Tensor, lengths: Tensor) -> tuple[Tensor, Rotation]:
             hidden = tokens(token_ids.to(tokens.weight.device)).to(device)
-            return hidden, tuple(part[0].contiguous() for part in rotary(hidden, positions.to(device)[None]))
+            return hidden, rotary(positions.to(device), lengths.to(device), hidden.dtype)
 
     to_logits = _linear(kernels, model.lm_head)
     return Decoder(embed, blocks, lambda hidden: to_logits(norm(hidden)))

@@ -5,6 +5,7 @@ whose status is `frozen`. So the tensors are read here, and the status does not 
 """
 
 import copy
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -70,16 +71,25 @@ class Fp8Linear(nn.Module):
         return out if self.bias is None else out.add_(self.bias)
 
 
-def load_fp8(folder: Path, config: Any, dtype: torch.dtype, device: torch.device) -> Any:
+def load_fp8(
+    files: list[Path], config: Any, dtype: torch.dtype, device: torch.device, say: Callable[[str, str], None]
+) -> tuple[Any, dict[str, Any]]:
+    """The model, and a report like that of transformers' own loader."""
     groups = config.quantization_config["config_groups"].values()
-    scaled = has_scaled_products(device) and all(group.get("input_activations") for group in groups)
+    narrows_inputs = [bool(group.get("input_activations")) for group in groups]
+    scaled = has_scaled_products(device) and all(narrows_inputs)
+    if any(narrows_inputs) and not scaled:
+        say(
+            "fp8",
+            f"The checkpoint asks for FP8 activations too. On {device} they stay wide, and only its weights are FP8.",
+        )
     config = copy.deepcopy(config)
     del config.quantization_config
     with init_empty_weights(include_buffers=False):
         model = AutoModelForCausalLM.from_config(config, dtype=dtype)
 
     tensors: dict[str, Tensor] = {}
-    for path in sorted(folder.glob("*.safetensors")):
+    for path in (path for path in files if path.suffix == ".safetensors"):
         with safe_open(path, framework="pt") as file:
             for name in file.keys():  # noqa: SIM118 - not a dict
                 tensor = file.get_tensor(name)
@@ -88,18 +98,20 @@ def load_fp8(folder: Path, config: Any, dtype: torch.dtype, device: torch.device
                 stays_as_stored = tensor.dtype == FP8 or name.endswith("_scale")
                 tensors[name] = tensor.to("cpu" if on_host else device, tensor.dtype if stays_as_stored else dtype)
 
+    missing = []
     for name in [key.removesuffix(".weight_scale") for key in tensors if key.endswith(".weight_scale")]:
         weight, scale = tensors.pop(f"{name}.weight"), tensors.pop(f"{name}.weight_scale")
         if weight.dtype != FP8:  # saved before it was compressed
             weight = (weight / scale.float().reshape(-1, 1)).clamp_(-_LARGEST, _LARGEST).to(FP8)
-        input_scale, bias = tensors.pop(f"{name}.input_scale", None), tensors.pop(f"{name}.bias", None)
+        input_scale, bias = tensors.pop(f"{name}.input_scale", None), None
+        if model.get_submodule(name).bias is not None and (bias := tensors.pop(f"{name}.bias", None)) is None:
+            missing.append(f"{name}.bias")
         model.set_submodule(name, Fp8Linear(weight, scale, input_scale, bias, scaled))
     if unscaled := [name for name, tensor in tensors.items() if tensor.dtype == FP8]:
         raise KVCError(f"The FP8 weight {unscaled[0]} has no scale. Download the checkpoint again.")
-    model.requires_grad_(False).load_state_dict(tensors, strict=False, assign=True)
-    if config.tie_word_embeddings:
+    surplus = model.requires_grad_(False).load_state_dict(tensors, strict=False, assign=True).unexpected_keys
+    if config.tie_word_embeddings and "lm_head.weight" not in tensors:
         model.lm_head.weight = model.model.embed_tokens.weight
-    if missing := [name for name, parameter in model.named_parameters() if parameter.is_meta]:
-        raise KVCError(f"The checkpoint has no weights for {missing[0]}. Download it again.")
-    model.model.rotary_emb.to(device)
-    return model.eval()
+    missing += [name for name, parameter in model.named_parameters() if parameter.is_meta]
+    unexpected = [name for name in surplus if not name.endswith("_zero_point")]  # FP8 is symmetric, so they are 0
+    return model, {"missing_keys": missing, "unexpected_keys": unexpected, "mismatched_keys": []}

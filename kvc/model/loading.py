@@ -1,5 +1,9 @@
-"""Chooses the device and the precision, and loads the weights straight to that device."""
+"""Loads the weights straight to their device, and refuses a checkpoint that does not match its config."""
 
+import copy
+import tempfile
+from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -7,47 +11,67 @@ from transformers import AutoModelForCausalLM
 
 from kvc.errors import KVCError
 from kvc.model.checkpoint import Checkpoint
+from kvc.model.configuration import quiet_transformers
 from kvc.model.fp8 import is_fp8, load_fp8
 
-DTYPES = {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+_SAVED_BUFFERS = (".attn.bias", ".attn.masked_bias", ".inv_freq")  # masks and tables that older versions saved
+_FIELDS_THAT_DROP_TENSORS = {"num_hidden_layers", "n_layer", "attention_bias", "mlp_bias"}
 
 
-def resolve_device(name: str | torch.device) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        raise KVCError(f"Unknown device {name!r}. Use auto, cpu, cuda or cuda:N.") from None
-    if device.type != "cuda":
-        return device
-    if (device.index or 0) >= torch.cuda.device_count():
-        raise KVCError(f"torch {torch.__version__} sees no device {name}. Use auto, or run `kvc doctor`.")
-    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
-
-
-def resolve_dtype(name: str | torch.dtype, device: torch.device, on_gpu: str = "bfloat16") -> torch.dtype:
-    name = str(name).removeprefix("torch.")
-    if name == "auto":
-        name = "float32" if device.type == "cpu" else on_gpu
-    if name not in DTYPES:
-        raise KVCError(f"Unknown precision {name!r}. Use auto, {', '.join(DTYPES)}.")
-    return DTYPES[name]
-
-
-def load_model(checkpoint: Checkpoint, dtype: torch.dtype, device: torch.device) -> Any:
+def load_model(
+    checkpoint: Checkpoint, dtype: torch.dtype, device: torch.device, say: Callable[[str, str], None]
+) -> Any:
     quantised = is_fp8(checkpoint.config)
-    folder = checkpoint.download()
-    with checkpoint.explained():
+    if quantised and checkpoint.adapter:
+        raise KVCError("An adapter cannot be merged into FP8 weights. Set model.path to the unquantised model.")
+    files = checkpoint.weight_files()
+    with checkpoint.files.explained():
         if quantised:
-            return load_fp8(folder, checkpoint.config, dtype, device)
-        model, report = AutoModelForCausalLM.from_pretrained(
+            model, report = load_fp8(files, checkpoint.config, dtype, device, say)
+        else:
+            model, report = _load_plain(files, checkpoint.config, dtype, device)
+    if missing := sorted(report["missing_keys"]):
+        raise KVCError(f"{checkpoint.name} has no weights for {missing[0]}. Name a whole causal language model.")
+    if mismatched := sorted(report["mismatched_keys"]):
+        name, saved, expected = mismatched[0]
+        raise KVCError(
+            f"In {checkpoint.name}, {name} is {list(saved)}, but the config makes it {list(expected)}. "
+            "Check config.json and model.config."
+        )
+    _account_for_surplus(checkpoint, model, report["unexpected_keys"], say)
+    if checkpoint.adapter:
+        model = checkpoint.adapter.merge_into(model)
+    return model.eval().requires_grad_(False)
+
+
+def _load_plain(files: list[Path], config: Any, dtype: torch.dtype, device: torch.device) -> tuple[Any, dict[str, Any]]:
+    # A folder of links shows transformers these weights, and none of the other files that it would act on.
+    with tempfile.TemporaryDirectory() as folder, quiet_transformers():
+        for path in files:
+            (Path(folder) / path.name).symlink_to(path.resolve())
+        (Path(folder) / "generation_config.json").write_text("{}")
+        return AutoModelForCausalLM.from_pretrained(
             folder,
+            config=copy.deepcopy(config),
             dtype=dtype,
             device_map=device,
             output_loading_info=True,
-            trust_remote_code=checkpoint.trust_remote_code,
+            ignore_mismatched_sizes=True,  # they are refused from the report
+            trust_remote_code=False,
         )
-    if missing := sorted(report["missing_keys"]):
-        raise KVCError(f"{checkpoint.name} has no weights for {missing[0]}. Name a whole causal language model.")
-    return model.eval().requires_grad_(False)
+
+
+def _account_for_surplus(
+    checkpoint: Checkpoint, model: Any, names: Collection[str], say: Callable[[str, str], None]
+) -> None:
+    surplus = sorted(name for name in names if not name.endswith(_SAVED_BUFFERS))
+    parts = {name for module in (model, model.base_model) for name, _ in module.named_children()}
+    inside = [name for name in surplus if name.partition(".")[0] in parts]
+    if inside and not checkpoint.overrides.keys() & _FIELDS_THAT_DROP_TENSORS:
+        raise KVCError(
+            f"{checkpoint.name} has {len(inside)} tensors that its config does not expect, such as {inside[0]}. "
+            "Dropping them would change its answers. Mend config.json, or set the field under model.config."
+        )
+    if surplus:
+        cause = "With model.config as given, the model" if inside else "The language model"
+        say("unused tensors", f"{cause} leaves {len(surplus)} tensors of the checkpoint unused, such as {surplus[0]}.")

@@ -32,11 +32,14 @@ class ModelRunner:
         return self.decoder.head(hidden)
 
     def prefill(
-        self, token_ids: Sequence[int], cache: SequenceCache, wanted: Sequence[AttentionSum]
+        self, token_ids: Sequence[int], cache: SequenceCache, wanted: Sequence[AttentionSum], given: int
     ) -> tuple[Tensor, dict[AttentionSum, Tensor]]:
-        """Fills `cache`. Returns the last token's logits, and each statistic as [layers, query heads, length]."""
+        """Fills `cache`. Returns the last token's logits, and each statistic as [layers, query heads, length].
+
+        The first `given` tokens are the prompt; any others were generated before a preemption.
+        """
         shape, pool, length = self.shape, cache.pool, len(token_ids)
-        hidden, rotation = self._embed(token_ids, range(length))
+        hidden, rotation = self._embed(token_ids, range(length), [given] * length)
         sums = hidden.new_empty(len(wanted), shape.layers, shape.query_heads, length, dtype=torch.float32)
         rows = torch.arange(length * shape.kv_heads, device=pool.device)
         for layer, block in enumerate(self.decoder.blocks):
@@ -57,7 +60,8 @@ class ModelRunner:
         """Runs the fed tokens, and keeps the queries and keys of those in `recorded`."""
         token_ids = [token for feed in feeds for token in feed.token_ids]
         positions = [feed.position + i for feed in feeds for i in range(len(feed.token_ids))]
-        hidden, rotation = self._embed(token_ids, positions)
+        given = [feed.given for feed in feeds for _ in feed.token_ids]
+        hidden, rotation = self._embed(token_ids, positions, given)
         kept = torch.tensor(recorded, dtype=torch.int64, device=pool.device)
         queries, keys = [], []
         for block, slots, heads in zip(self.decoder.blocks, step.slots, step.heads, strict=True):
@@ -69,8 +73,12 @@ class ModelRunner:
                 keys.append(key[kept])
         return StepResult(hidden, *((torch.stack(queries), torch.stack(keys)) if recorded else (None, None)))
 
-    def _embed(self, token_ids: Sequence[int], positions: Sequence[int]) -> tuple[Tensor, Rotation]:
-        return self.decoder.embed(*torch.tensor([token_ids, positions], dtype=torch.int64, device="cpu"))
+    def _embed(
+        self, token_ids: Sequence[int], positions: Sequence[int], given: Sequence[int]
+    ) -> tuple[Tensor, Rotation]:
+        """As in transformers, given tokens count as fed together, and generated ones as fed one by one."""
+        ids, places, lengths = torch.tensor([token_ids, positions, given], dtype=torch.int64, device="cpu")
+        return self.decoder.embed(ids, places, torch.maximum(lengths, places + 1))
 
     def _project_in_chunks(self, block: Block, hidden: Tensor, rotation: Rotation) -> Sequence[Tensor]:
         if len(hidden) <= CHUNK_TOKENS:

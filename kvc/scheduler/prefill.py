@@ -68,10 +68,12 @@ class SharedPrefill:
         self.source = SequenceCache(self.pool, lengths + self.room)
         self.source.resize(lengths.flatten())
         if self.first_token is not None:
-            self.runner.prefill(self.token_ids, self.source, ())
+            self.runner.prefill(self.token_ids, self.source, (), len(self.request.token_ids))
             return
         wanted = dict.fromkeys(s for cell in self.cells if cell.method for s in cell.method.statistics())
-        logits, self._sums = self.runner.prefill(self.token_ids, self.source, tuple(wanted))
+        logits, self._sums = self.runner.prefill(
+            self.token_ids, self.source, tuple(wanted), len(self.request.token_ids)
+        )
         may_stop = self.request.stop_at_first_token or self.admission.generated
         [self.first_token] = greedy(logits[None], {} if may_stop else {0: self.request.stop_token_ids})
         if self.first_token < 0:

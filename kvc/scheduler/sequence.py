@@ -49,9 +49,10 @@ class Sequence:
 
     def feed(self, most: int) -> Feed:
         """Known tokens go several at a time, unless the cache may be compressed between them."""
+        given = len(self.request.token_ids) + len(self.request.question_ids)
         if self.triggers:
-            return Feed(self.unfed[:1], self.position, self.triggers.power)
-        return Feed(self.unfed[:most], self.position)
+            return Feed(self.unfed[:1], self.position, self.triggers.power, given)
+        return Feed(self.unfed[:most], self.position, 0, given)
 
     def advance(self, count: int) -> None:
         del self.unfed[:count]

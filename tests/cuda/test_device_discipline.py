@@ -16,7 +16,7 @@ from kvc import memory
 from kvc.kernels import fused_attention
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.cuda.backend import TritonKernels
-from kvc.model.checkpoint import read_shape
+from kvc.model.configuration import read_shape
 from kvc.scheduler.scheduler import Scheduler
 
 import tiny

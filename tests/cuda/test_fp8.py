@@ -47,9 +47,9 @@ def test_fp8_matches_its_widened_twin_and_stays_8_bit(tmp_path, monkeypatch, dev
     layers = []
 
     def load_and_watch(*arguments):
-        model = fp8.load_fp8(*arguments)
+        model, report = fp8.load_fp8(*arguments)
         layers.extend(module for module in model.modules() if isinstance(module, fp8.Fp8Linear))
-        return model
+        return model, report
 
     monkeypatch.setattr(loading, "load_fp8", load_and_watch)
     monkeypatch.setattr(fp8, "has_scaled_products", lambda device: scaled)

@@ -7,10 +7,10 @@ import torch
 
 import kvc
 from kvc.kernels.check import compare_kernels, verify_kernels
-from kvc.kernels.choice import _warn_once
 from kvc.kernels.cpu.backend import CpuKernels
 from kvc.kernels.cpu.library import INSTRUCTION_SETS, load_library, runnable_instruction_sets
 from kvc.kernels.reference import ReferenceKernels
+from kvc.llm import _warn_once
 
 import tiny
 

@@ -4,6 +4,8 @@ import hashlib
 import http.server
 import io
 import json
+import re
+import shutil
 import threading
 import zipfile
 
@@ -12,7 +14,7 @@ from huggingface_hub import constants
 
 from kvc_eval.longbench.templates import BUILTIN
 
-from support import predictions
+from support import manifests, predictions, stored_notices
 
 COMMIT = "c0ffee" + "0" * 34
 
@@ -29,12 +31,16 @@ class Hub(http.server.BaseHTTPRequestHandler):
             body, status, error = b"", 401, "GatedRepo"
         elif "/absent/" in self.path:
             body, status, error = b"", 404, "RepoNotFound"
+        elif "/private/" in self.path:
+            body, status, error = b"", 403, None
+        elif "/resolve/unknown/" in self.path:
+            body, status, error = b"", 404, "RevisionNotFound"
         elif body is None:
             body, status, error = b"", 404, "EntryNotFound"
         self.send_response(status)
         headers = {
             "Content-Length": len(body),
-            "X-Repo-Commit": COMMIT,
+            "X-Repo-Commit": asked[0] if (asked := re.search("[0-9a-f]{40}", self.path)) else self.server.commit,
             "ETag": f'"{hashlib.sha1(body).hexdigest()}"',
             "X-Error-Code": error,
         }
@@ -57,7 +63,7 @@ def hub(tiny_model, data, tmp_path, monkeypatch):
         zipped.write(data / "lcc.jsonl", "data/lcc.jsonl")
     server.files = {path.name: path.read_bytes() for path in tiny_model().iterdir()}
     server.files |= {"data.zip": archive.getvalue(), "prompts.json": json.dumps(BUILTIN.texts).encode()}
-    server.requests, server.cut_off = [], set()
+    server.requests, server.cut_off, server.commit = [], set(), COMMIT
     threading.Thread(target=server.serve_forever, daemon=True).start()
 
     address = f"http://127.0.0.1:{server.server_port}"
@@ -118,3 +124,38 @@ def test_gated_missing_and_unreachable(hub, kvc_command, tiny_model, data):
     assert "data.prompts=builtin" in kvc_command(
         "run", *hub.job, f"model.path={tiny_model()}", f"data.path={data}", fails=True
     )
+
+
+def test_a_run_stays_on_its_commit_when_the_hub_moves_on(hub, kvc_terminal, tmp_path):
+    kvc_terminal("run", *hub.job, "shards=2", "shard=0")
+    hub.commit = "d" * 40
+    said = kvc_terminal("run", *hub.job)
+    assert "Computed 4 predictions" in said and said.count(f"model.revision={hub.commit}") == 1
+    assert {m["run"]["settings"]["model"] for m in manifests(tmp_path)} == {f"someone/tiny@{COMMIT}"}
+    assert "moved on" in stored_notices(tmp_path)
+    assert "Computed 8 predictions" in kvc_terminal("run", *hub.job, f"model.revision={hub.commit}")
+    assert "Computed nothing" in kvc_terminal("run", *hub.job)
+
+
+def test_a_token_without_access_is_not_a_network_fault(hub, kvc_terminal):
+    for override in ("model.path=private/model", "data.repo=private/data"):
+        said = kvc_terminal("run", *hub.job, override, fails=True)
+        assert "token has no right to read private/" in said and "network" not in said
+
+
+def test_a_wrong_tokenizer_revision_names_the_real_key(hub, kvc_terminal):
+    named = "model.hub_id=someone/tiny", "protocol=paper", "model.paper.tokenizer_revision=unknown"
+    assert "model.paper.tokenizer_revision" in kvc_terminal("run", *hub.job, *named, fails=True)
+
+
+def test_a_revision_that_looks_like_a_number_is_asked_for_as_typed(hub, kvc_terminal):
+    kvc_terminal("fetch", *hub.job, "model.revision=1234e56")
+    assert "/someone/tiny/resolve/1234e56/config.json" in hub.requests
+
+
+def test_with_only_a_mirror_the_message_says_which_file_to_copy_and_where(hub, kvc_terminal, tmp_path):
+    (tmp_path / "by-hand.json").write_bytes(hub.files.pop("prompts.json"))
+    said = kvc_terminal("run", *hub.job, fails=True)
+    [place] = re.findall(r"download \S+/prompts.json, and copy that file to (\S+),", said)
+    shutil.copy(tmp_path / "by-hand.json", place)
+    assert "Computed 8 predictions" in kvc_terminal("run", *hub.job)

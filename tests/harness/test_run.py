@@ -194,7 +194,7 @@ def test_the_documented_method_runs_from_the_users_own_file(run, tmp_path, monke
         (["model=gtp2"], "Unknown model 'gtp2'. Did you mean gpt2?"),
         (["subsets=[hotpot]"], "Did you mean hotpotqa?"),
         (["subsets=[qasper]"], "has no qasper.jsonl"),
-        (["limt=3"], "Could not override 'limt'"),
+        (["limt=3"], "Did you mean limit?"),
         (["limit=many"], "could not be converted to Integer"),
         (["methods=snapkv"], "takes a list"),
         (["model=Qwen/Qwen2.5-7B"], "use model.path="),

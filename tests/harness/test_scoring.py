@@ -6,9 +6,11 @@ import pytest
 from fuzzywuzzy import fuzz
 from rouge import Rouge
 
+from kvc_eval.longbench import metrics
 from kvc_eval.longbench.metrics import score_prediction
 from kvc_eval.longbench.rouge import rouge_l
 from kvc_eval.prediction_sets import find_foreign_sets
+from kvc_eval.report.results import imported_runs
 
 from support import run_process, write_lines
 
@@ -138,3 +140,64 @@ def test_a_nearly_right_file_name_is_pointed_out(tmp_path, capsys):
         write_lines(tmp_path / name, [{"pred": "x", "answers": ["x"]}])
     assert [list(found.subsets) for found in find_foreign_sets(tmp_path)] == [["lcc"]]
     assert "name it repobench-p.jsonl" in capsys.readouterr().err
+
+
+def numbered(count):
+    return [{"pred": "x", "answers": [f"x {index}"], "length": index} for index in range(count)]
+
+
+def test_each_suffix_is_a_set(tmp_path, kvc_command, kvc_terminal):
+    for name in ("hotpotqa-512", "hotpotqa-full", "hotpotqa_ws32_sum", "hotpotqa_e", "multifieldqa_zh", "lcc_e-512"):
+        write_lines(tmp_path / f"in/{name}.jsonl", numbered(3))
+    write_lines(tmp_path / "in/hotpotqa_scores.json", [{"hotpotqa": 1}])
+    (tmp_path / "in/qasper.csv").write_text("pred")
+    found = {name: list(scores) for name, scores in json.loads(kvc_command("score", tmp_path / "in", "--json")).items()}
+    assert found == {
+        "512": ["hotpotqa", "lcc_e"], "full": ["hotpotqa"], "in": ["multifieldqa_zh", "hotpotqa_e"],
+        "ws32_sum": ["hotpotqa"],
+    }  # fmt: skip
+    said = kvc_terminal("score", tmp_path / "in")
+    assert "hotpotqa_scores.json: it has no field 'pred'" in said and "qasper.csv: only" in said
+
+
+@pytest.mark.parametrize("command", ["score", "report"])
+def test_a_folder_with_nothing_readable_is_an_error(tmp_path, kvc_terminal, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    write_lines(tmp_path / "in/answers.jsonl", numbered(3))
+    said = kvc_terminal(command, "in", fails=True)
+    assert "answers.jsonl" in said and "hotpotqa-SUFFIX.jsonl" in said
+
+
+@pytest.mark.parametrize(
+    ("rows", "doubt"),
+    [
+        (numbered(200) + numbered(200)[::-1], "400 rows, and 200 of them repeat"),
+        (numbered(100) + numbered(100)[::-1], "200 rows, and 100 of them repeat"),
+        (numbered(200) + numbered(100), "300 rows, and 100 of them repeat"),
+        (numbered(150), "only 150 rows"),
+        (numbered(198) + numbered(2), None),
+    ],
+)
+def test_doubled_records_and_short_subsets_are_named(tmp_path, kvc_terminal, rows, doubt):
+    write_lines(tmp_path / "hotpotqa.jsonl", rows)
+    said = kvc_terminal("score", tmp_path)
+    assert f"hotpotqa.jsonl has {doubt}" in said if doubt else "note" not in said
+    [results] = imported_runs(tmp_path, "levenshtein")
+    assert len(results.notes) == bool(doubt)
+
+
+def test_whole_files_raise_no_doubt(shared, kvc_terminal):
+    for name in ("mistral-full", "llama3-8b-difflib"):
+        assert "note:" not in kvc_terminal("score", shared / "predictions" / name)
+
+
+def test_verify_lists_each_record_that_differs(tmp_path, kvc_terminal, monkeypatch):
+    long = [{"pred": "x " + "y " * count, "answers": ["x"]} for count in range(986, 993)]
+    write_lines(tmp_path / "gov_report.jsonl", [{"pred": "", "answers": ["a"]}, *long])
+    write_lines(tmp_path / "vcsum.jsonl", [{"pred": "北京大学", "answers": ["北京"]}])
+    write_lines(tmp_path / "lcc.jsonl", [{"pred": " return x", "answers": ["return y"]}] * 2)
+    for similarity in ("levenshtein", "difflib"):
+        assert "none of the 11 records" in kvc_terminal("score", tmp_path, "--verify", "--code-similarity", similarity)
+    monkeypatch.setitem(metrics._METRICS, "levenshtein", lambda prediction, answer: 0.5)
+    said = kvc_terminal("score", tmp_path, "--verify", fails=True)
+    assert "lcc.jsonl, line 2: our score is 0.5" in said and "2 of 11 records" in said

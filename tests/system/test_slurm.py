@@ -100,6 +100,7 @@ def test_a_requeued_sharded_sweep_gives_the_predictions_of_one_process(slurm, sm
         "engine.cache_tokens=768",
     ]
     cluster = ["-m", "shards=2", "hydra/launcher=submitit_slurm", "hydra.launcher.gpus_per_node=null"]
+    cluster += ["hydra.launcher.mem_gb=null"]
     with (tmp_path / "log").open("w") as log:
         sweep = subprocess.Popen([*KVC, *job, *cluster, f"results_dir={results}"], stdout=log, stderr=log)
     try:

@@ -19,7 +19,7 @@ _COLUMNS = {
 
 
 def bench(config: BenchConfig, command: list[str]) -> None:
-    rows, path = sweep(config)
+    rows, path = sweep(config, command)
     first = rows[0]
     pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "its own pool"
     print(f"\nMeasured: {first['system']} with {first['model']} in {first['dtype']} on {first['gpu']}, {pool}")

@@ -10,7 +10,7 @@ from kvc.errors import first_line, require_int
 from kvc.kernels.check import compare_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.model.checkpoint import Checkpoint
-from kvc.model.loading import resolve_device, resolve_dtype
+from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
 from kvc_eval.config import shipped, shipped_names
 from kvc_eval.target import cpu_name, versions
 from kvc_eval.terminal import aligned
@@ -34,6 +34,8 @@ def doctor(
         )
     else:
         print(f"Device: {chosen}; torch sees {torch.cuda.device_count()} GPUs")
+    if obstacle := gpu_obstacle():
+        print(f"A run would stop here. {obstacle}")
     passed = _check_kernels(chosen, precision, backend)
     if model:
         _print_fit(
@@ -83,7 +85,7 @@ def _print_fit(
     if memory_gib:
         have = memory_gib * memory.GIB
     else:
-        have = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else psutil.virtual_memory().available
+        have = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else host_bytes_available()
     total = sum(parts.values())
     print(f"\n{model} in {dtype}, with a prompt of {length:,} tokens and up to 512 new ones:")
     print(

@@ -11,6 +11,8 @@ _COMMON = """\
   model=NAME                {model}
   model.path=HUB_ID|DIR     any Llama, Mistral, Qwen2, Qwen3 or GPT-2
   model.dtype=TYPE          auto, float32, bfloat16 or float16
+  model.config.KEY=VALUE    replaces a field of the checkpoint's config.json
+  model.adapter=HUB_ID|DIR  a PEFT adapter, such as a LoRA, to merge into the weights
   methods=[A,B]             {method}
   method.NAME.KEY=VALUE     a method's setting, such as method.snapkv.window=8
   cache_sizes=[128,256]     budgets: entries a head
@@ -26,6 +28,9 @@ _RUN = """\
   protocol=official|paper   chat wrappers, stop rules and limits
   max_prompt_tokens=N       longer prompts lose their middle
   max_new_tokens=N          a cap on each subset's own
+  new_tokens=N              replaces each subset's own, upward or downward
+  chat.thinking=true        let the model think; only what follows its thoughts is scored
+  chat.system=TEXT          a system message
   fidelity=true             also store KL from the full cache, which needs no labels
   question=hidden           compress before the question is seen
   shards=N [shard=I]        split by record; without shard=, a sweep of all N

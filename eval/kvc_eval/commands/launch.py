@@ -1,41 +1,39 @@
 """Hands `run`, `bench` and `fetch` to Hydra, and its errors back as plain messages."""
 
+import itertools
 import os
 import re
 import sys
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kvc import KVCError
-from kvc.errors import first_line
-from kvc_eval.config import register_schemas
-from kvc_eval.longbench.subsets import unknown
+from kvc.errors import first_line, unknown
+from kvc_eval.checks import check_config
+from kvc_eval.config import BenchConfig, RunConfig, default_settings, register_schemas, shipped_names
+from kvc_eval.overrides import BUDGET_KEYS, as_typed, dotted_keys, key_of, refuse_unread_keys, schema_keys, unknown_key
 
-_FLAGS_WITH_VALUE = (
-    "--cfg",
-    "-c",
-    "--package",
-    "-p",
-    "--config-dir",
-    "-cd",
-    "--config-name",
-    "-cn",
-    "--config-path",
-    "-cp",
-)
-_TEXT_KEYS = ("results_dir", "data.path", "data.prompts", "data.name", "model.path", "model.label")
+_OTHER_CONFIG = ("--config-name", "-cn", "--config-path", "-cp")
+_FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", *_OTHER_CONFIG)
+
+
+class _PastHydra(BaseException):
+    """Carries an error out of a single job. For an Exception, Hydra would first print all the overrides."""
 
 
 def launch(command: str, arguments: list[str]) -> None:
     flags, overrides = _separate(arguments)
-    keys = {_key(override) for override in overrides}
-    shards = next((o.partition("=")[2] for o in reversed(overrides) if _key(o) == "shards"), "1")
+    keys = {key_of(override) for override in overrides}
+    shards = next((o.partition("=")[2] for o in reversed(overrides) if key_of(o) == "shards"), "1")
     only_prints = any(flag.partition("=")[0] in ("--cfg", "-c", "--info") for flag in flags)
     if command == "run" and not only_prints and shards.isdigit() and int(shards) > 1 and "shard" not in keys:
         overrides.append(f"shard=range({shards})")
@@ -44,8 +42,8 @@ def launch(command: str, arguments: list[str]) -> None:
         flags.append("-m")
     if "hydra/launcher=submitit_slurm" in overrides and "launcher_defaults" not in keys:
         overrides.append("+launcher_defaults=submitit_slurm")
-    if len(unnamed := {"cache_sizes", "compression_rates"} - keys) == 1:  # one kind of budget replaces both
-        overrides.append(f"{unnamed.pop()}=[]")
+    if keys & set(BUDGET_KEYS):  # the kinds of budget that are named replace all kinds
+        overrides += [f"{key}=[]" for key in BUDGET_KEYS if key not in keys]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     if "PYTORCH_ALLOC_CONF" not in os.environ:  # every prompt has another length, which fragments a full GPU
@@ -55,8 +53,13 @@ def launch(command: str, arguments: list[str]) -> None:
     throughput = command == "bench" or (
         any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
     )
+    name = "bench" if throughput else "run"
     try:
-        hydra.main("pkg://kvc_configs", "bench" if throughput else "run", "1.3")(_TASKS[command])()
+        if {"-m", "--multirun"} & set(flags):
+            _check_sweep(name, flags, overrides)
+        hydra.main("pkg://kvc_configs", name, "1.3")(_TASKS[command])()
+    except _PastHydra as carrier:
+        raise carrier.args[0] from carrier.args[0].__cause__
     except (HydraException, OmegaConfBaseException) as error:
         raise KVCError(_explain(error, command)) from error
     except RuntimeError as error:
@@ -68,23 +71,60 @@ def launch(command: str, arguments: list[str]) -> None:
         ) from error
 
 
-def _task(command: str, composed: DictConfig) -> None:
+def _check_sweep(name: str, flags: list[str], overrides: list[str]) -> None:
+    """Before anything is launched or queued: each swept value once, beside the first of the others."""
+    if any(flag.partition("=")[0] in _OTHER_CONFIG for flag in flags):
+        return  # each job still checks itself
+    words = [word for flag in flags for word in flag.split("=", 1)]
+    folders = [f"'file://{Path(b).resolve()}'" for a, b in itertools.pairwise(words) if a in ("--config-dir", "-cd")]
+    choices = []
+    for parsed in OverridesParser.create().parse_overrides(overrides):
+        if not parsed.is_sweep_override():
+            choices.append([str(parsed.input_line)])
+        elif not parsed.is_discrete_sweep() or "glob(" in str(parsed.input_line):
+            return
+        else:
+            values = [f"{parsed.get_key_element()}={value}" for value in parsed.sweep_string_iterator()]
+            choices.append(values[-1:] if parsed.key_or_group == "shard" else values)
+    first = [values[0] for values in choices]
+    others = [[*first[:i], value, *first[i + 1 :]] for i, values in enumerate(choices) for value in values[1:]]
+    with hydra.initialize_config_module("kvc_configs", version_base="1.3"):
+        for job in [first, *others]:
+            searched = [f"hydra.searchpath=[{','.join(folders)}]"] * bool(folders)
+            try:
+                _checked(hydra.compose(name, [*job, *searched]), job)
+            except OmegaConfBaseException as error:
+                if "HydraConfig was not set" not in str(error):  # such an interpolation has a value only in a job
+                    raise
+
+
+def _checked(composed: DictConfig, overrides: list[str]) -> Any:
+    written: Any = OmegaConf.to_container(composed)
+    refuse_unread_keys(written, OmegaConf.get_type(composed), " ".join(overrides))
     config: Any = OmegaConf.to_object(composed)
-    context = HydraConfig.get()
-    given = {_key(override) for override in context.overrides.task}
-    if (
-        command == "bench"
-        and config.engine.name == "vllm"
-        and not given & {"methods", "cache_sizes", "compression_rates"}
-    ):
+    named = {key_of(override) for override in overrides} & {"methods", *BUDGET_KEYS}
+    if isinstance(config, BenchConfig) and config.engine.name == "vllm" and not named:
         config.methods = ["full"]
+    check_config(config)
+    return config
+
+
+def _task(command: str, composed: DictConfig) -> None:
+    context = HydraConfig.get()
     folders = [s.path.removeprefix("file://") for s in context.runtime.config_sources if s.provider == "command-line"]
     again = ["kvc", command, *(part for folder in folders for part in ("--config-dir", folder))]
-    again += [o for o in context.overrides.task if _key(o) != "shard"]
-    again += [o for o in context.overrides.hydra if _key(o) != "hydra.mode"]
-    if not sys.stderr.isatty():
-        import_module("transformers.utils.logging").disable_progress_bar()
-    getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again)
+    again += [o for o in context.overrides.task if key_of(o) != "shard"]
+    launcher: Any = OmegaConf.to_container(context.overrides)  # unresolved
+    again += [o for o in launcher["hydra"] if key_of(o) != "hydra.mode"]
+    try:
+        config = _checked(composed, again)
+        if not sys.stderr.isatty():
+            import_module("transformers.utils.logging").disable_progress_bar()
+        getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again)
+    except (KVCError, OSError, OmegaConfBaseException) as error:
+        if context.mode == RunMode.MULTIRUN:  # there the overrides say which job it was, and the others go on
+            raise
+        raise _PastHydra(error) from None
 
 
 # Hydra and submitit need plain functions that can be found by name.
@@ -103,10 +143,6 @@ def _fetch(composed: DictConfig) -> None:
 _TASKS = {"run": _run, "bench": _bench, "fetch": _fetch}
 
 
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
-
-
 def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
     """Hydra's parser takes its overrides only in one stretch."""
     flags, overrides = [], []
@@ -114,21 +150,8 @@ def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
         if argument.startswith("-") or before in _FLAGS_WITH_VALUE:
             flags.append(argument)
         else:
-            overrides.append(_quote_text(argument, sweeping=bool({"-m", "--multirun"} & set(arguments))))
+            overrides.append(as_typed(argument, sweeping=bool({"-m", "--multirun"} & set(arguments))))
     return flags, overrides
-
-
-def _quote_text(override: str, sweeping: bool) -> str:
-    """Hydra's grammar refuses a bare path with brackets or accents. In a sweep, commas still separate."""
-    key, _, value = override.partition("=")
-    if _key(override) not in _TEXT_KEYS or value[:1] in "'\"" or "${" in value:
-        return override
-
-    def quoted(text: str) -> str:
-        escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text)
-        return text if re.fullmatch(r"[A-Za-z0-9_./-]+", text) else f"'{escaped}'"
-
-    return f"{key}={','.join(map(quoted, value.split(',') if sweeping else [value]))}"
 
 
 def _explain(error: Exception, command: str) -> str:
@@ -148,5 +171,15 @@ def _explain(error: Exception, command: str) -> str:
         )
     if "Ambiguous value" in str(error):
         return f"{first_line(error)}. Write a list as [a,b], or add -m to sweep over the values."
+    if found := re.match(r"Could not override '([^']+)'", str(error)):
+        return _explain_key(found[1], command)
     cause = f" {first_line(error.__cause__).rstrip('.')}." if error.__cause__ else ""
     return f"{first_line(error).rstrip('.')}.{cause} See `kvc {command} --help`."
+
+
+def _explain_key(key: str, command: str) -> str:
+    if key.startswith("hydra"):
+        return f"Hydra has no key {key!r} here. `--cfg hydra` prints its keys; a launcher's need hydra/launcher=."
+    methods = {"method": {name: default_settings(name) for name in shipped_names("method")}}
+    known = ["experiment", *schema_keys(BenchConfig if command == "bench" else RunConfig), *dotted_keys(methods)]
+    return unknown_key(key, known) + f" To add it, write +{key}=." * key.startswith("method.")

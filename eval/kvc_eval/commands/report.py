@@ -10,6 +10,7 @@ import jinja2
 from kvc.errors import require_int
 from kvc_eval.commands import existing_results
 from kvc_eval.files import write_atomically
+from kvc_eval.prediction_sets import nothing_readable
 from kvc_eval.progress import progress_bar
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
@@ -32,9 +33,12 @@ def report(
     # Without results there are still the paper's numbers to draw.
     folder = existing_results(results_dir) if results_dir else Path("results")
     runs, bootstrap = load_runs(folder) + imported_runs(folder, code_similarity), Bootstrap(seed)
+    speeds = list(measured_throughput_figures(measured_rows(folder)))
+    if results_dir and not runs and not speeds:
+        raise nothing_readable(folder)
     chapters = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
     chapters += [run_chapter(results, bootstrap, with_text=not no_text) for results in runs]
-    if speeds := list(measured_throughput_figures(measured_rows(folder))):
+    if speeds:
         chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
     _write([*chapters, published_chapter()], out.expanduser())
     print(f"Report of {len(runs)} run{'s' * (len(runs) != 1)} and the paper's numbers: {out / 'index.html'}")

@@ -1,27 +1,33 @@
 """`kvc run`."""
 
+import dataclasses
 import functools
 from pathlib import Path
 
 from kvc import KVCError
+from kvc_eval import own_code
 from kvc_eval.cli import plain_errors
 from kvc_eval.config import RunConfig
 from kvc_eval.gpus import run_on_each_gpu
+from kvc_eval.notices import Notices
 from kvc_eval.planning import Job, plan_job, shard_of
 from kvc_eval.report.results import measured_runs
 from kvc_eval.report.table import to_terminal
 from kvc_eval.report.tables import score_table
 from kvc_eval.runner import run_records
 from kvc_eval.store.reader import find_cells
+from kvc_eval.target import require_usable_gpu
 
 
 def run(config: RunConfig, command: list[str]) -> None:
     if config.shards > 1 and config.shard is None:
         raise KVCError(f"shards={config.shards} needs a shard. Give shards= on the command line, or add shard=.")
-    job = plan_job(config, command)
+    require_usable_gpu(config)
+    job = plan_job(config, command, Notices())
     failure = None
     if config.gpus > 1:
         job.target.checkpoint.download()
+        job.target.checkpoint.weights_hash  # noqa: B018 - once, and remembered for the processes
         run_on_each_gpu(config.gpus, functools.partial(_run_part, config, command))
     else:
         failure = _predict(job, part=0)
@@ -34,13 +40,17 @@ def run(config: RunConfig, command: list[str]) -> None:
 
 def _run_part(config: RunConfig, command: list[str], part: int) -> None:
     with plain_errors():
-        if failure := _predict(plan_job(config, command), part):
+        require_usable_gpu(config)
+        job = plan_job(config, command, Notices(muted=True))
+        job.target.notices.muted = part > 0
+        if failure := _predict(job, part):
             raise failure
 
 
 def _predict(job: Job, part: int) -> KVCError | None:
     config = job.config
-    outcome = run_records(job, shard_of(shard_of(job.records, config.shard or 0, config.shards), part, config.gpus))
+    with own_code.blamed():
+        outcome = run_records(job, shard_of(shard_of(job.records, config.shard or 0, config.shards), part, config.gpus))
     if outcome.computed:
         prefills = f" from {outcome.prefills} prefills" if outcome.prefills else ""
         cost = f"{outcome.seconds:.0f} s, with a peak of {outcome.peak_bytes / 2**30:.2f} GiB"
@@ -58,9 +68,14 @@ def _predict(job: Job, part: int) -> KVCError | None:
 
 
 def _print_table(job: Job) -> None:
-    folders, keys = job.plan.run.folders(job.results_dir), {cell.key for cell in job.plan.cells}
-    for results in measured_runs([stored for stored in find_cells(*folders) if stored.cell.key in keys]):
-        print(f"\n{to_terminal(score_table(results.restricted_to(job.plan.records)))}\nStored in {folders[0]}")
+    folders, sources = job.plan.run.folders(job.results_dir), {cell.key: cell.source for cell in job.plan.cells}
+    cells = [stored.as_of(sources[stored.cell.key]) for stored in find_cells(*folders) if stored.cell.key in sources]
+    for results in (results.restricted_to(job.plan.records) for results in measured_runs(cells)):
+        for topic, text in results.findings.items():
+            job.target.notices.say(topic, text, store=False)
+        if results.frames:
+            table = score_table(dataclasses.replace(results, notices={}, findings={}))  # they have been said
+            print(f"\n{to_terminal(table)}\nStored in {folders[0]}")
 
 
 def _write_report(folder: Path) -> None:

@@ -8,22 +8,40 @@ from typing import Any
 
 from kvc import KVCError
 from kvc_eval.escaping import one_line
-from kvc_eval.prediction_sets import PredictionSet, find_foreign_sets, scores_by_length, stored_set, subset_score
+from kvc_eval.prediction_sets import (
+    PredictionSet,
+    find_foreign_sets,
+    nothing_readable,
+    scores_by_length,
+    stored_set,
+    subset_score,
+)
 from kvc_eval.store.reader import find_cells
 from kvc_eval.terminal import aligned
+from kvc_eval.verification import require_packages, verify_scores
 
 
-def score(folder: Path, as_json: bool, by_length: bool, code_similarity: str) -> None:
+def score(folder: Path, as_json: bool, by_length: bool, code_similarity: str, verify: bool = False) -> None:
     if not folder.exists():
         raise KVCError(f"{folder} does not exist. Name a folder of <subset>.jsonl files.")
+    if verify:
+        require_packages()
     ours = [stored_set(stored, f"{stored.run.key}/{stored.cell.key}") for stored in find_cells(folder)]
     sets = [found for found in find_foreign_sets(folder) + ours if found.subsets]
     if not sets:
-        raise KVCError(f"{folder} has no predictions. Their files are named by subset, such as hotpotqa.jsonl.")
+        raise nothing_readable(folder)
     results = {found.name: _score_set(found, by_length, code_similarity) for found in sets}
+    _print(results, as_json, by_length, code_similarity)
+    if verify:
+        verify_scores(sets, code_similarity)
+
+
+def _print(
+    results: dict[str, dict[str, tuple[Any, int]]], as_json: bool, by_length: bool, code_similarity: str
+) -> None:
     if as_json:
         plain = {name: {subset: value for subset, (value, _) in result.items()} for name, result in results.items()}
-        print(json.dumps(plain[sets[0].name] if len(sets) == 1 else plain, indent=4))
+        print(json.dumps(next(iter(plain.values())) if len(plain) == 1 else plain, indent=4))
         return
     for name, result in results.items():
         columns = {subset: value if by_length else {"Score": value} for subset, (value, _) in result.items()}

@@ -44,6 +44,11 @@ def _print_plan(plan: Plan, stored: dict[tuple[str, str], StoredCell]) -> bool:
     print(f"{one_line(plan.run.label)}, run {plan.run.key}")
     print(aligned(["Cell", "Subset", "Done", "Missing", "Failed"], lines, text_columns=2))
     print(f"{totals['done']} done, {totals['missing']} missing, {totals['failed']} failed.")
+    cells_here = [found for cell in plan.cells if (found := stored.get((plan.run.key, cell.key)))]
+    for notice in dict.fromkeys(text for found in cells_here for w in found.current for text in w.notices.values()):
+        print(f"Note: {one_line(notice)}")
+    for found in (found for found in cells_here if found.other_code()):
+        print(f"Note: {found.cell.key} also holds rows from other versions of its code. They are not counted.")
     for cause, cells in causes.most_common(20):
         print(f"Failed in {cells} cells: {one_line(cause)}")
     if totals["missing"] or totals["failed"]:

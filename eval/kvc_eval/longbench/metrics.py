@@ -7,12 +7,14 @@ import re
 import string
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from rapidfuzz.distance import Indel
 
 from kvc_eval.longbench.rouge import LONGEST_TRACE, rouge_l
 from kvc_eval.longbench.subsets import subset_named
+
+Metric = Callable[[str, str], float]  # of a prediction and one answer
 
 CODE_SIMILARITIES = ("levenshtein", "difflib")
 PARAGRAPH_NUMBER = re.compile(r"(?:Paragraph |段落)(\d+)")
@@ -27,9 +29,14 @@ _ARTICLE = re.compile(r"\b(?:a|an|the)\b")
 
 
 def score_prediction(
-    subset: str, prediction: str, answers: Sequence[str], classes: Sequence[str] | None, code_similarity: str
+    subset: str,
+    prediction: str,
+    answers: Sequence[str],
+    classes: Sequence[str] | None,
+    code_similarity: str,
+    replaced: Mapping[str, Metric] | None = None,
 ) -> float:
-    """From 0 to 1: the best over the answers."""
+    """From 0 to 1: the best over the answers. `replaced` has other implementations of some metrics."""
     spec = subset_named(subset)
     if spec.first_line_only:
         prediction = prediction.lstrip("\n").partition("\n")[0]
@@ -37,7 +44,7 @@ def score_prediction(
         metric = functools.partial(_class_score, classes=classes or ())
         return max(metric(prediction, answer) for answer in answers)
     name = code_similarity if spec.metric == "code" else spec.metric
-    return max(_METRICS[name](prediction, answer) for answer in answers)
+    return max((replaced or {}).get(name, _METRICS[name])(prediction, answer) for answer in answers)
 
 
 def _f1(predicted: list[str], expected: list[str]) -> float:
@@ -52,7 +59,7 @@ def _english_words(text: str) -> list[str]:
     return _ARTICLE.sub(" ", text.lower().translate(_DROP_ASCII_MARKS)).split()
 
 
-def _segments(text: str) -> list[str]:
+def chinese_segments(text: str) -> list[str]:
     with warnings.catch_warnings(action="ignore"):  # its source has escapes that newer Pythons warn of
         import jieba
     jieba.setLogLevel(logging.WARNING)
@@ -60,13 +67,13 @@ def _segments(text: str) -> list[str]:
 
 
 def _chinese_words(text: str) -> list[str]:
-    words = ("".join(segment.lower().translate(_DROP_ALL_MARKS).split()) for segment in _segments(text))
+    words = ("".join(segment.lower().translate(_DROP_ALL_MARKS).split()) for segment in chinese_segments(text))
     return [word for word in words if word]
 
 
 def _chinese_rouge(prediction: str, answer: str) -> float:
     # The official scorer reaches the package through one more call here.
-    return rouge_l(" ".join(_segments(prediction)), " ".join(_segments(answer)), LONGEST_TRACE - 1)
+    return rouge_l(" ".join(chinese_segments(prediction)), " ".join(chinese_segments(answer)), LONGEST_TRACE - 1)
 
 
 def _class_score(prediction: str, answer: str, classes: Sequence[str]) -> float:
@@ -84,11 +91,14 @@ def _share_of_numbers(prediction: str, number: str) -> float:
     return numbers.count(number) / len(numbers) if numbers else 0.0
 
 
-def _code_score(prediction: str, answer: str, similarity: Callable[[str, str], float]) -> float:
+def _code_score(prediction: str, answer: str, similarity: Metric) -> float:
     """fuzzywuzzy's `ratio`, whose measure depends on what is installed beside it. Here the caller names it."""
+    return round(100 * similarity(code_line(prediction), answer)) / 100
+
+
+def code_line(prediction: str) -> str:
     lines = prediction.lstrip("\n").split("\n")
-    line = next((line for line in lines if not any(mark in line for mark in ("`", "#", "//"))), "")
-    return round(100 * similarity(line, answer)) / 100
+    return next((line for line in lines if not any(mark in line for mark in ("`", "#", "//"))), "")
 
 
 def _recall(prediction: str, answer: str) -> float:
@@ -96,7 +106,7 @@ def _recall(prediction: str, answer: str) -> float:
     return (Counter(_english_words(prediction)) & Counter(expected)).total() / max(len(expected), 1)
 
 
-_METRICS: dict[str, Callable[[str, str], float]] = {
+_METRICS: dict[str, Metric] = {
     "f1": lambda prediction, answer: _f1(_english_words(prediction), _english_words(answer)),
     "f1_zh": lambda prediction, answer: _f1(_chinese_words(prediction), _chinese_words(answer)),
     "rouge": rouge_l,

@@ -6,18 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from kvc import KVCError
+from kvc_eval.longbench.chat import Chat
+from kvc_eval.longbench.decoding import decode_as, papers_decoding
 from kvc_eval.longbench.records import Record, digest
 from kvc_eval.longbench.subsets import subset_named
 from kvc_eval.longbench.templates import Templates
 
 PROTOCOLS = ("official", "paper")
-WRAPPERS = ("template", "none", "llama3")
 QUESTIONS = ("visible", "hidden")
 
-_LLAMA3 = (
-    "<|begin_of_text|><|start_header_id|>user<|end_header_id|>\n\n",
-    "<|eot_id|>\n<|start_header_id|>assistant<|end_header_id|>",
-)
 _SLOT = re.compile(r"\{(context|input)\}")
 _QUESTION_SHARE, _QUESTION_ROOM = 4, 2048  # a hidden question is left a quarter of the limit, up to this
 
@@ -39,6 +36,7 @@ class TokenisedPrompt:
     max_new_tokens: int
     stop_token_ids: tuple[int, ...]
     stop_at_first_token: bool
+    cut: bool  # whether it lost its middle
 
 
 def template_for(subset: str, templates: Templates, rules: PromptRules) -> str:
@@ -66,75 +64,81 @@ def split_template(template: str) -> tuple[str, str]:
 
 class PromptBuilder:
     def __init__(
-        self, tokenizer: Any, end_token_ids: Sequence[int], context: int, templates: Templates, rules: PromptRules
+        self,
+        tokenizer: Any,
+        end_token_ids: Sequence[int],
+        context: int,
+        templates: Templates,
+        rules: PromptRules,
+        chat: Chat | None = None,
+        new_tokens: int | None = None,
     ) -> None:
+        """`new_tokens` replaces each subset's own limit."""
         self.tokenizer, self.end_token_ids, self.context = tokenizer, tuple(end_token_ids), context
-        self.templates, self.rules = templates, rules
+        self.templates, self.rules, self._new_tokens = templates, rules, new_tokens
+        self.chat, self._plain = chat or Chat(tokenizer, rules.wrapper), Chat(tokenizer, "none")
+        self.decoding = papers_decoding(tokenizer) if rules.protocol == "paper" else None
+
+    def decode(self, token_ids: Sequence[int]) -> str:
+        return decode_as(self.decoding, self.tokenizer, token_ids)
 
     def new_tokens(self, subset: str) -> int:
-        own = subset_named(subset).new_tokens
+        own = self._new_tokens or subset_named(subset).new_tokens
         count = min(own, self.rules.max_new_tokens or own)
         if count + 2 > self.context:
-            raise KVCError(f"{subset}'s {count} new tokens fill the model's {self.context}. Set max_new_tokens.")
+            remedy = "Lower new_tokens." if self._new_tokens else "Set max_new_tokens."
+            raise KVCError(f"{subset}'s {count} new tokens fill the model's {self.context}. {remedy}")
         return count
+
+    def prompt_limit(self, subset: str) -> int:
+        return min(self.rules.max_prompt_tokens or self.context, self.context - self.new_tokens(subset))
+
+    def wraps(self, subset: str) -> bool:
+        spec = subset_named(subset)
+        return spec.chat and not (self.rules.protocol == "paper" and spec.name == "passage_count")
 
     def build(self, record: Record) -> TokenisedPrompt:
         spec, new_tokens = subset_named(record.subset), self.new_tokens(record.subset)
-        unwrapped = not spec.chat or (self.rules.protocol == "paper" and spec.name == "passage_count")
-        wrapper = "none" if unwrapped else self.rules.wrapper
-        if wrapper == "template" and not self.tokenizer.chat_template:
-            wrapper = "none"
+        chat = self.chat if self.wraps(record.subset) else self._plain
         template = template_for(record.subset, self.templates, self.rules)
         limit, room = self.rules.max_prompt_tokens or self.context, self.context - new_tokens
+        question_ids: list[int] = []
         if self.rules.question == "hidden":
-            token_ids, question_ids = self._split_prompt(record, template, wrapper, min(limit, room))
+            token_ids, question_ids, cut = self._split_prompt(record, template, chat, min(limit, room))
         else:
-            token_ids, question_ids = self._fit(_fill(template, record), wrapper, limit, room, closed=True), []
+            token_ids, cut = self._fit(_fill(template, record), chat, limit, room, closed=True)
 
         stops, stop_at_first = self.end_token_ids, self.rules.protocol == "official"
         if self.rules.protocol == "official" and spec.name == "samsum":
             stops, stop_at_first = (*stops, *self._encode("\n", special=False)[-1:]), False
-        return TokenisedPrompt(token_ids, question_ids, new_tokens, stops, stop_at_first)
+        return TokenisedPrompt(token_ids, question_ids, new_tokens, stops, stop_at_first, cut)
 
-    def _split_prompt(self, record: Record, template: str, wrapper: str, total: int) -> tuple[list[int], list[int]]:
+    def _split_prompt(self, record: Record, template: str, chat: Chat, total: int) -> tuple[list[int], list[int], bool]:
         document, question = (_fill(part, record) for part in split_template(template))
         limit = total - min(total // _QUESTION_SHARE, _QUESTION_ROOM)
-        token_ids = self._fit(document, wrapper, limit, limit, closed=False)
-        question_ids = self._encode_continuation(question + self._wrapper_parts(wrapper)[1])
+        token_ids, cut = self._fit(document, chat, limit, limit, closed=False)
+        question_ids = self._encode_continuation(question + chat.parts[1])
         left = total - len(token_ids)
-        if len(question_ids) > left:
-            question_ids = question_ids[: left // 2] + question_ids[len(question_ids) - (left - left // 2) :]
-        return token_ids, question_ids
+        if len(question_ids) <= left:
+            return token_ids, question_ids, cut
+        return token_ids, question_ids[: left // 2] + question_ids[len(question_ids) - (left - left // 2) :], True
 
-    def _fit(self, text: str, wrapper: str, limit: int, room: int, closed: bool) -> list[int]:
+    def _fit(self, text: str, chat: Chat, limit: int, room: int, closed: bool) -> tuple[list[int], bool]:
         """Cuts the text's middle down to `limit`, and further until the wrapped prompt fits `room`."""
         whole = self._encode(text, special=True)
         while limit >= 2:
             if len(whole) > limit:
-                ends = whole[: limit // 2], whole[-(limit // 2) :]
-                text = "".join(self.tokenizer.decode(end, skip_special_tokens=True) for end in ends)
-            elif wrapper == "none" and len(whole) <= room:
-                return whole
-            wrapped = self._wrap(text, wrapper) if closed else self._wrapper_parts(wrapper)[0] + text
-            token_ids = self._encode(wrapped, special=wrapper != "template")
+                text = self.decode(whole[: limit // 2]) + self.decode(whole[-(limit // 2) :])
+            elif chat.wrapper == "none" and len(whole) <= room:
+                return whole, False
+            wrapped = chat.wrap(text) if closed else chat.parts[0] + text
+            token_ids = self._encode(wrapped, special=chat.wrapper != "template")
             if len(token_ids) <= room:
-                return token_ids
+                return token_ids, len(whole) > limit
             limit = min(limit, len(whole)) - (len(token_ids) - room)
         raise KVCError(
             f"No prompt fits {room} tokens with its chat wrapper. Raise max_prompt_tokens or lower max_new_tokens."
         )
-
-    def _wrap(self, text: str, wrapper: str) -> str:
-        if wrapper != "template":
-            return text.join(_LLAMA3) if wrapper == "llama3" else text
-        # Some templates print today's date unless given one, and a prompt must not change with the day.
-        return self.tokenizer.apply_chat_template(
-            [{"role": "user", "content": text}], tokenize=False, add_generation_prompt=True, date_string="26 Jul 2024"
-        )
-
-    def _wrapper_parts(self, wrapper: str) -> tuple[str, str]:
-        opening, _, closing = self._wrap("\ue000", wrapper).partition("\ue000")
-        return opening, closing
 
     def _encode(self, text: str, special: bool) -> list[int]:
         return self.tokenizer(text, add_special_tokens=special, verbose=False)["input_ids"]

@@ -1,10 +1,10 @@
 """The subsets, as data. LongBench was built and labelled by Bai et al. (2023) and its source sets' authors."""
 
-import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from kvc import KVCError
+from kvc.errors import unknown
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ DEMO = Subset("passwords", "Passwords", "Not LongBench", "recall", 6, records=10
 OFFICIAL_DATA = "LongBench v1"
 PAPER_SUBSETS = [subset.name for subset in _PAPER]
 _LONGBENCH_E = [f"{name}_e" for name in PAPER_SUBSETS if name not in ("narrativeqa", "musique", "qmsum")]
+_RECORDS_IN_E = {"qasper": 224, "multifieldqa_en": 150, "multi_news": 294}
 GROUPS = {"paper": PAPER_SUBSETS, "all": [s.name for s in _PAPER + _CHINESE], "longbench-e": _LONGBENCH_E}
 _BY_NAME = {subset.name: subset for subset in [*_PAPER, *_CHINESE, DEMO]}
 NAMES = [*GROUPS["all"], *_LONGBENCH_E, DEMO.name]
@@ -66,16 +67,15 @@ def subset_named(name: str) -> Subset:
     return _BY_NAME[name.removesuffix("_e")]
 
 
+def whole_sizes(name: str) -> list[int]:
+    """The records of a whole subset. LongBench-E's predictions are saved under the plain names, so both count there."""
+    spec = subset_named(name)
+    resampled = [_RECORDS_IN_E.get(spec.name, 300)] * (f"{spec.name}_e" in _LONGBENCH_E)
+    return list(dict.fromkeys([spec.records] * (name == spec.name) + resampled))
+
+
 def expand_subsets(names: Iterable[str]) -> list[str]:
     expanded = list(dict.fromkeys(member for name in names for member in GROUPS.get(name.lower(), [name.lower()])))
     for name in expanded:
         subset_named(name)
     return expanded
-
-
-def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    choices = list(known)
-    close = difflib.get_close_matches(name, choices, n=1)
-    return f"Unknown {kind} {name!r}. " + (
-        f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(choices)}."
-    )

@@ -31,6 +31,8 @@ def to_cached(results: Results) -> str:
         "machines": results.machines,
         "failed": results.failed,
         "records": results.records,
+        "in_force": results.in_force,
+        "notices": results.notices | results.findings,
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}," for name, value in head.items()]
     return "\n".join(["{", *lines, '"cells": [', ",\n".join(cells), "]}", ""])
@@ -49,11 +51,17 @@ def load_runs(*folders: Path) -> list[Results]:
             run = RunInfo(**document["run"])
             results = runs.setdefault(run.key, Results(run, "measured", failed=document["failed"]))
             results.machines += [machine for machine in document["machines"] if machine not in results.machines]
+            results.in_force = document.get("in_force", {}) | results.in_force
+            results.notices = document.get("notices", {}) | results.notices
             for entry in document["cells"]:
                 cell = CellInfo(**entry["cell"])
+                first, last = results.sources.setdefault(cell.key, (cell.source, cell.source))
+                if last and (cell.source or first) != last:  # cached before its method's code changed
+                    continue
+                cell = dataclasses.replace(cell, source=last or cell.source)
                 for subset, columns in entry["subsets"].items():
                     frame = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
                     results.add(cell, subset, frame.reindex(columns=MEASURES).dropna(subset="score"))
         except (KeyError, TypeError, ValueError) as error:
             raise KVCError(f"{path} is damaged ({error!r}). Write it again with `kvc cache`.") from error
-    return sorted(runs.values(), key=lambda results: results.name)
+    return sorted((results for results in runs.values() if results.frames), key=lambda results: results.name)

@@ -6,6 +6,7 @@ from typing import Any
 
 from kvc import KVCError
 from kvc_eval.files import slug
+from kvc_eval.limits import settings_in_force
 from kvc_eval.longbench.records import digest
 from kvc_eval.report import paper
 from kvc_eval.report.bootstrap import Bootstrap
@@ -55,6 +56,7 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
             else "no cell of the paper's has a complete subset"
         )
         chapter.remarks.append(f"Not compared with the published tables, because {why}.")
+    chapter.remarks += paper.decoding_remarks(results)
     if results.full is None:
         chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
     chapter.tables += subset_tables(scores)
@@ -68,7 +70,7 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
         )
         chapter.figures += accuracy_figures(frame, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source)
 
-    chapter.settings = dict(results.run.settings)
+    chapter.settings = settings_in_force(results.run.settings, results.in_force, results.subsets)
     chapter.settings |= {f"machine {index + 1}": _flat(machine) for index, machine in enumerate(results.machines)}
     chapter.settings |= {
         results.labels[key]: _flat(results.cells[key].settings) for key in results.order if results.cells[key].settings

@@ -1,9 +1,8 @@
 """What cells are called in tables and figures, and their order."""
 
-import functools
 from typing import Any
 
-from kvc_eval.config import shipped, shipped_names
+from kvc_eval.config import default_settings
 from kvc_eval.store.identity import CellInfo
 
 METHOD_TITLES = {
@@ -21,11 +20,6 @@ METHOD_TITLES = {
     "kvc-full-l2": "KVC-full-L2",
     "kvc-lookahead": "KVC-lookahead",
 }
-
-
-@functools.cache
-def default_settings(method: str) -> dict[str, Any]:
-    return shipped("method", method)[method] if method in shipped_names("method") else {}
 
 
 def method_rank(method: str) -> int:

@@ -7,9 +7,9 @@ from importlib.resources import files
 import pandas as pd
 
 from kvc import ModelShape
-from kvc_eval.config import shipped
+from kvc_eval.config import default_settings, shipped
 from kvc_eval.longbench.subsets import OFFICIAL_DATA, PAPER_SUBSETS, subset_named
-from kvc_eval.report.labels import METHOD_TITLES, default_settings
+from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Column, Row, Table, Value
 from kvc_eval.report.tables import Analysis, embolden_best, subset_columns
@@ -18,13 +18,19 @@ CITATION = "Published (Rehg 2024, arXiv 2410.00161), not measured here"
 # Both tables' models have this cache, in 16 bits.
 _CACHE = ModelShape(32, 32, 8, 128, max_positions=0, hidden_size=0, mlp_size=0, vocab_size=0)
 
+DECODING_ERRATUM = (
+    "Erratum: Table 2's baseline rows were decoded by the slow SentencePiece tokenizer, and its KVC rows by vLLM, "
+    "which keeps an answer's leading spaces. The code metric reads them, so about 2.1 points of the KVC rows' lead "
+    "in Lcc and RB-P are probably due to decoding. This is inferred, as their predictions are not public."
+)
 TABLE_ERRATA = {
     1: [
         "Erratum: the paper prints 46.30 as the Full Cache average. Its cells give 48.54, above every other row.",
         "Erratum: the code behind these H2O rows sums the last 8 queries only.",
     ],
     2: [
-        "Erratum: the paper gives the baselines a window of 8, but the SnapKV predictions at C=1024 were made with 32."
+        "Erratum: the paper gives the baselines a window of 8, but the SnapKV predictions at C=1024 were made with 32.",
+        DECODING_ERRATUM,
     ],
 }
 CATEGORY_ERRATUM = (
@@ -115,8 +121,28 @@ def differences_from_paper(results: Results, number: int) -> list[str]:
         "data": OFFICIAL_DATA,
         "prompts": "official",
         "code_similarity": "levenshtein",
+        **dict.fromkeys(("new_tokens", "system", "thinking", "model_config", "adapter")),
     }
-    return [name for name, value in wanted.items() if results.run.settings[name] != value]
+    return [name for name, value in wanted.items() if (results.run.settings.get(name) or None) != value]
+
+
+def decoding_remarks(results: Results) -> list[str]:
+    """What the way from tokens to text means for the code columns."""
+    settings = results.run.settings
+    if not any(subset_named(subset).metric == "code" for subset in results.subsets):
+        return []
+    if settings.get("decoding") == "sentencepiece":
+        return [
+            "Every row here is decoded as the paper's baseline rows were. The paper's KVC rows came from vLLM, which "
+            "keeps an answer's leading spaces, so expect KVC to score about 2.1 points less in Lcc and RB-P here than "
+            "in Table 2."
+        ]
+    if not differences_from_paper(results, 2):
+        return [
+            "These predictions were not decoded as the paper's baseline rows were, which adds about 1.6 points in Lcc "
+            "and RB-P. Running the same command again makes a run that is."
+        ]
+    return []
 
 
 def reproduction_table(analysis: Analysis, number: int) -> Table | None:
@@ -159,6 +185,7 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
     notes = [
         f"The published value lies in our 95% interval in {sum(map(bool, verdicts))} of {len(verdicts)} places.",
         "! marks the others. A dash is a subset that is not complete.",
+        *decoding_remarks(results),
     ]
     columns = [*subset_columns(PAPER_SUBSETS), Column("average", "Average")]
     return Table(

@@ -1,6 +1,7 @@
 """The scores of one run, record by record: all that its tables, intervals and figures need."""
 
 import dataclasses
+import json
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from kvc_eval.files import slug
+from kvc_eval.limits import describe_limits
 from kvc_eval.longbench.records import digest
 from kvc_eval.longbench.subsets import NAMES
 from kvc_eval.prediction_sets import Prediction, PredictionSet, find_foreign_sets
@@ -32,6 +34,14 @@ class Results:
     failed: int = 0
     machines: list[dict[str, Any]] = field(default_factory=list)
     texts: dict[tuple[str, str], Callable[[], Texts]] = field(default_factory=dict)  # where raw predictions are at hand
+    in_force: dict[str, Any] = field(default_factory=dict)  # as limits.limits_in_force gives it
+    notices: dict[str, str] = field(default_factory=dict)  # by topic: what its jobs said
+    findings: dict[str, str] = field(default_factory=dict)  # by topic: what its rows show
+    sources: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)  # by cell: its first and last code
+
+    @property
+    def notes(self) -> list[str]:
+        return list((self.notices | self.findings).values())
 
     @property
     def name(self) -> str:
@@ -84,8 +94,10 @@ class Results:
         parts = [f"Measured: {self.run.label}", settings["dtype"], f"{settings['protocol']} protocol"]
         parts += [f"engine {settings['engine']}"] * (settings["engine"] != "kvc")
         parts += ["question hidden"] * (settings["question"] == "hidden")
-        parts += [f"prompts up to {settings['max_prompt_tokens']} tokens"] * bool(settings["max_prompt_tokens"])
-        parts += [f"at most {settings['max_new_tokens']} new tokens"] * bool(settings["max_new_tokens"])
+        parts += describe_limits(settings, self.in_force, self.subsets)
+        parts += [f"thinking {'on' if settings.get('thinking') else 'off'}"] * ("thinking" in settings)
+        parts += ["with a system message"] * ("system" in settings)
+        parts += [f"model.config {json.dumps(settings.get('model_config'))}"] * ("model_config" in settings)
         parts += ["difflib code similarity"] * (settings["code_similarity"] == "difflib")
         if settings["data"].startswith("generated"):
             parts.append(f"data: {settings['data']}, not LongBench")
@@ -121,12 +133,24 @@ def measures_frame(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
 
 
 def measured_runs(cells: list[StoredCell]) -> list[Results]:
-    runs: dict[str, Results] = {}
+    """A run whose cells have no rows yet has no frames."""
+    runs: dict[str, list[StoredCell]] = {}
     for stored in cells:
-        results = runs.setdefault(stored.run.key, Results(stored.run, "measured"))
-        results.machines += [
-            m for i, m in enumerate(stored.provenance) if m not in results.machines + stored.provenance[:i]
-        ]
+        runs.setdefault(stored.run.key, []).append(stored)
+    return [_measured_run(members) for members in runs.values()]
+
+
+def _measured_run(cells: list[StoredCell]) -> Results:
+    results = Results(cells[0].run, "measured")
+    for writer in sorted((writer for stored in cells for writer in stored.current), key=lambda writer: writer.name):
+        results.machines += [writer.machine] * bool(writer.files and writer.machine not in results.machines)
+        results.in_force |= writer.in_force
+        results.notices |= writer.notices
+    cut: dict[tuple[str, str], bool] = {}
+    unended, superseded = 0, Counter[str]()
+    for stored in cells:
+        results.sources[stored.cell.key] = stored.first_source, stored.source
+        superseded[stored.cell.method] += sum(len(o.predictions(s)) for o in stored.other_code() for s in o.subsets())
         for subset in stored.subsets():
             rows = stored.predictions(subset)
             results.failed += len(stored.failures(subset).keys() - rows.keys())
@@ -134,7 +158,17 @@ def measured_runs(cells: list[StoredCell]) -> list[Results]:
                 stored.cell, subset, measures_frame({record_name(i, r["record_hash"]): r for i, r in rows.items()})
             )
             results.texts[stored.cell.key, subset] = partial(_stored_texts, stored, subset)
-    return [results for results in runs.values() if results.frames]
+            cut |= {(subset, name): row["prompt_cut"] for name, row in rows.items() if "prompt_cut" in row}
+            unended += sum(row.get("thoughts_ended") is False for row in rows.values())
+    if any(cut.values()):
+        results.findings["cut"] = f"{sum(cut.values())} of {len(cut)} stored records were cut to fit the prompt limit."
+    if unended:
+        results.findings["thoughts"] = (
+            f"{unended} predictions were cut off while thinking, so their answers are empty. Raise new_tokens."
+        )
+    for method, count in (+superseded).items():
+        results.findings[f"code of {method}"] = f"{count} rows of {method} came from other code, and are left out."
+    return results
 
 
 def _stored_texts(stored: StoredCell, subset: str) -> Texts:
@@ -154,6 +188,7 @@ def imported_runs(folder: Path, code_similarity: str) -> list[Results]:
             scores = {name: {"score": p.score(subset, code_similarity)} for name, p in _named(found, subset).items()}
             results.add(cell, subset, measures_frame(scores))
             results.texts[cell.key, subset] = partial(_imported_texts, found, subset)
+        results.notices |= found.doubts
     return list(runs.values())
 
 

@@ -74,6 +74,7 @@ def score_table(results: Results) -> Table:
         v.number is None for r in rows for v in r.values
     )
     notes += [f"{results.failed} predictions failed and are left out; `kvc status` lists them."] * bool(results.failed)
+    notes += results.notes
     columns = [*titled, Column("average", "Average"), *(extra[0] for extra in extras)]
     return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(titled) + 1), notes)
 

@@ -30,6 +30,9 @@ class RunInfo:
         """Those that hold this run, or else the one that will. The label may change; the key does not."""
         return sorted(results_dir.glob(f"*-{self.key}")) or [results_dir / f"{slug(self.label)}-{self.key}"]
 
+    def is_stored(self, results_dir: Path) -> bool:
+        return self.folders(results_dir)[0].is_dir()
+
 
 @dataclass(frozen=True)
 class CellInfo:
@@ -37,6 +40,7 @@ class CellInfo:
     cache_size: int | None = None
     compression_rate: float | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    source: str | None = field(default=None, compare=False)  # a hash of an outside method's code; not in the key
 
     @property
     def budget(self) -> str:

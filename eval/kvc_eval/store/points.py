@@ -28,7 +28,7 @@ class Points:
                 points.setdefault(point["key"], {}).setdefault(point["repeat"], point)
         return points
 
-    def store(self, key: str, repeat: int, settings: Point, measured: Point) -> None:
+    def store(self, key: str, repeat: int, settings: Point, measured: Point, revision: str | None) -> None:
         self._file.parent.mkdir(parents=True, exist_ok=True)
         append_line(
             self._file,
@@ -38,6 +38,7 @@ class Points:
                 "repeat": repeat,
                 "settings": settings,
                 "measured": measured,
+                "revision": revision,
             },
         )
         self.write_csv()

@@ -1,5 +1,6 @@
 """Reads stored predictions, so that each counts once whatever happened to their writers."""
 
+import dataclasses
 import json
 import re
 import sys
@@ -35,12 +36,45 @@ def read_lines(path: Path, required: tuple[str, ...]) -> Iterator[Row]:
                 raise KVCError(f"{path}, line {number}: this stored line is damaged. Delete it, and run again.")
 
 
+@dataclass(frozen=True)
+class Written:
+    """What one writer said of a cell in its manifest, and the files that it filled."""
+
+    name: str
+    files: list[Path]
+    machine: dict[str, Any]
+    source: str | None
+    weights: str | None
+    in_force: dict[str, Any]
+    notices: dict[str, str]
+
+
 @dataclass
 class StoredCell:
     run: RunInfo
     cell: CellInfo
-    files: list[Path] = field(default_factory=list)
-    provenance: list[dict[str, Any]] = field(default_factory=list)
+    writers: list[Written] = field(default_factory=list)  # the oldest first
+    source: str | None = None  # only rows from this code count
+
+    @property
+    def first_source(self) -> str | None:
+        """Rows that were stored without a hash of their code belong to the first hash that followed them."""
+        return next((writer.source for writer in self.writers if writer.source), None)
+
+    def as_of(self, source: str | None) -> "StoredCell":
+        return dataclasses.replace(self, source=source)
+
+    def other_code(self) -> list["StoredCell"]:
+        return [self.as_of(source) for source in {writer.source for writer in self.writers} - {None, self.source}]
+
+    @property
+    def current(self) -> list[Written]:
+        adopted = self.first_source or self.source
+        return [writer for writer in self.writers if (writer.source or adopted) == self.source]
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for writer in self.current for path in writer.files]
 
     def subsets(self) -> list[str]:
         return sorted({path.name.partition(".")[0] for path in self.files})
@@ -73,6 +107,7 @@ class StoredCell:
 def find_cells(*folders: Path) -> list[StoredCell]:
     """Every stored cell under the folders. Copies of one cell in several places are one cell."""
     cells: dict[tuple[str, str], StoredCell] = {}
+    weights: dict[str, tuple[str, Path]] = {}  # by run
     for folder, names in walk(*folders):
         for name in filter(is_manifest, names):
             manifest = read_versioned(folder / name)
@@ -83,6 +118,17 @@ def find_cells(*folders: Path) -> list[StoredCell]:
             stored = cells.setdefault((run.key, cell.key), StoredCell(run, cell))
             writer = name.removesuffix(MANIFEST_SUFFIX)
             stored.run = run  # the latest label
-            stored.files += [folder / n for n in names if n.endswith((f".{writer}.jsonl", f".{writer}.failed"))]
-            stored.provenance.append({key: manifest.get(key) for key in ("device", "backend", "versions")})
+            files = [folder / n for n in names if n.endswith((f".{writer}.jsonl", f".{writer}.failed"))]
+            machine = {key: manifest.get(key) for key in ("device", "backend", "versions")}
+            facts = manifest.get("weights"), manifest.get("in_force", {}), manifest.get("notices", {})
+            stored.writers.append(Written(writer, files, machine, cell.source, *facts))
+            if facts[0] and (first := weights.setdefault(run.key, (facts[0], folder.parent)))[0] != facts[0]:
+                raise KVCError(
+                    f"{first[1]} and {folder.parent} hold one run, made with two versions of the model's weights. "
+                    "Name one of them, or move the other away."
+                )
+    for stored in cells.values():
+        stored.writers.sort(key=lambda writer: writer.name)
+        stored.source = next((writer.source for writer in reversed(stored.writers) if writer.source), None)
+        stored.cell = dataclasses.replace(stored.cell, source=stored.source)
     return list(cells.values())

@@ -33,13 +33,14 @@ class Writer:
         self._opened: set[str] = set()
 
     def store(self, cell: CellInfo, row: dict[str, Any]) -> None:
-        append_line(self._cell_folder(cell) / f"{row['dataset']}.{self.name}.jsonl", row)
+        append_line(self.open(cell) / f"{row['dataset']}.{self.name}.jsonl", row)
 
     def store_failure(self, cell: CellInfo, subset: str, record_id: str, cause: str) -> None:
         """In a file of its own kind, so that no scorer takes it for a prediction."""
-        append_line(self._cell_folder(cell) / f"{subset}.{self.name}.failed", {"_id": record_id, "error": cause})
+        append_line(self.open(cell) / f"{subset}.{self.name}.failed", {"_id": record_id, "error": cause})
 
-    def _cell_folder(self, cell: CellInfo) -> Path:
+    def open(self, cell: CellInfo) -> Path:
+        """Writes the cell's manifest, once, and returns its folder."""
         folder = self.folder / cell.key
         if cell.key not in self._opened:
             manifest = self._manifest | {"cell": dataclasses.asdict(cell)}

@@ -1,0 +1,130 @@
+"""How a prompt is wrapped for chat, and how an answer is told from the thoughts before it."""
+
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+from kvc import KVCError
+from kvc.errors import first_line
+
+WRAPPERS = ("template", "none", "llama3")
+DATE = datetime(2024, 7, 26)  # some templates print the date, and a prompt must not change with the day
+
+_LLAMA3 = (
+    "<|begin_of_text|><|start_header_id|>user<|end_header_id|>\n\n",
+    "<|eot_id|>\n<|start_header_id|>assistant<|end_header_id|>",
+)
+# A template is given plain data only, so its clock is replaced from within, by a macro of the same name.
+_CLOCK = (
+    "{% macro strftime_now(form) %}{% set shown = namespace(text=form.replace('%%', '\ue001')) %}"
+    "{% for code, text in clock %}{% set shown.text = shown.text.replace(code, text) %}{% endfor %}"
+    "{{ shown.text.replace('\ue001', '%') }}{% endmacro %}\n"
+)
+_CLOCK_CODES = [f"%{flag}{letter}" for flag in ("", "-") for letter in "aAbBcCdDeFGhHIjmMpSTuUVwWxXyYzZf"]
+_MARK = "\ue000"
+_THOUGHT_MARKS = (("<think>", "</think>"), ("[THINK]", "[/THINK]"), ("<|channel|>analysis", "final<|message|>"))
+
+
+class Chat:
+    def __init__(
+        self,
+        tokenizer: Any,
+        wrapper: str = "template",
+        system: str | None = None,
+        thinking: bool | None = False,
+        date: datetime | None = DATE,
+    ) -> None:
+        """`thinking=None` and `date=None` leave those to the template, as runs without them in their key did."""
+        self.tokenizer, self.system, self.thinking, self.date = tokenizer, system, thinking, date
+        self.wrapper = "none" if wrapper == "template" and not tokenizer.chat_template else wrapper
+        self.lacks_template = self.wrapper != wrapper
+
+    def wrap(self, text: str) -> str:
+        if self.wrapper != "template":
+            return text.join(_LLAMA3) if self.wrapper == "llama3" else text
+        messages = [{"role": "system", "content": self.system}] * (self.system is not None)
+        variables: dict[str, Any] = {"date_string": f"{DATE.day} Jul {DATE.year}"}
+        if self.date and "strftime_now" in (template := self.tokenizer.get_chat_template()):
+            clock = [(code, self.date.strftime(code)) for code in _CLOCK_CODES]
+            variables |= {"chat_template": _CLOCK + template, "clock": clock}
+        variables |= {} if self.thinking is None else {"enable_thinking": self.thinking}
+        return self.tokenizer.apply_chat_template(
+            [*messages, {"role": "user", "content": text}], tokenize=False, add_generation_prompt=True, **variables
+        )
+
+    @cached_property
+    def parts(self) -> tuple[str, str]:
+        """What stands before the user's text, and after it."""
+        remedy = "Drop chat.system." if self.system is not None else "Mend the template."
+        try:
+            opening, found, closing = self.wrap(_MARK).partition(_MARK)
+        except Exception as error:  # a template can raise what it likes
+            raise KVCError(f"The model's chat template fails: {first_line(error).rstrip('.')}. {remedy}") from error
+        shows_system = self.wrapper != "template" or (self.system or "").strip() in opening + closing
+        if not (found and shows_system):
+            raise KVCError(
+                f"The model's chat template leaves out the {'system' if found else 'user'} message. {remedy}"
+            )
+        return opening, closing
+
+    def differs_under(self, thinking: bool | None) -> bool:
+        return Chat(self.tokenizer, self.wrapper, self.system, thinking).parts != self.parts
+
+    @property
+    def prints_date(self) -> bool:
+        return (
+            Chat(self.tokenizer, self.wrapper, self.system, self.thinking, datetime(2031, 1, 1, 13, 1, 1)).parts
+            != self.parts
+        )
+
+    @property
+    def opens_thoughts(self) -> bool:
+        closing = self.parts[1]
+        return any(closing.rfind(start) > closing.rfind(end) for start, end in _THOUGHT_MARKS)
+
+    def notices(self, unwrapped: Sequence[str], any_wrapped: bool) -> dict[str, str]:
+        """`unwrapped` are the subsets that get no wrapper whatever the model."""
+        found = {}
+        asked = " and ".join(["chat.system"] * (self.system is not None) + ["chat.thinking"] * bool(self.thinking))
+        if self.lacks_template and any_wrapped:
+            found["template"] = (
+                "The tokenizer has no chat template, so prompts get no chat wrapper. That suits a base model. "
+                "For an instruct model, restore its chat_template.jinja or tokenizer_config.json."
+            )
+        if asked and self.wrapper != "template":
+            found["chat"] = f"No prompt is changed by {asked}: the tokenizer's chat template is not in use."
+        elif asked and unwrapped:
+            found["chat"] = f"{', '.join(unwrapped)}: no chat wrapper is used, so no prompt is changed by {asked}."
+        if self.wrapper == "template" and any_wrapped:
+            if self.thinking and not (self.opens_thoughts or self.differs_under(False)):
+                found["thinking"] = "chat.thinking changes no prompt: this chat template does not read enable_thinking."
+            elif not self.thinking and self.opens_thoughts:
+                found["thinking"] = (
+                    "This chat template always opens the model's thoughts, so they are scored as the answer. "
+                    "Set chat.thinking=true, and raise new_tokens."
+                )
+        return found
+
+    def split_answer(
+        self, token_ids: Sequence[int], decode: Callable[[Sequence[int]], str], wrapped: bool
+    ) -> tuple[str, str, bool]:
+        """The thoughts, the answer after them, and whether the thoughts came to an end."""
+
+        def with_marks(count: int) -> str:  # a mark can be a special token, which `decode` leaves out
+            return self.tokenizer.decode(token_ids[:count], clean_up_tokenization_spaces=False)
+
+        whole = with_marks(len(token_ids))
+        for _, end in _THOUGHT_MARKS:
+            if ends := whole.count(end):
+                low, high = 0, len(token_ids)
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    low, high = (low, middle) if with_marks(middle).count(end) == ends else (middle, high)
+                thoughts, text = decode(token_ids[:high]), decode(token_ids)
+                overshoot = len(with_marks(high).rpartition(end)[2])  # the last token may go on past the mark
+                cut = len(thoughts) - overshoot
+                return text[:cut].removesuffix(end), text[cut:].lstrip("\n"), True
+        if (wrapped and self.opens_thoughts) or any(start in whole for start, _ in _THOUGHT_MARKS):
+            return decode(token_ids), "", False
+        return "", decode(token_ids), True

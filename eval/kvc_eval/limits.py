@@ -45,8 +45,8 @@ def announce_limits(
         )
     tokenizer, longest = builder.tokenizer, max(map(builder.prompt_limit, subsets))
     if tokenizer.model_max_length < longest:
-        text = f"The tokenizer's model_max_length={tokenizer.model_max_length} is not applied: prompts may have {longest} tokens."
-        notices.say("tokenizer limit", text)
+        limit = f"The tokenizer's model_max_length={tokenizer.model_max_length}"
+        notices.say("tokenizer limit", f"{limit} is not applied: prompts may have {longest} tokens.")
     if tokenizer.clean_up_tokenization_spaces and builder.decode(
         tokenizer("a ,", add_special_tokens=False)["input_ids"]
     ).endswith(" ,"):

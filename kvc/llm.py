@@ -14,10 +14,11 @@ from kvc.errors import KVCError, require_int
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.methods.base import Method
+from kvc.model import graphs
 from kvc.model.checkpoint import Checkpoint
 from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
 from kvc.model.families import build_decoder
-from kvc.model.fp8 import has_scaled_products, is_fp8
+from kvc.model.fp8 import is_fp8, verify_products
 from kvc.model.loading import load_model
 from kvc.model.runner import ModelRunner
 from kvc.request import Failure, Output, Request
@@ -47,6 +48,7 @@ class LLM:
         max_round_entries: With `preempt`, the entries that one round of compression may take.
         say: Is given the topic and the text of each notice: a setting that is not followed, or a fallback.
             The default logs a warning.
+        eager: Do without CUDA graphs.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class LLM:
         revision: str | None = None,
         trust_remote_code: bool = False,
         say: Callable[[str, str], None] = _warn_once,
+        eager: bool = False,
     ) -> None:
         require_int("max_sequences", max_sequences, 1)
         if cache_tokens is not None:
@@ -86,16 +89,18 @@ class LLM:
         for topic, notice in self.checkpoint.notices.items():
             say(topic, notice)
         memory.require_room_for_weights(self.checkpoint.config, self.shape, self.dtype, self.device)
+        self.eager, self._say = eager, say
         self.pool: BlockPool | None = None
+        self._stepper: graphs.Stepper | None = None
         self.counters = Counters()  # of the latest run
         self._latest_run: Generator[Output | Failure, None, None] | None = None
         with self._on_device("the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
             weights = load_model(self.checkpoint, self.dtype, self.device, say)
-            self.runner = ModelRunner(
-                build_decoder(weights, self.shape, self.kernels, self.device), self.shape, self.kernels
-            )
+            verify_products(weights, self.kernels, self.dtype, say)
+            decoder = build_decoder(weights, self.shape, self.kernels, self.device, self.dtype)
+            self.runner = ModelRunner(decoder, self.shape, self.kernels)
 
     def generate(
         self,
@@ -123,36 +128,49 @@ class LLM:
         """
         if self._latest_run is not None:
             self._latest_run.close()
-        self._latest_run = self._run(Scheduler(self.runner, self.prepare(requests), self.policy, requests))
+        pool = self.prepare(requests)
+        self._latest_run = self._run(Scheduler(self.runner, pool, self.policy, requests, self._stepper))
         return self._latest_run
 
     def prepare(self, requests: Sequence[Request]) -> BlockPool:
-        """Checks the requests and makes a pool for them."""
+        """Checks the requests and makes a pool for them, and the graphs that decode in it."""
         check_requests(requests, self.shape, self.cache_tokens, self.policy.preempt)
         on_gpu = self.device.type == "cuda"
         if self.cache_tokens is not None:
             blocks = self.shape.blocks(self.cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
         else:
             if on_gpu:
-                self.pool = None  # its memory counts as free, and the activations may need another share
+                self.pool = self._stepper = (
+                    None  # its memory counts as free, and the activations may need another share
+                )
             blocks = self._automatic_pool(requests)
             remedy = "Lower max_prompt_tokens" + (", or raise engine.memory_utilization." if on_gpu else ".")
             require_pool(requests, self.shape, blocks, self.policy.preempt, remedy)
         if self.pool is None or self.pool.size != blocks:
-            self.pool = None
+            self.pool = self._stepper = None
             with self._on_device("the pool. Lower engine.cache_tokens or engine.memory_utilization"):
                 self.pool = BlockPool(blocks, self.shape.head_dim, self.dtype, self.device)
+        self._stepper = self._stepper or graphs.Stepper(self.runner, self.pool, self._say)
+        needs = self._workload(requests).graph_needs(self.shape)
+        if not self.eager and not (self._stepper.needs and self._stepper.needs.cover(needs)):
+            with self._on_device("the CUDA graphs. Set engine.eager=true"):
+                if capture := graphs.capturer(self.kernels, self.device):
+                    self._stepper.capture(needs, capture)
         return self.pool
+
+    def _workload(self, requests: Sequence[Request]) -> memory.Workload:
+        return memory.Workload.of(requests, self.shape, self.policy.max_sequences, self.policy.preempt)
 
     def _automatic_pool(self, requests: Sequence[Request]) -> int:
         block_bytes = memory.pool_block_bytes(self.shape, self.dtype.itemsize)
         if self.device.type != "cuda":
             comfortable = max((comfortable_blocks(r, self.shape, self.policy.preempt) for r in requests), default=0)
             return memory.host_pool_blocks(block_bytes, comfortable)
-        work = memory.Workload.of(requests, self.policy.max_sequences)
-        widens = is_fp8(self.checkpoint.config) and not has_scaled_products(self.device)
-        activations = memory.activation_bytes(self.shape, self.dtype.itemsize, work, widens)
-        return max(memory.gpu_bytes_left(self.device, self.memory_utilization) - activations, 0) // block_bytes
+        work, itemsize = self._workload(requests), self.dtype.itemsize
+        widens = is_fp8(self.checkpoint.config) and self.kernels.name == "torch"
+        beside = memory.activation_bytes(self.shape, itemsize, work, widens)
+        beside += memory.graph_bytes(self.shape, itemsize, work) * (not self.eager)
+        return max(memory.gpu_bytes_left(self.device, self.memory_utilization) - beside, 0) // block_bytes
 
     def _run(self, scheduler: Scheduler) -> Generator[Output | Failure, None, None]:
         self.counters = scheduler.counters

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 BLOCK_SIZE = 16
+ENTRIES_AT_ONCE = 1 << 22  # sorts and copies take this many entries at a time: few launches, and bounded memory
 
 
 def blocks_for(entries: Any) -> Any:
@@ -46,3 +47,9 @@ class ModelShape:
     def block_bytes(self, itemsize: int) -> int:
         """One block's keys and values."""
         return 2 * BLOCK_SIZE * self.head_dim * itemsize
+
+
+def runs(count: int, size: int, limit: int) -> list[slice]:
+    """Cuts `count` things of one size into runs whose sizes add up to at most `limit`, or that hold one thing."""
+    step = max(limit // max(size, 1), 1)
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]

@@ -19,9 +19,10 @@ class AdaSnapKV(SnapKV):
             raise KVCError(f"alpha must be between 0 and 1, not {self.alpha}.")
         super().__post_init__()
 
-    def head_candidates(self, ranking: Ranking, layer: int, n: int) -> Tensor:
-        shares = ranking.layer_shares(layer, ranking.heads * n)
-        return (shares.double() * (1 - self.alpha) + int(n * self.alpha)).round().long()
+    def share_candidates(self, ranking: Ranking, by_layer: list[int]) -> Tensor:
+        shares = ranking.shares([ranking.heads * n for n in by_layer])
+        sure = ranking.by_layer([int(n * self.alpha) for n in by_layer])
+        return (shares.double() * (1 - self.alpha) + sure).round().long()
 
     def mean_entries(self, shape: ModelShape, cache_size: int) -> int:
         return super().mean_entries(shape, cache_size) + BLOCK_SIZE  # each head ends in a partial block

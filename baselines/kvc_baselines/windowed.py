@@ -28,7 +28,8 @@ class WindowedMethod(Method):
     def score(self, prompt: Prompt) -> Tensor:
         sums = prompt.attention(self.statistics()[0])
         scores = sums.clone() if self.layout == "repeated" else prompt.sum_groups(sums) / prompt.shape.group_size
-        for candidates in scores[..., : prompt.length - self.window]:
+        if self.pooling > 1:
+            candidates = scores[..., : prompt.length - self.window]
             candidates.copy_(max_pool(candidates, self.pooling))
         return scores
 
@@ -42,14 +43,21 @@ class WindowedMethod(Method):
 
     def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
         by_layer = self.layer_candidates(ranking, cache_size - self.window)
-        counts = (
-            torch.stack([self.head_candidates(ranking, layer, n) for layer, n in enumerate(by_layer)]) + self.window
-        )
+        if type(self).head_candidates is WindowedMethod.head_candidates:
+            counts = self.share_candidates(ranking, by_layer)
+        else:
+            counts = torch.stack([self.head_candidates(ranking, layer, n) for layer, n in enumerate(by_layer)])
+        counts = counts + self.window
         return ranking.round_to_blocks(counts, cache_size) if self.whole_blocks else counts
 
     def layer_candidates(self, ranking: Ranking, n: int) -> list[int]:
         """How many candidates each layer's heads keep on average, given the mean over all layers."""
         return [n] * ranking.layers
 
+    def share_candidates(self, ranking: Ranking, by_layer: list[int]) -> Tensor:
+        """[layers, heads]: how each layer's heads share its candidates."""
+        return ranking.by_layer(by_layer)
+
     def head_candidates(self, ranking: Ranking, layer: int, n: int) -> Tensor:
-        return torch.full((ranking.heads,), n, device=ranking.device)
+        """[heads]: the same for one layer. A subclass may override either."""
+        return self.share_candidates(ranking, [n] * ranking.layers)[layer]

@@ -17,3 +17,6 @@ method:
   pyramidkv: *equal
   ada-snapkv: *equal
   ada-pyramidkv: *equal
+# With kvc-lookahead's drafts, the longest prompts need this much of a 24 GB card.
+engine:
+  memory_utilization: 0.94

@@ -1,5 +1,6 @@
 # @package _global_
-# For `kvc bench`: the paper's H100 runs. Its largest batches give the pool.
+# For `kvc bench`: the paper's H100 runs. Its largest batches give a pool of 35,072 tokens;
+# this is what fits an 80 GB card beside our activations and graphs.
 defaults:
   - override /model: llama-3.1-70b-instruct-fp8
   - _self_
@@ -7,4 +8,4 @@ defaults:
 protocol: paper
 input_tokens: [500, 1000, 2000, 4000, 6000, 8000, 10000, 12000, 16000]
 engine:
-  cache_tokens: 35072
+  cache_tokens: 34048

@@ -88,7 +88,7 @@ def idle_settings(config: CommonConfig, given: Collection[str], on_gpu: bool, lo
         "it is a share of a GPU": ["engine.memory_utilization"] * (not on_gpu),
         "engine.cache_tokens fixes the pool": ["engine.memory_utilization"] * bool(config.engine.cache_tokens),
         "vLLM has its own kernels and scheduler": ["engine.backend", "engine.max_round_entries"] * vllm,
-        "it acts under engine=vllm only": ["engine.eager"] * (not vllm),
+        "there are CUDA graphs on a GPU only": ["engine.eager"] * (not vllm and not on_gpu),
         "only kvc bench compresses in rounds": ["engine.max_round_entries"] * (not bench),
         "no method in methods=[...] compresses": ["cache_sizes", "compression_rates"] * (not used),
         "that method is not in methods=[...]": [f"method.{name}" for name in config.method if name not in used],

@@ -115,6 +115,7 @@ class Target:
             max_sequences=engine.max_sequences,
             max_round_entries=engine.max_round_entries,
             say=self.notices.say,
+            eager=engine.eager,
         )
 
 

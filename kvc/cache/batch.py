@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from kvc.cache.tables import BlockTables, SequenceCache
-from kvc.kernels.interface import PagedHeads
+from kvc.kernels.heads import PagedHeads
+from kvc.kernels.transfer import upload
 from kvc.shape import ModelShape, blocks_for
 
 
@@ -29,16 +30,17 @@ class Demand:
     lengths: Tensor
     new_blocks: list[int]  # by sequence
     longest: int
-    layer_entries: int
+    entries: int  # the most that one layer's readers read
+    scored_entries: int
 
 
 @dataclass(frozen=True)
 class Step:
     """Where a step's keys and values go, and what its queries read. A reader is a (token, cache head)."""
 
-    kv_rows: Tensor  # [readers], into the step's keys as [tokens * kv_heads]
-    slots: Tensor  # [layers, readers]
-    heads: list[PagedHeads]  # by layer
+    slots: Tensor  # [layers, tokens, KV heads, copies]; -1 is none
+    heads: PagedHeads  # of all layers
+    rows: Tensor  # [layers, readers], into the batch's heads
 
 
 class CacheBatch(BlockTables):
@@ -52,8 +54,8 @@ class CacheBatch(BlockTables):
         row_counts = self._heads * shape.layers
         self._first_rows = row_counts.cumsum() - row_counts
         sizes = np.array([len(cache.table) for cache in caches])
-        self.owners = torch.as_tensor(np.repeat(np.arange(len(caches)), row_counts), device=pool.device)
-        offsets = torch.as_tensor(sizes.cumsum() - sizes, device=pool.device)
+        self.owners = upload(np.repeat(np.arange(len(caches)), row_counts), pool.device)
+        offsets = upload(sizes.cumsum() - sizes, pool.device)
         super().__init__(
             pool,
             torch.cat([cache.table for cache in caches]),
@@ -64,7 +66,8 @@ class CacheBatch(BlockTables):
         views = zip(self._member_tables, self.lengths.split(row_counts.tolist()), strict=True)
         for cache, (table, lengths) in zip(caches, views, strict=True):
             cache.table, cache.lengths = table, lengths
-        self._row_layers = self.tensor(np.concatenate([np.arange(shape.layers).repeat(n) for n in self._heads]))
+        self._layers = torch.arange(shape.layers, device=pool.device)[:, None]
+        self._row_layers = upload(np.concatenate([np.arange(shape.layers).repeat(n) for n in self._heads]), pool.device)
 
     def joins(self, caches: Sequence[SequenceCache]) -> bool:
         """False too once a member has a new table, as it does after it is compressed in place."""
@@ -72,17 +75,16 @@ class CacheBatch(BlockTables):
             cache.table is table for cache, table in zip(caches, self._member_tables, strict=True)
         )
 
-    def tensor(self, values: Sequence[int] | np.ndarray) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.int64, device=self.pool.device)
-
     def demand(self, feeds: Sequence[Feed]) -> Demand:
-        by_row = self.tensor(np.array([(len(feed.token_ids), feed.score_power > 0) for feed in feeds]))[self.owners]
+        fed = [(len(feed.token_ids), len(feed.token_ids) * (feed.score_power > 0)) for feed in feeds]
+        by_row = upload(fed, self.pool.device)[self.owners]
         lengths = self.lengths + by_row[:, 0]
-        growth = blocks_for(lengths) - blocks_for(self.lengths)
-        by_sequence = growth.new_zeros(len(feeds)).index_add_(0, self.owners, growth)
-        scored = growth.new_zeros(self.shape.layers).index_add_(0, self._row_layers, lengths * by_row[:, 1])
-        *new_blocks, longest, entries = torch.cat([by_sequence, lengths.max()[None], scored.max()[None]]).tolist()
-        return Demand(lengths, new_blocks, longest, entries)
+        totals = lengths.new_zeros(len(feeds) + 2 * self.shape.layers)
+        totals[: len(feeds)].index_add_(0, self.owners, blocks_for(lengths) - blocks_for(self.lengths))
+        totals[len(feeds) :].view(-1, 2).index_add_(0, self._row_layers, by_row * lengths[:, None])
+        longest, *read = torch.cat([lengths.max()[None], totals]).tolist()
+        by_layer = read[len(feeds) :]
+        return Demand(lengths, read[: len(feeds)], longest, max(by_layer[::2]), max(by_layer[1::2]))
 
     def append(self, feeds: Sequence[Feed], demand: Demand) -> Step:
         """Makes room for the fed tokens in every head."""
@@ -94,33 +96,37 @@ class CacheBatch(BlockTables):
         token_sequence, token_offset = _ragged_range(counts)
         token, head = _ragged_range(self._heads[token_sequence])
         sequence, offset = token_sequence[token], token_offset[token]
-        group = self.shape.query_heads // self._heads[sequence]
-        query_row = token * self.shape.query_heads + head * group
-        columns = [
-            query_row,
-            group,
-            np.array([feed.score_power for feed in feeds])[sequence],
-            self._first_rows[sequence] + head,
-            self._heads[sequence],
-            counts[sequence] - 1 - offset,
-            np.array([feed.position for feed in feeds])[sequence] + offset,
-        ]
-        on_device = self.tensor(np.stack(columns))
-        readers = on_device[:3].T.to(torch.int32).contiguous()
-        first_row, row_stride, later_tokens, positions = on_device[3:]
+        shape, device = self.shape, self.pool.device
+        group, copies = shape.query_heads // self._heads[sequence], int(self._heads.max()) // shape.kv_heads
+        query_row = token * shape.query_heads + head * group
+        powers, positions = np.array([(feed.score_power, feed.position) for feed in feeds])[sequence].T
+        readers = upload(np.stack([query_row, group, powers], axis=1), device, torch.int32)
+        later_tokens, positions = upload(
+            np.stack([counts[sequence] - 1 - offset, positions + offset]), device, torch.int32
+        )
+        first_row, row_stride, copy = upload(
+            np.stack(
+                [self._first_rows[sequence] + head, self._heads[sequence], query_row * copies // shape.group_size]
+            ),
+            device,
+        )
 
-        layers = torch.arange(self.shape.layers, device=self.pool.device)
-        rows = first_row + layers[:, None] * row_stride  # [layers, readers]
-        visible = (self.lengths[rows] - later_tokens).int()  # a token does not see those fed after it
-        slots = self.slots(rows, visible - 1)
-        if demand.layer_entries:
+        rows = torch.addcmul(first_row, self._layers, row_stride)
+        starts, visible = self.starts[rows], self.lengths[rows] - later_tokens  # a token does not see later ones
+        slots = self.slots_from(starts, visible - 1)
+        if demand.scored_entries:
             self.pool.scores.index_fill_(0, slots.flatten(), 0.0)
-            self.pool.positions[slots] = positions.int()
-        heads = [
-            PagedHeads(self.table, starts, lengths, readers, demand.longest, int(group.max()), demand.layer_entries)
-            for starts, lengths in zip(self.starts[rows], visible, strict=True)
-        ]
-        return Step(on_device[0] // self.shape.group_size, slots, heads)
+            self.pool.positions[slots] = positions
+        if (width := len(token_sequence) * shape.kv_heads * copies) != len(readers):  # both layouts are in the batch
+            slots = slots.new_full((shape.layers, width), -1).index_copy_(1, copy, slots)
+        bounds = demand.longest, shape.group_size, demand.scored_entries, demand.entries
+        heads = PagedHeads(self.table, starts, visible, readers, *bounds)
+        return Step(slots.view(shape.layers, -1, shape.kv_heads, copies), heads, rows)
+
+    def packed_table(self, step: Step) -> tuple[Tensor, Tensor]:
+        """A table that is never longer than the pool, and the step's starts in it."""
+        blocks = blocks_for(self.lengths)
+        return self.held_blocks(sum(cache.blocks for cache in self.caches)), (blocks.cumsum(0) - blocks)[step.rows]
 
 
 def _ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from kvc.cache.batch import CacheBatch
 from kvc.cache.order import EMPTY, rank_keys
 from kvc.cache.tables import ragged_range
 from kvc.kernels.interface import Kernels
+from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, blocks_for
 
 
@@ -25,7 +26,7 @@ def evict(batch: CacheBatch, evictions: list[Eviction], kernels: Kernels) -> Non
     plan = np.zeros((3, len(batch.caches)), dtype=np.int64)
     for eviction in evictions:
         plan[:, eviction.member] = batch.caches[eviction.member].blocks, eviction.blocks, eviction.first_protected
-    held, to_free, first_protected = batch.tensor(plan)
+    held, to_free, first_protected = upload(plan, pool.device)
 
     head_blocks = blocks_for(batch.lengths) * (held > 0)[batch.owners]
     rows, block_index = ragged_range(head_blocks, int(plan[0].sum()))
@@ -47,9 +48,12 @@ def evict(batch: CacheBatch, evictions: list[Eviction], kernels: Kernels) -> Non
     freed = torch.zeros_like(batch.starts).index_add_(0, rows, group_evicted)
     lengths = torch.where(freed > 0, (head_blocks - freed) * BLOCK_SIZE, batch.lengths)
     stays = indices < lengths[rows, None]
-    # Each head has as many holes as survivors past its new end, so the two lists pair up.
-    holes = slots[evicted & stays]
-    survivors = slots[~evicted & ~stays & (freed > 0)[rows, None]]
+    # Each head has as many holes as survivors past its new end, so the two lists pair up. Both are padded
+    # with the very last slot, which is never a hole, so that their length need not be read from the device.
+    holes, survivors = (
+        slots.flatten()[mask.flatten().nonzero_static(size=int(plan[1].sum()) * BLOCK_SIZE, fill_value=-1)[:, 0]]
+        for mask in (evicted & stays, ~(evicted | stays) & (freed > 0)[rows, None])
+    )
     kernels.copy_rows(pool.keys, pool.values, survivors, pool, holes)
     pool.scores[holes] = pool.scores[survivors]
     pool.positions[holes] = pool.positions[survivors]

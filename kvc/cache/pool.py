@@ -16,13 +16,16 @@ def large_empty(elements: int, dtype: torch.dtype, device: torch.device) -> Tens
 
 
 class BlockPool:
-    """A slot is `block * BLOCK_SIZE + offset`. Empty slots hold arbitrary bits, NaN among them."""
+    """A slot is `block * BLOCK_SIZE + offset`. Empty slots hold arbitrary bits, NaN among them.
+
+    Slot -1 belongs to no block, and takes what padding writes.
+    """
 
     def __init__(self, blocks: int, head_dim: int, dtype: torch.dtype, device: torch.device) -> None:
         self.size = blocks
         self.device = device
-        self.keys = large_empty(blocks * BLOCK_SIZE * head_dim, dtype, device).view(-1, head_dim)
-        self.values = large_empty(blocks * BLOCK_SIZE * head_dim, dtype, device).view(-1, head_dim)
+        self.keys = large_empty((blocks * BLOCK_SIZE + 1) * head_dim, dtype, device).view(-1, head_dim)
+        self.values = large_empty((blocks * BLOCK_SIZE + 1) * head_dim, dtype, device).view(-1, head_dim)
         # Kept up only for sequences that are compressed while they decode.
         self.scores = torch.empty(blocks * BLOCK_SIZE, dtype=torch.float32, device=device)
         self.positions = torch.empty(blocks * BLOCK_SIZE, dtype=torch.int32, device=device)
@@ -43,10 +46,11 @@ class BlockPool:
         return self._stack[self.used :]
 
     def allocate(self, count: int) -> Tensor:
+        """A view, which holds until the next `release`."""
         if count > self.free:
             raise RuntimeError(f"the scheduler asked for {count} blocks with {self.free} free")
         self.used += count
-        return self._stack[self.used - count : self.used].clone()
+        return self._stack[self.used - count : self.used]
 
     def release(self, blocks: Tensor) -> None:
         self.used -= len(blocks)

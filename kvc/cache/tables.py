@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from kvc.cache.pool import BlockPool
-from kvc.shape import BLOCK_SIZE, blocks_for
+from kvc.kernels.transfer import upload
+from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for
 
 
 def ragged_range(counts: Tensor, total: int) -> tuple[Tensor, Tensor]:
@@ -14,6 +18,15 @@ def ragged_range(counts: Tensor, total: int) -> tuple[Tensor, Tensor]:
     counts = counts.long()
     rows = torch.repeat_interleave(counts, output_size=total)
     return rows, torch.arange(total, device=counts.device) - (counts.cumsum(0) - counts)[rows]
+
+
+def row_runs(counts: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    """Runs of whole rows that hold about ENTRIES_AT_ONCE entries: their rows, and their part of all entries."""
+    edges, first = np.concatenate([[0], counts.cumsum()]), 0
+    while first < len(counts):
+        end = max(int(np.searchsorted(edges, edges[first] + ENTRIES_AT_ONCE, "right")) - 1, first + 1)
+        yield slice(first, end), slice(int(edges[first]), int(edges[end]))
+        first = end
 
 
 class BlockTables:
@@ -26,16 +39,25 @@ class BlockTables:
         self.lengths = lengths  # int32 [rows]
 
     def slots(self, rows: Tensor, indices: Tensor) -> Tensor:
-        blocks = self.table[self.starts[rows] + indices // BLOCK_SIZE]
-        return blocks.long() * BLOCK_SIZE + indices % BLOCK_SIZE
+        return self.slots_from(self.starts[rows], indices)
+
+    def slots_from(self, starts: Tensor, indices: Tensor) -> Tensor:
+        blocks = self.table[starts + indices // BLOCK_SIZE]
+        return torch.add((indices % BLOCK_SIZE).long(), blocks, alpha=BLOCK_SIZE)
 
     def grow(self, lengths: Tensor, new_blocks: int) -> None:
-        self.table[self._cells_between(self.lengths, lengths, new_blocks)] = self.pool.allocate(new_blocks)
+        if new_blocks:
+            self.table[self._cells_between(self.lengths, lengths, new_blocks)] = self.pool.allocate(new_blocks)
         self.lengths.copy_(lengths)
 
     def shrink(self, lengths: Tensor, freed_blocks: int) -> None:
-        self.pool.release(self.table[self._cells_between(lengths, self.lengths, freed_blocks)])
+        if freed_blocks:
+            self.pool.release(self.table[self._cells_between(lengths, self.lengths, freed_blocks)])
         self.lengths.copy_(lengths)
+
+    def held_blocks(self, total: int) -> Tensor:
+        """The table without the room that its heads have not used."""
+        return self.table[self._cells_between(torch.zeros_like(self.lengths), self.lengths, total)]
 
     def _cells_between(self, shorter: Tensor, longer: Tensor, total: int) -> Tensor:
         held = blocks_for(shorter)
@@ -44,37 +66,64 @@ class BlockTables:
 
 
 class SequenceCache(BlockTables):
-    """One sequence's heads: row = layer * heads + head. It starts empty."""
+    """One sequence's heads: row = layer * heads + head."""
 
-    def __init__(self, pool: BlockPool, most_entries: Tensor) -> None:
-        """`most_entries` [layers, heads] is how long each head may ever get."""
-        capacities = blocks_for(most_entries.flatten().long())
-        self.heads = most_entries.shape[1]
-        self.blocks = 0
-        table = torch.zeros(int(capacities.sum()), dtype=torch.int32, device=pool.device)
-        lengths = torch.zeros_like(capacities, dtype=torch.int32)
-        super().__init__(pool, table, capacities.cumsum(0) - capacities, lengths)
+    def __init__(
+        self, pool: BlockPool, table: Tensor, starts: Tensor, lengths: Tensor, heads: int, blocks: int
+    ) -> None:
+        super().__init__(pool, table, starts, lengths)
+        self.heads, self.blocks = heads, blocks
 
-    def prompt_slots(self, layer: int, length: int) -> Tensor:
-        """The slots of an uncompressed layer's first entries, in the order [length, heads]."""
-        rows = torch.arange(layer * self.heads, (layer + 1) * self.heads, device=self.pool.device)
-        return self.slots(rows, torch.arange(length, device=self.pool.device)[:, None]).flatten()
+    @classmethod
+    def of(cls, pool: BlockPool, lengths: np.ndarray, most_entries: np.ndarray) -> SequenceCache:
+        """Both are [layers, heads]: how long each head is now, and how long it may ever get."""
+        return allocate_caches(pool, [lengths], [most_entries])[0][0]
 
-    def resize(self, lengths: Tensor) -> None:
-        """Allocates or frees blocks at the heads' ends."""
-        shorter = torch.minimum(self.lengths, lengths)
-        common, wanted = torch.stack([blocks_for(shorter).sum(), blocks_for(lengths).sum()]).tolist()
-        self.shrink(shorter, self.blocks - common)
-        self.grow(lengths, wanted - common)
-        self.blocks = wanted
+    def prompt_slots(self, layers: slice, length: int) -> Tensor:
+        """The slots of uncompressed layers' first entries, as [layers, length, heads]."""
+        starts = self.starts.view(-1, 1, self.heads)[layers]
+        return self.slots_from(starts, torch.arange(length, device=self.pool.device)[:, None])
 
-    def shorten_table(self, most_entries: Tensor) -> None:
+    def cut(self, lengths: np.ndarray) -> None:
+        """Shortens each head, and frees the blocks past its new end."""
+        blocks = int(blocks_for(lengths).sum())
+        self.shrink(upload(lengths.flatten(), self.pool.device, torch.int32), self.blocks - blocks)
+        self.blocks = blocks
+
+    def extend(self, lengths: np.ndarray) -> None:
+        blocks = int(blocks_for(lengths).sum())
+        self.grow(upload(lengths.flatten(), self.pool.device, torch.int32), blocks - self.blocks)
+        self.blocks = blocks
+
+    def shorten_table(self, most_entries: np.ndarray) -> None:
         """A compressed cache need not carry a table made for its whole prompt."""
-        shorter, empty = SequenceCache(self.pool, most_entries), torch.zeros_like(self.lengths)
-        held = self.table[self._cells_between(empty, self.lengths, self.blocks)]
-        shorter.table[shorter._cells_between(empty, self.lengths, self.blocks)] = held
+        shorter = SequenceCache.of(self.pool, np.zeros_like(most_entries), most_entries)
+        cells = shorter._cells_between(shorter.lengths, self.lengths, self.blocks)
+        shorter.table[cells] = self.held_blocks(self.blocks)
         self.table, self.starts = shorter.table, shorter.starts
 
     def release(self) -> None:
         self.shrink(torch.zeros_like(self.lengths), self.blocks)
         self.blocks = 0
+
+
+def allocate_caches(
+    pool: BlockPool, lengths: Sequence[np.ndarray], most_entries: Sequence[np.ndarray]
+) -> tuple[list[SequenceCache], BlockTables]:
+    """Any number of caches in the same few launches, and the tables of all their heads together."""
+    capacities = [blocks_for(most.flatten()) for most in most_entries]
+    own_starts = np.concatenate([capacity.cumsum() - capacity for capacity in capacities])
+    all_capacities, all_lengths = np.concatenate(capacities), np.concatenate([part.flatten() for part in lengths])
+    starts, joint_starts, wanted = upload(
+        np.stack([own_starts, all_capacities.cumsum() - all_capacities, all_lengths]), pool.device
+    )
+    table = torch.zeros(int(all_capacities.sum()), dtype=torch.int32, device=pool.device)
+    together = BlockTables(pool, table, joint_starts, torch.zeros_like(wanted, dtype=torch.int32))
+    together.grow(wanted, int(blocks_for(all_lengths).sum()))
+    rows, cells = [len(capacity) for capacity in capacities], [int(capacity.sum()) for capacity in capacities]
+    parts = zip(table.split(cells), starts.split(rows), together.lengths.split(rows), lengths, strict=True)
+    caches = [
+        SequenceCache(pool, own_table, first_cells, held, counts.shape[1], int(blocks_for(counts).sum()))
+        for own_table, first_cells, held, counts in parts
+    ]
+    return caches, together

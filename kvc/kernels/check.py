@@ -1,14 +1,15 @@
 """Runs a back end's kernels against the oracle, on the device and in the precision that a run will use."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from kvc.cache.pool import BlockPool
 from kvc.errors import KVCError, first_line
-from kvc.kernels.interface import Kernels, PagedHeads
+from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
+from kvc.kernels.interface import Kernels
 from kvc.kernels.reference import ReferenceKernels
 from kvc.methods.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
@@ -30,10 +31,10 @@ class Comparison:
 
 
 def verify_kernels(kernels: Kernels, device: torch.device, dtype: torch.dtype, shape: ModelShape) -> None:
-    """The short check before a run on a GPU."""
+    """The check before a run on a GPU. With the model's own sizes, it runs the very binaries that the run will."""
     remedy = "Run with engine.backend=torch, and report what `kvc doctor` prints."
     try:
-        results = list(compare_kernels(kernels, device, dtype, shape.group_size, shape.head_dim, (1, 17, 300)))
+        results = list(compare_kernels(kernels, device, dtype, shape.group_size, shape.head_dim, (1, 17, 300), shape))
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # compilers and drivers raise all kinds
@@ -44,72 +45,130 @@ def verify_kernels(kernels: Kernels, device: torch.device, dtype: torch.dtype, s
 
 
 def compare_kernels(
-    kernels: Kernels, device: torch.device, dtype: torch.dtype, group: int, head_dim: int, lengths: Sequence[int]
+    kernels: Kernels,
+    device: torch.device,
+    dtype: torch.dtype,
+    group: int,
+    head_dim: int,
+    lengths: Sequence[int],
+    shape: ModelShape | None = None,
 ) -> Iterator[Comparison]:
-    """The oracle runs in float32 on the CPU, on the same rounded inputs."""
-    generator = torch.Generator().manual_seed(0)
-    oracle, scale, kv_heads = ReferenceKernels(), head_dim**-0.5, 2
+    """The oracle runs in float32 on the CPU, on the same rounded inputs. Without `shape`, the other sizes are small."""
+    small = ModelShape(2, 2 * group, 2, head_dim, 0, 2 * head_dim, head_dim + 6, 0)
+    trial = _Trial(kernels, device, dtype, shape or small)
+    yield from trial.prefill(max(lengths))
+    yield from trial.paged(lengths)
+    yield from trial.store()
+    yield from trial.rowwise()
 
-    def random(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, device=_HOST).to(dtype).float()
 
-    def here(*tensors: Tensor) -> list[Tensor]:
-        return [tensor.to(device, dtype) for tensor in tensors]
+class _Trial:
+    def __init__(self, kernels: Kernels, device: torch.device, dtype: torch.dtype, shape: ModelShape) -> None:
+        self.kernels, self.device, self.dtype, self.shape = kernels, device, dtype, shape
+        self.generator, self.scale = torch.Generator().manual_seed(0), shape.head_dim**-0.5
 
-    def compare(kernel: str, found: Tensor, expected: Tensor) -> Comparison:
-        error = (found.float().cpu() - expected).abs().max() / expected.abs().max().clamp(min=1e-30)
-        return Comparison(kernel, float(error), _TOLERANCE[dtype])
+    def random(self, *size: int) -> Tensor:
+        return torch.randn(size, generator=self.generator, device=_HOST).to(self.dtype).float()
 
-    query = 2 * random(max(lengths), kv_heads * group, head_dim)
-    key, value = random(2, max(lengths), kv_heads, head_dim)
-    out, sums = oracle.prefill(query, key, value, scale, _STATISTICS, False)
-    q, k, v = here(query, key, value)
-    found_out, found_sums = kernels.prefill(q, k, v, scale, _STATISTICS, False)
-    yield compare("prefill attention", found_out, out)
-    for statistic, found, expected in zip(_STATISTICS, found_sums, sums, strict=True):
-        yield compare(f"sum of A^{statistic.power} over {statistic.window or 'all'} queries", found, expected)
+    def shuffled(self, count: int) -> Tensor:
+        return torch.randperm(count, generator=self.generator, device=_HOST)
 
-    # One token with grouped heads and one with repeated heads for each length.
-    readers = [
-        (token * kv_heads * group + head * size, size, token % 3)
-        for token, size in enumerate([group, 1] * len(lengths))
-        for head in range(kv_heads * group // size)
-    ]
-    head_lengths = torch.tensor([lengths[i % len(lengths)] for i in range(len(readers))], device=_HOST)
-    blocks = blocks_for(head_lengths)
-    table, starts = torch.randperm(int(blocks.sum()), generator=generator, device=_HOST), blocks.cumsum(0) - blocks
-    places = [
-        start * BLOCK_SIZE + torch.arange(n, device=_HOST)
-        for start, n in zip(starts, head_lengths.tolist(), strict=True)
-    ]
-    slots = table[torch.cat(places) // BLOCK_SIZE] * BLOCK_SIZE + torch.cat(places) % BLOCK_SIZE
-    keys, values = random(2, len(slots), head_dim)
-    rows = torch.randperm(len(slots), generator=generator, device=_HOST)
-    query = 2 * random(2 * len(lengths), kv_heads * group, head_dim)
-    layout = table.int(), starts, head_lengths.int(), torch.tensor(readers, dtype=torch.int32, device=_HOST)
+    def compare(self, work: Callable[..., dict[str, Tensor]], *inputs: Tensor) -> Iterator[Comparison]:
+        """`work` takes a back end and copies of `inputs` made for it, and names its results."""
+        expected = work(ReferenceKernels(), *(x.clone() for x in inputs))
+        here = (x.to(self.device, self.dtype if x.is_floating_point() else x.dtype, copy=True) for x in inputs)
+        for name, found in work(self.kernels, *here).items():
+            exact = not expected[name].is_floating_point()
+            error = (found.float().cpu() - expected[name]).abs().max() / expected[name].abs().max().clamp(min=1e-30)
+            yield Comparison(name, float(error), 0.0 if exact else _TOLERANCE[self.dtype])
 
-    def attend(backend: Kernels, on: torch.device, precision: torch.dtype) -> dict[str, Tensor]:
-        pool = BlockPool(len(table), head_dim, precision, on)
-        pool.keys.fill_(torch.nan), pool.values.fill_(torch.nan), pool.scores.fill_(0.25)
-        backend.copy_rows(keys.to(on, precision), values.to(on, precision), rows.to(on), pool, slots.to(on))
-        table_on, starts_on, lengths_on, readers_on = (tensor.to(on) for tensor in layout)
-        heads = PagedHeads(table_on, starts_on, lengths_on, readers_on, max(lengths), group, len(slots))
-        return {
-            "copy to the cache": torch.cat([pool.keys[slots.to(on)], pool.values[slots.to(on)]]),
-            "paged attention": backend.paged_attention(query.to(on, precision), pool, heads, scale),
-            "scores while decoding": pool.scores[slots.to(on)],
-        }
+    def prefill(self, length: int) -> Iterator[Comparison]:
+        def work(kernels: Kernels, query: Tensor, key: Tensor, value: Tensor) -> dict[str, Tensor]:
+            out, sums = kernels.prefill(query, key, value, self.scale, _STATISTICS, False)
+            names = (f"sum of A^{s.power} over {s.window or 'all'} queries" for s in _STATISTICS)
+            return {"prefill attention": out} | dict(zip(names, sums, strict=True))
 
-    expected_results = attend(oracle, _HOST, torch.float32)
-    for name, found in attend(kernels, device, dtype).items():
-        yield compare(name, found, expected_results[name])
+        shape = self.shape
+        query = 2 * self.random(length, shape.query_heads, shape.head_dim)
+        return self.compare(work, query, *self.random(2, length, shape.kv_heads, shape.head_dim))
 
-    x, weight, bias = random(11, 2 * head_dim), random(70, 2 * head_dim), random(70)
-    angles = random(11, head_dim // 2).repeat(1, 2)
-    cos, sin = (part.to(dtype).float() for part in (angles.cos(), angles.sin()))
-    x_here, weight_here, bias_here, cos_here, sin_here = here(x, weight, bias, cos, sin)
-    yield compare("linear", kernels.linear([weight_here], [bias_here])(x_here), x @ weight.T + bias)
-    yield compare("norm", kernels.rms_norm(x_here, weight_here[0], 1e-5), oracle.rms_norm(x, weight[0], 1e-5))
-    yield compare("gate", kernels.gated_silu(x_here), oracle.gated_silu(x))
-    rotated = kernels.rotate(x_here.view(11, 2, -1), cos_here, sin_here)
-    yield compare("rotation", rotated, oracle.rotate(x.view(11, 2, -1), cos, sin))
+    def paged(self, lengths: Sequence[int]) -> Iterator[Comparison]:
+        """One token with grouped heads and one with repeated heads for each length."""
+        group, dim = self.shape.group_size, self.shape.head_dim
+        readers = [
+            (token * 2 * group + head * size, size, token % 3)
+            for token, size in enumerate([group, 1] * len(lengths))
+            for head in range(2 * group // size)
+        ]
+        counts = torch.tensor([lengths[i % len(lengths)] for i in range(len(readers))], device=_HOST)
+        blocks = blocks_for(counts)
+        table, starts = self.shuffled(int(blocks.sum())), blocks.cumsum(0) - blocks
+        spans = zip(starts, counts.tolist(), strict=True)
+        places = torch.cat([start * BLOCK_SIZE + torch.arange(n, device=_HOST) for start, n in spans])
+        slots = table[places // BLOCK_SIZE] * BLOCK_SIZE + places % BLOCK_SIZE
+        layout = table.int(), starts[None], counts.int()[None], torch.tensor(readers, dtype=torch.int32, device=_HOST)
+
+        def work(
+            kernels: Kernels, query: Tensor, keys: Tensor, values: Tensor, rows: Tensor, slots: Tensor, *layout: Tensor
+        ) -> dict[str, Tensor]:
+            pool = BlockPool(len(table), dim, query.dtype, query.device)
+            pool.keys.fill_(torch.nan), pool.values.fill_(torch.nan), pool.scores.fill_(0.25)
+            kernels.copy_rows(keys, values, rows, pool, slots)
+            heads = PagedHeads(layout[0], layout[1], layout[2], layout[3], max(lengths), group, len(slots), len(slots))
+            listed = kernels.list_work(heads)
+            items = listed.items[0, : int(listed.total[0])]
+            [layer] = replace(heads, work=listed).by_layer()
+            return {
+                "copy to the cache": torch.cat([pool.keys[slots], pool.values[slots]]),
+                "list of work": torch.cat([items, listed.total, listed.logit_starts[0]]),
+                "paged attention": kernels.paged_attention(query, pool, layer, self.scale),
+                "scores while decoding": pool.scores[slots],
+            }
+
+        query, entries = 2 * self.random(2 * len(lengths), 2 * group, dim), self.random(2, len(slots), dim)
+        return self.compare(work, query, *entries, self.shuffled(len(slots)), slots, *layout)
+
+    def store(self) -> Iterator[Comparison]:
+        tokens, dim = 3, self.shape.head_dim
+        heads = self.shape.query_heads, self.shape.kv_heads, self.shape.kv_heads
+        slots = self.shuffled(tokens * heads[1] * 2).view(tokens, -1, 2)
+        slots[::2, :, 1] = -1
+
+        def work(kernels: Kernels, qkv: Tensor, slots: Tensor, *operands: Tensor) -> dict[str, Tensor]:
+            results, rotation, norms = {}, operands[:2], operands[2:]
+            cases = {
+                "": HeadTransform(),
+                "RoPE, ": HeadTransform(rotation),
+                "norms, RoPE, ": HeadTransform(rotation, norms, 1e-5),
+            }
+            for name, transform in cases.items():
+                pool = BlockPool(blocks_for(slots.numel()), dim, qkv.dtype, qkv.device)
+                pool.keys.zero_(), pool.values.zero_()
+                out = Projections(*(qkv.new_empty(tokens, count, dim) for count in heads))
+                kernels.store(qkv, transform, out, pool, slots)
+                results[f"{name}split and store"] = torch.cat(
+                    [x.flatten() for x in (*out, pool.keys[:-1], pool.values[:-1])]
+                )
+            return results
+
+        angles = self.random(tokens, dim // 2).repeat(1, 2)
+        rotation = (part.to(self.dtype).float() for part in (angles.cos(), angles.sin()))
+        return self.compare(work, self.random(tokens, sum(heads) * dim), slots, *rotation, *self.random(2, dim))
+
+    def rowwise(self) -> Iterator[Comparison]:
+        def work(
+            kernels: Kernels, x: Tensor, weight: Tensor, bias: Tensor, residual: Tensor, gate_up: Tensor
+        ) -> dict[str, Tensor]:
+            linear = kernels.linear([weight[:30], weight[30:]], [None, bias])
+            kernels.linear([weight], [None]).add_to(residual, x)
+            norm = kernels.rms_norm(x, weight[0], 1e-5)
+            return {
+                "linear": linear(x),
+                "linear and residual": residual,
+                "norm": norm,
+                "gate": kernels.gated_silu(gate_up),
+            }
+
+        width = self.shape.hidden_size
+        sizes = (11, width), (70, width), (40,), (11, 70), (11, 2 * self.shape.mlp_size)
+        return self.compare(work, *(self.random(*size) for size in sizes))

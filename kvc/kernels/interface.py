@@ -1,9 +1,7 @@
 """What the engine asks of a back end. Tokens come first: queries are [tokens, heads, head_dim], contiguous."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,30 +9,25 @@ from torch.nn import functional
 
 from kvc.cache.pool import BlockPool
 from kvc.kernels.fused_attention import causal_attention
+from kvc.kernels.heads import LEAST_SPLIT, MAX_SPLITS, HeadTransform, PagedHeads, Projections, WorkList
+from kvc.kernels.products import DenseProduct, Product, joined, joined_bias
 from kvc.methods.statistics import AttentionSum
-
-Layer = Callable[[Tensor], Tensor]
-
-
-@dataclass(frozen=True)
-class PagedHeads:
-    """One layer's cache heads, as a step's tokens read them."""
-
-    table: Tensor  # int32
-    starts: Tensor  # int64 [readers], into table
-    lengths: Tensor  # int32 [readers]
-    readers: Tensor  # int32 [readers, 3]: first row of the query as [tokens * heads], rows, power of A to score
-    longest: int  # bounds lengths
-    largest_group: int
-    scored_entries: int  # bounds the sum of the lengths whose power is not 0
 
 
 class Kernels(ABC):
     name: str
+    takes_work_lists = False
+
+    @abstractmethod
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+        """Splits `qkv` [tokens, all heads * head_dim] into `out`, transformed, and caches its keys and values.
+
+        Each goes to all of its `slots`, int64 [tokens, KV heads, copies], where -1 stands for none.
+        """
 
     @abstractmethod
     def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
-        """Writes `rows` of keys and values [n, head_dim] to `slots`. No slot is both read and written."""
+        """Writes `rows` of keys and values [n, head_dim] to `slots`. A slot that is read gets no other's contents."""
 
     @abstractmethod
     def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
@@ -51,14 +44,26 @@ class Kernels(ABC):
         out = causal_attention(query, key, value, scale)
         return out[-1:] if last_only else out, self.attention_sums(query, key, scale, wanted)
 
-    # A back end may replace the per-token operations below with faster ones.
+    # A back end may replace the operations below with faster ones.
 
-    def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Layer:
+    def list_work(self, heads: PagedHeads) -> WorkList:
+        """For all layers at once. A stretch depends on its head's length alone, so no result depends on the batch."""
+        lengths = heads.lengths.long()
+        size = (-(-lengths // (MAX_SPLITS * LEAST_SPLIT))).clamp(min=1) * LEAST_SPLIT
+        splits, scored = -(-lengths // size), lengths * (heads.readers[:, 2] > 0)
+        ends = splits.cumsum(1)
+        places = torch.arange(heads.most_splits, device=lengths.device).repeat(len(lengths), 1)
+        readers = torch.searchsorted(ends, places, right=True).clamp(max=lengths.shape[1] - 1)
+        items = readers * MAX_SPLITS + places - (ends - splits).gather(1, readers)
+        return WorkList(items.int(), ends[:, -1].int(), scored.cumsum(1) - scored)
+
+    def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Product:
         """Linear layers on the same input, as one whose output joins theirs."""
-        # Joining the weights would leave holes in the one segment of GPU memory that they were loaded into.
-        return side_by_side(
-            [partial(functional.linear, weight=w, bias=b) for w, b in zip(weights, biases, strict=True)]
-        )
+        return DenseProduct(joined(weights), joined_bias(weights, biases))
+
+    def fp8_product(self, x: Tensor, weight: Tensor, scales: Tensor) -> Tensor:
+        """For FP8 weights [outputs, inputs] and wide activations. `scales` is float32 [outputs]."""
+        return functional.linear(x, weight.to(x.dtype).mul_(scales[:, None]))
 
     def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         return functional.rms_norm(x, weight.shape, weight, epsilon)
@@ -66,15 +71,6 @@ class Kernels(ABC):
     def gated_silu(self, gate_up: Tensor) -> Tensor:
         gate, up = gate_up.chunk(2, dim=-1)
         return functional.silu(gate).mul_(up)
-
-    def rotate(self, x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-        """Rotary embedding; cos and sin are [tokens, head_dim]."""
-        low, high = x.chunk(2, dim=-1)
-        return torch.cat([-high, low], dim=-1).mul_(sin[:, None]).addcmul_(x, cos[:, None])
-
-
-def side_by_side(layers: Sequence[Layer]) -> Layer:
-    return layers[0] if len(layers) == 1 else lambda x: torch.cat([layer(x) for layer in layers], dim=-1)
 
 
 def observed_queries(query: Tensor, wanted: Sequence[AttentionSum]) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from kvc.cache.pool import BlockPool
-from kvc.kernels.interface import Kernels, PagedHeads
+from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
+from kvc.kernels.interface import Kernels
 from kvc.methods.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE
 
@@ -15,6 +16,18 @@ _TILE_ELEMENTS = 1 << 23
 
 class ReferenceKernels(Kernels):
     name = "torch"
+
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+        *turned, value = qkv.view(len(qkv), -1, out.key.shape[2]).split([part.shape[1] for part in out], dim=1)
+        for index, x in enumerate(turned):
+            if transform.norms:
+                x = self.rms_norm(x, transform.norms[index], transform.epsilon)
+            if transform.rotation:
+                (cos, sin), (low, high) = transform.rotation, x.chunk(2, dim=-1)
+                x = torch.cat([-high, low], dim=-1).mul_(sin[:, None]).addcmul_(x, cos[:, None])
+            out[index].copy_(x)
+        out.value.copy_(value)
+        pool.keys[slots], pool.values[slots] = out.key[:, :, None], out.value[:, :, None]
 
     def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
         pool.keys[slots] = keys[rows]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from kvc.errors import KVCError, require_int
@@ -52,7 +51,7 @@ class KVCompress(Method):
 
     def pool_and_group(self, prompt: Prompt, sums: Tensor) -> Tensor:
         # Pooling comes first, as in the paper's code; its equations sum the group first.
-        return torch.stack([prompt.sum_groups(max_pool(layer, self.pooling)) for layer in sums])
+        return prompt.sum_groups(max_pool(sums, self.pooling))
 
     def protected(self) -> int:
         return (self.window or 32) if self.protected_window is None else self.protected_window

@@ -11,8 +11,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from kvc.kernels.interface import Kernels, Layer, side_by_side
-from kvc.model.fp8 import Fp8Linear
+from kvc.kernels.heads import HeadTransform
+from kvc.kernels.interface import Kernels
+from kvc.kernels.products import Layer, Product, SideBySide
+from kvc.kernels.transfer import upload
+from kvc.model.fp8 import Fp8Linear, is_fp8_model
 from kvc.model.rotary import Rotary
 from kvc.shape import ModelShape
 
@@ -22,8 +25,8 @@ Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
 class Block(Protocol):
     scale: float
 
-    def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, Tensor, Tensor]:
-        """Queries, keys and values, each [tokens, heads, head_dim] and contiguous."""
+    def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, HeadTransform]:
+        """Queries, keys and values side by side, and what is still to be done to them."""
 
     def finish(self, hidden: Tensor, attended: Tensor) -> None:
         """Adds attention's and the MLP's outputs to `hidden`, in place."""
@@ -31,66 +34,68 @@ class Block(Protocol):
 
 @dataclass(frozen=True)
 class Decoder:
-    embed: Callable[
-        [Tensor, Tensor, Tensor], tuple[Tensor, Rotation]
-    ]  # from host tensors: ids, positions, RoPE lengths
+    embed: Callable[[Tensor], tuple[Tensor, Rotation]]  # from a host tensor [3, tokens]: ids, positions, RoPE lengths
     blocks: list[Block]
     head: Layer  # from hidden states to logits
 
 
-def build_decoder(model: Any, shape: ModelShape, kernels: Kernels, device: torch.device) -> Decoder:
-    """Takes the weights out of `model`, a layer at a time, so that they are never held twice."""
-    base = model.base_model
+def build_decoder(model: Any, shape: ModelShape, kernels: Kernels, device: torch.device, dtype: torch.dtype) -> Decoder:
+    """Takes the weights out of `model` and packs them on the device, a layer at a time: none is held twice."""
+    base, embeddings_on_host = model.base_model, is_fp8_model(model)
+
+    def placed(module: Any) -> Any:
+        return module.to(device, dtype)
+
     if model.config.model_type == "gpt2":
-        tokens, places, norm = base.wte, base.wpe, base.ln_f
-        blocks: list[Block] = [Gpt2Block(base.h.pop(0), shape, kernels) for _ in range(shape.layers)]
+        tokens, places, norm = map(placed, (base.wte, base.wpe, base.ln_f))
+        blocks: list[Block] = [Gpt2Block(placed(base.h.pop(0)), shape, kernels) for _ in range(shape.layers)]
 
-        def embed(token_ids: Tensor, positions: Tensor, lengths: Tensor) -> tuple[Tensor, Rotation]:
-            return tokens(token_ids.to(device)) + places(positions.to(device)), ()
+        def embed(inputs: Tensor) -> tuple[Tensor, Rotation]:
+            token_ids, positions, _ = upload(inputs, device)
+            return tokens(token_ids) + places(positions), ()
     else:
-        tokens, rotary, norm = base.embed_tokens, Rotary(base.rotary_emb, device), _rms_norm(base.norm, kernels)
-        blocks = [LlamaBlock(base.layers.pop(0), shape, kernels) for _ in range(shape.layers)]
+        tokens = base.embed_tokens if embeddings_on_host else placed(base.embed_tokens)
+        rotary, norm = Rotary(base.rotary_emb, device), _rms_norm(placed(base.norm), kernels)
+        blocks = [LlamaBlock(placed(base.layers.pop(0)), kernels) for _ in range(shape.layers)]
 
-        def embed(token_ids: Tensor, positions: Tensor, lengths: Tensor) -> tuple[Tensor, Rotation]:
-            hidden = tokens(token_ids.to(tokens.weight.device)).to(device)
-            return hidden, rotary(positions.to(device), lengths.to(device), hidden.dtype)
+        def embed(inputs: Tensor) -> tuple[Tensor, Rotation]:
+            token_ids, positions, lengths = upload(inputs, device)
+            hidden = tokens(token_ids) if tokens.weight.device == device else upload(tokens(inputs[0]), device, dtype)
+            return hidden, rotary(positions, lengths, dtype)
 
-    to_logits = _linear(kernels, model.lm_head)
+    to_logits = _linear(kernels, placed(model.lm_head))
     return Decoder(embed, blocks, lambda hidden: to_logits(norm(hidden)))
 
 
 class LlamaBlock:
     """Llama, Mistral, Qwen2 and Qwen3."""
 
-    def __init__(self, layer: Any, shape: ModelShape, kernels: Kernels) -> None:
+    def __init__(self, layer: Any, kernels: Kernels) -> None:
         attention, mlp = layer.self_attn, layer.mlp
-        self.shape, self.kernels, self.scale = shape, kernels, attention.scaling
+        self.scale = attention.scaling
         self.attention_norm = _rms_norm(layer.input_layernorm, kernels)
         self.mlp_norm = _rms_norm(layer.post_attention_layernorm, kernels)
-        self.head_norms = [
-            _rms_norm(getattr(attention, n), kernels) for n in ("q_norm", "k_norm") if hasattr(attention, n)
-        ]
+        self.head_norms = tuple(
+            getattr(attention, n).weight.data for n in ("q_norm", "k_norm") if hasattr(attention, n)
+        )
+        self.epsilon = layer.input_layernorm.variance_epsilon
         self.qkv = _linear(kernels, attention.q_proj, attention.k_proj, attention.v_proj)
         self.out = _linear(kernels, attention.o_proj)
         self.gate_up = _linear(kernels, mlp.gate_proj, mlp.up_proj)
         self.down = _linear(kernels, mlp.down_proj)
         self.gate = kernels.gated_silu if mlp.config.hidden_act == "silu" else _gated(mlp.act_fn)
 
-    def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, Tensor, Tensor]:
-        query, key, value = _split_heads(self.qkv(self.attention_norm(hidden)), self.shape)
-        if self.head_norms:
-            query, key = self.head_norms[0](query), self.head_norms[1](key)
-        return self.kernels.rotate(query, *rotation), self.kernels.rotate(key, *rotation), value.contiguous()
+    def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, HeadTransform]:
+        return self.qkv(self.attention_norm(hidden)), HeadTransform(rotation, self.head_norms, self.epsilon)
 
     def finish(self, hidden: Tensor, attended: Tensor) -> None:
-        hidden += self.out(attended.flatten(1))
-        hidden += self.down(self.gate(self.gate_up(self.mlp_norm(hidden))))
+        self.out.add_to(hidden, attended.flatten(1))
+        self.down.add_to(hidden, self.gate(self.gate_up(self.mlp_norm(hidden))))
 
 
 class Gpt2Block:
     def __init__(self, layer: Any, shape: ModelShape, kernels: Kernels) -> None:
         attention, mlp = layer.attn, layer.mlp
-        self.shape = shape
         self.scale = shape.head_dim**-0.5 if attention.scale_attn_weights else 1.0
         if attention.scale_attn_by_inverse_layer_idx:
             self.scale /= attention.layer_idx + 1
@@ -102,25 +107,18 @@ class Gpt2Block:
             for conv in (attention.c_attn, attention.c_proj, mlp.c_fc, mlp.c_proj)
         )
 
-    def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, Tensor, Tensor]:
-        query, key, value = _split_heads(self.qkv(self.attention_norm(hidden)), self.shape)
-        return query.contiguous(), key.contiguous(), value.contiguous()
+    def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, HeadTransform]:
+        return self.qkv(self.attention_norm(hidden)), HeadTransform()
 
     def finish(self, hidden: Tensor, attended: Tensor) -> None:
-        hidden += self.out(attended.flatten(1))
-        hidden += self.down(self.activation(self.up(self.mlp_norm(hidden))))
+        self.out.add_to(hidden, attended.flatten(1))
+        self.down.add_to(hidden, self.activation(self.up(self.mlp_norm(hidden))))
 
 
-def _split_heads(qkv: Tensor, shape: ModelShape) -> tuple[Tensor, ...]:
-    return qkv.view(qkv.shape[0], -1, shape.head_dim).split_with_sizes(
-        [shape.query_heads, shape.kv_heads, shape.kv_heads], dim=1
-    )
-
-
-def _linear(kernels: Kernels, *modules: Any) -> Layer:
+def _linear(kernels: Kernels, *modules: Any) -> Product:
     if not any(isinstance(module, Fp8Linear) for module in modules):
         return kernels.linear([module.weight for module in modules], [module.bias for module in modules])
-    return side_by_side(modules)  # each has scales of its own
+    return SideBySide([m.on(kernels) if isinstance(m, Fp8Linear) else m for m in modules])  # each has its own scales
 
 
 def _rms_norm(module: Any, kernels: Kernels) -> Layer:

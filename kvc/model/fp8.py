@@ -13,10 +13,11 @@ import torch
 from accelerate import init_empty_weights
 from safetensors import safe_open
 from torch import Tensor, nn
-from torch.nn import functional
 from transformers import AutoModelForCausalLM
 
-from kvc.errors import KVCError
+from kvc.errors import KVCError, first_line
+from kvc.kernels.interface import Kernels
+from kvc.kernels.products import Layer
 
 FP8 = torch.float8_e4m3fn
 _LARGEST = torch.finfo(FP8).max
@@ -55,9 +56,19 @@ class Fp8Linear(nn.Module):
         self.bias = bias
         self.scaled = scaled and weight.shape[0] % 16 == 0 and weight.shape[1] % 16 == 0
 
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.scaled:
-            return functional.linear(x, self.weight.to(x.dtype).mul_(self.weight_scale), self.bias)
+    def on(self, kernels: Kernels) -> Layer:
+        """The layer as a function: FP8's own scaled product, or else one that widens the weights."""
+        if self.scaled:
+            return self.scaled_product
+        scales = self.weight_scale.flatten().expand(len(self.weight)).contiguous()
+
+        def widening_product(x: Tensor) -> Tensor:
+            out = kernels.fp8_product(x, self.weight, scales)
+            return out if self.bias is None else out.add_(self.bias)
+
+        return widening_product
+
+    def scaled_product(self, x: Tensor) -> Tensor:
         scale = self.input_scale
         if scale is None:  # a scale for each token keeps a row independent of its batch
             scale = x.abs().amax(-1, keepdim=True).float().clamp_(min=1e-12) / _LARGEST
@@ -69,6 +80,40 @@ class Fp8Linear(nn.Module):
             out = torch._scaled_mm(narrow, self.weight.T, one, one, out_dtype=torch.float32)
             out = out.mul_(scale).mul_(self.weight_scale.T).to(x.dtype)
         return out if self.bias is None else out.add_(self.bias)
+
+
+def is_fp8_model(model: Any) -> bool:
+    return any(isinstance(module, Fp8Linear) for module in model.modules())
+
+
+def verify_products(model: Any, kernels: Kernels, dtype: torch.dtype, say: Callable[[str, str], None]) -> None:
+    """Runs one loaded layer of each kind against plain arithmetic. Scaled products that fail give way to widening."""
+    layers = [module for module in model.modules() if isinstance(module, Fp8Linear)]
+    kinds = {(m.weight.shape, m.weight_scale.shape, m.input_scale is None, m.scaled): m for m in layers}.values()
+    if fault := next(filter(None, (_fault(layer, kernels, dtype) for layer in kinds if layer.scaled)), None):
+        say("fp8", f"FP8's scaled product {fault}. The activations stay wide instead, and only the weights are FP8.")
+        for layer in layers:
+            layer.scaled = False
+    if fault := next(filter(None, (_fault(layer, kernels, dtype) for layer in kinds if not layer.scaled)), None):
+        raise KVCError(f"The product with FP8 weights {fault}. Run with engine.backend=torch, and report this.")
+
+
+def _fault(layer: Fp8Linear, kernels: Kernels, dtype: torch.dtype) -> str | None:
+    """The inputs are FP8 numbers times the layer's own scale, so narrowing them loses nothing."""
+    device, generator = layer.weight.device, torch.Generator().manual_seed(0)
+    x = (64 * torch.randn(19, layer.weight.shape[1], generator=generator, device="cpu")).clamp_(-_LARGEST, _LARGEST)
+    x[:, 0] = _LARGEST
+    x = (x.to(FP8).float().to(device) * (1 / 64 if layer.input_scale is None else layer.input_scale)).to(dtype)
+    ends = slice(-256, None)  # the last outputs: a float32 copy of a whole layer may not fit
+    expected = x.float() @ layer.weight[ends].float().T * layer.weight_scale[ends].T
+    expected = expected if layer.bias is None else expected + layer.bias[ends]
+    try:
+        error = float((layer.on(kernels)(x)[:, ends] - expected).norm() / expected.norm())
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as raised:  # compilers and drivers raise all kinds
+        return f"does not run on {device} ({first_line(raised)})"
+    return None if error < 0.02 else f"is wrong on {device}, by {error:.2g}"
 
 
 def load_fp8(

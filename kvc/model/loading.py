@@ -1,4 +1,4 @@
-"""Loads the weights straight to their device, and refuses a checkpoint that does not match its config."""
+"""Opens the weights, and refuses a checkpoint that does not match its config."""
 
 import copy
 import tempfile
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import safe_open
 from transformers import AutoModelForCausalLM
 
 from kvc.errors import KVCError
@@ -15,12 +16,17 @@ from kvc.model.configuration import quiet_transformers
 from kvc.model.fp8 import is_fp8, load_fp8
 
 _SAVED_BUFFERS = (".attn.bias", ".attn.masked_bias", ".inv_freq")  # masks and tables that older versions saved
+_STORED_DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 _FIELDS_THAT_DROP_TENSORS = {"num_hidden_layers", "n_layer", "attention_bias", "mlp_bias"}
 
 
 def load_model(
     checkpoint: Checkpoint, dtype: torch.dtype, device: torch.device, say: Callable[[str, str], None]
 ) -> Any:
+    """Plain weights stay on the host, mapped from their files where that is possible, until they are packed.
+
+    transformers would load them into one segment of a GPU's memory, which packing would leave full of holes.
+    """
     quantised = is_fp8(checkpoint.config)
     if quantised and checkpoint.adapter:
         raise KVCError("An adapter cannot be merged into FP8 weights. Set model.path to the unquantised model.")
@@ -29,7 +35,8 @@ def load_model(
         if quantised:
             model, report = load_fp8(files, checkpoint.config, dtype, device, say)
         else:
-            model, report = _load_plain(files, checkpoint.config, dtype, device)
+            as_stored = device.type != "cpu" and not checkpoint.adapter and _stored_dtype(files)
+            model, report = _load_plain(files, checkpoint.config, as_stored or dtype, torch.device("cpu"))
     if missing := sorted(report["missing_keys"]):
         raise KVCError(f"{checkpoint.name} has no weights for {missing[0]}. Name a whole causal language model.")
     if mismatched := sorted(report["mismatched_keys"]):
@@ -42,6 +49,15 @@ def load_model(
     if checkpoint.adapter:
         model = checkpoint.adapter.merge_into(model)
     return model.eval().requires_grad_(False)
+
+
+def _stored_dtype(files: list[Path]) -> torch.dtype | None:
+    """If all tensors have the same."""
+    kinds = set()
+    for path in (path for path in files if path.suffix == ".safetensors"):
+        with safe_open(path, framework="pt") as file:
+            kinds |= {file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118 - not a dict
+    return _STORED_DTYPES.get(kinds.pop()) if len(kinds) == 1 else None
 
 
 def _load_plain(files: list[Path], config: Any, dtype: torch.dtype, device: torch.device) -> tuple[Any, dict[str, Any]]:

@@ -1,27 +1,40 @@
 """The two forward passes: the prefill of one prompt, and a step of a batch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from kvc.cache.batch import Feed, Step
+from kvc.cache.batch import Feed
 from kvc.cache.pool import BlockPool
 from kvc.cache.tables import SequenceCache
+from kvc.kernels.heads import PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.methods.statistics import AttentionSum
-from kvc.model.families import Block, Decoder, Rotation
-from kvc.shape import ModelShape
+from kvc.model.families import Decoder, Rotation
+from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
 
 CHUNK_TOKENS = 1024  # a prefill's products and norms see this many tokens at once
 
 
 @dataclass(frozen=True)
+class StepInputs:
+    """All that the layers of a step read."""
+
+    hidden: Tensor  # [tokens, hidden]: the embeddings, which the layers change in place
+    rotation: Rotation
+    slots: Tensor  # [layers, tokens, KV heads, copies]
+    heads: PagedHeads
+
+
+@dataclass(frozen=True)
 class StepResult:
+    """It holds until the next step."""
+
     hidden: Tensor  # [tokens, hidden]
-    queries: Tensor | None  # [layers, recorded tokens, query heads, head_dim]
-    keys: Tensor | None
+    queries: Tensor  # [layers, tokens, query heads, head_dim] if they were recorded, and else the last layer's alone
+    keys: Tensor
 
 
 class ModelRunner:
@@ -38,56 +51,49 @@ class ModelRunner:
 
         The first `given` tokens are the prompt; any others were generated before a preemption.
         """
-        shape, pool, length = self.shape, cache.pool, len(token_ids)
-        hidden, rotation = self._embed(token_ids, range(length), [given] * length)
+        shape, length = self.shape, len(token_ids)
+        hidden, rotation = self.embed([Feed(token_ids, 0, given=given)])
         sums = hidden.new_empty(len(wanted), shape.layers, shape.query_heads, length, dtype=torch.float32)
-        rows = torch.arange(length * shape.kv_heads, device=pool.device)
-        for layer, block in enumerate(self.decoder.blocks):
-            query, key, value = self._project_in_chunks(block, hidden, rotation)
-            self.kernels.copy_rows(
-                key.flatten(0, 1), value.flatten(0, 1), rows, pool, cache.prompt_slots(layer, length)
-            )
+        whole, chunks = self.projections(hidden), runs(length, 1, CHUNK_TOKENS)
+        layer_runs = runs(shape.layers, length * shape.kv_heads, ENTRIES_AT_ONCE // 4)
+        all_slots = (slots for run in layer_runs for slots in cache.prompt_slots(run, length)[..., None])
+        for layer, (block, slots) in enumerate(zip(self.decoder.blocks, all_slots, strict=True)):
+            for chunk in chunks:
+                qkv, transform = block.project(hidden[chunk], tuple(part[chunk] for part in rotation))
+                self.kernels.store(qkv, transform, Projections(*(x[chunk] for x in whole)), cache.pool, slots[chunk])
             last = layer == shape.layers - 1  # nothing reads that layer's other tokens
-            attended, sums[:, layer] = self.kernels.prefill(query, key, value, block.scale, wanted, last)
-            del query, key, value
+            attended, sums[:, layer] = self.kernels.prefill(*whole, block.scale, wanted, last)
             hidden = hidden[-1:] if last else hidden
-            for start in range(0, len(hidden), CHUNK_TOKENS):
-                block.finish(hidden[start : start + CHUNK_TOKENS], attended[start : start + CHUNK_TOKENS])
+            for chunk in chunks[:1] if last else chunks:
+                block.finish(hidden[chunk], attended[chunk])
             del attended
         return self.logits(hidden)[0], dict(zip(wanted, sums, strict=True))
 
-    def step(self, feeds: Sequence[Feed], step: Step, pool: BlockPool, recorded: Sequence[int]) -> StepResult:
-        """Runs the fed tokens, and keeps the queries and keys of those in `recorded`."""
+    def embed(self, feeds: Sequence[Feed]) -> tuple[Tensor, Rotation]:
+        """As in transformers, given tokens count as fed together, and generated ones as fed one by one."""
         token_ids = [token for feed in feeds for token in feed.token_ids]
         positions = [feed.position + i for feed in feeds for i in range(len(feed.token_ids))]
-        given = [feed.given for feed in feeds for _ in feed.token_ids]
-        hidden, rotation = self._embed(token_ids, positions, given)
-        kept = torch.tensor(recorded, dtype=torch.int64, device=pool.device)
-        queries, keys = [], []
-        for block, slots, heads in zip(self.decoder.blocks, step.slots, step.heads, strict=True):
-            query, key, value = block.project(hidden, rotation)
-            self.kernels.copy_rows(key.flatten(0, 1), value.flatten(0, 1), step.kv_rows, pool, slots)
-            block.finish(hidden, self.kernels.paged_attention(query, pool, heads, block.scale))
-            if recorded:
-                queries.append(query[kept])
-                keys.append(key[kept])
-        return StepResult(hidden, *((torch.stack(queries), torch.stack(keys)) if recorded else (None, None)))
+        lengths = [max(feed.given, feed.position + i + 1) for feed in feeds for i in range(len(feed.token_ids))]
+        return self.decoder.embed(torch.tensor([token_ids, positions, lengths], dtype=torch.int64, device="cpu"))
 
-    def _embed(
-        self, token_ids: Sequence[int], positions: Sequence[int], given: Sequence[int]
-    ) -> tuple[Tensor, Rotation]:
-        """As in transformers, given tokens count as fed together, and generated ones as fed one by one."""
-        ids, places, lengths = torch.tensor([token_ids, positions, given], dtype=torch.int64, device="cpu")
-        return self.decoder.embed(ids, places, torch.maximum(lengths, places + 1))
+    def projections(self, hidden: Tensor, *layers: int) -> Projections:
+        """Room for the queries and keys of so many layers, and for one layer's values."""
+        shape, tokens = self.shape, len(hidden)
+        return Projections(
+            hidden.new_empty(*layers, tokens, shape.query_heads, shape.head_dim),
+            hidden.new_empty(*layers, tokens, shape.kv_heads, shape.head_dim),
+            hidden.new_empty(tokens, shape.kv_heads, shape.head_dim),
+        )
 
-    def _project_in_chunks(self, block: Block, hidden: Tensor, rotation: Rotation) -> Sequence[Tensor]:
-        if len(hidden) <= CHUNK_TOKENS:
-            return block.project(hidden, rotation)
-        heads = self.shape.query_heads, self.shape.kv_heads, self.shape.kv_heads
-        wholes = [hidden.new_empty(len(hidden), count, self.shape.head_dim) for count in heads]
-        for start in range(0, len(hidden), CHUNK_TOKENS):
-            chunk = slice(start, start + CHUNK_TOKENS)
-            parts = block.project(hidden[chunk], tuple(part[chunk] for part in rotation))
-            for whole, part in zip(wholes, parts, strict=True):
-                whole[chunk] = part
-        return wholes
+    def step(self, inputs: StepInputs, pool: BlockPool, room: Projections) -> StepResult:
+        """The layers of a step, and what a CUDA graph covers: nothing here reads from the host or waits for it."""
+        hidden, heads, kernels = inputs.hidden, inputs.heads, self.kernels
+        if kernels.takes_work_lists:
+            heads = replace(heads, work=kernels.list_work(heads))
+        outs = [Projections(query, key, room.value) for query, key in zip(room.query, room.key, strict=True)]
+        layers = zip(self.decoder.blocks, inputs.slots, heads.by_layer(), strict=True)
+        for layer, (block, slots, layer_heads) in enumerate(layers):
+            out = outs[layer % len(outs)]
+            kernels.store(*block.project(hidden, inputs.rotation), out, pool, slots)
+            block.finish(hidden, kernels.paged_attention(out.query, pool, layer_heads, block.scale))
+        return StepResult(hidden, room.query, room.key)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from enum import Enum
 
-from kvc.cache.fork import Selection
+from kvc.cache.selection import Selection
 from kvc.methods.base import Method, Triggers
 from kvc.methods.prompt import Draft
 
@@ -47,4 +47,4 @@ class Job:
     role: Role
     room: int  # the tokens that it may feed
     after_drafts: int = 0
-    blocks_at_end: int | None = None  # kept, since counting them waits for the device
+    blocks_at_end: int | None = None

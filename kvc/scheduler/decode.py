@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from kvc.cache.batch import Feed, Step
-from kvc.cache.pool import BlockPool
+from kvc.cache.batch import CacheBatch, Demand, Feed
+from kvc.kernels.transfer import upload
+from kvc.model.graphs import Stepper
 from kvc.model.runner import ModelRunner
 from kvc.scheduler.cell import Role
 from kvc.scheduler.sampling import divergence, greedy, not_finite
@@ -18,7 +19,8 @@ def plan_feeds(sequences: list[Sequence]) -> list[Feed]:
     return [sequence.feed(max(share, 1)) for sequence in sequences]
 
 
-def decode(runner: ModelRunner, pool: BlockPool, sequences: list[Sequence], feeds: list[Feed], step: Step) -> None:
+def decode(stepper: Stepper, batch: CacheBatch, sequences: list[Sequence], feeds: list[Feed], demand: Demand) -> None:
+    runner = stepper.runner
     sampled: list[tuple[Sequence, int]] = []  # each with its row of the step
     drafted: list[tuple[Sequence, int]] = []
     probed: list[tuple[Sequence, int, Tensor]] = []
@@ -36,11 +38,13 @@ def decode(runner: ModelRunner, pool: BlockPool, sequences: list[Sequence], feed
             if sequence.role is Role.DRAFT:
                 drafted.append((sequence, end - 1))
 
-    result = runner.step(feeds, step, pool, [row for _, row in drafted])
-    if result.queries is not None and result.keys is not None:
+    result = stepper.step(batch, feeds, batch.append(feeds, demand), records_queries=bool(drafted))
+    if drafted:
+        rows = upload([row for _, row in drafted], result.hidden.device)
+        queries, keys = result.queries[:, rows], result.keys[:, rows]
         for index, (sequence, _) in enumerate(drafted):
-            sequence.queries.append(result.queries[:, index])
-            sequence.keys.append(result.keys[:, index])
+            sequence.queries.append(queries[:, index])
+            sequence.keys.append(keys[:, index])
     if sampled:
         _sample(runner, [sequence for sequence, _ in sampled], _rows(result.hidden, [row for _, row in sampled]))
     if probed:
@@ -60,9 +64,10 @@ def _sample(runner: ModelRunner, sequences: list[Sequence], hidden: Tensor) -> N
         for row, sequence in enumerate(sequences)
         if not sequence.token_ids and not sequence.request.stop_at_first_token
     }
-    for row, (sequence, token) in enumerate(zip(sequences, greedy(runner.logits(hidden), banned), strict=True)):
-        if sequence.is_reference:
-            sequence.hidden.append(hidden[row].clone())  # far smaller than its logits
+    if references := [row for row, sequence in enumerate(sequences) if sequence.is_reference]:
+        for row, state in zip(references, hidden[upload(references, hidden.device)], strict=True):
+            sequences[row].hidden.append(state)  # far smaller than its logits
+    for sequence, token in zip(sequences, greedy(runner.logits(hidden), banned), strict=True):
         if token < 0:
             sequence.error = not_finite()
         else:
@@ -70,4 +75,4 @@ def _sample(runner: ModelRunner, sequences: list[Sequence], hidden: Tensor) -> N
 
 
 def _rows(hidden: Tensor, rows: list[int]) -> Tensor:
-    return hidden if len(rows) == len(hidden) else hidden[torch.tensor(rows, device=hidden.device)]
+    return hidden if len(rows) == len(hidden) else hidden[upload(rows, hidden.device)]

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kvc.cache.fork import Selection
 from kvc.cache.pool import BlockPool
+from kvc.cache.selection import Selection, select
 from kvc.cache.tables import SequenceCache
 from kvc.errors import KVCError
 from kvc.methods.base import Method
@@ -64,9 +65,8 @@ class SharedPrefill:
     def run(self) -> None:
         """Prefills. A second run only restores the cache that a fork used up."""
         shape = self.runner.shape
-        lengths = torch.full((shape.layers, shape.kv_heads), self.length, device=self.pool.device)
-        self.source = SequenceCache(self.pool, lengths + self.room)
-        self.source.resize(lengths.flatten())
+        lengths = np.full((shape.layers, shape.kv_heads), self.length)
+        self.source = SequenceCache.of(self.pool, lengths, lengths + self.room)
         if self.first_token is not None:
             self.runner.prefill(self.token_ids, self.source, (), len(self.request.token_ids))
             return
@@ -93,18 +93,7 @@ class SharedPrefill:
         for cell in self.cells:
             if cell.method and cell.open_jobs and cell.selection is None and not cell.failed:
                 groups.setdefault(cell if cell.drafts else cell.method.ranking_key(), []).append((cell, cell.method))
-        errors = []
-        for group in groups.values():
-            ranking = None
-            for cell, method in group:
-                try:
-                    ranking = ranking or self._rank(method, cell.drafts)
-                    cell.selection = self._select(method, ranking, cell.budget)
-                    self._record_size(cell, cell.selection)
-                except torch.OutOfMemoryError:
-                    raise
-                except Exception as error:  # a method can be anyone's code
-                    errors.append((cell, error))
+        errors = [error for group in groups.values() for error in self._choose_together(group)]
         if all(cell.failed or len(cell.drafts) == cell.drafts_wanted for cell in self.cells):
             self._sums = {}
         return errors
@@ -144,9 +133,9 @@ class SharedPrefill:
             self.admission.kv_blocks.setdefault(index, shape.blocks(self.length, layout))
         # Repeated heads give the same tokens as grouped ones. Only throughput must pay for them.
         if charge_layout and layouts == {"repeated"} and not self.request.fidelity:
-            counts = torch.full((shape.layers, shape.query_heads), self.length, device=self.pool.device)
+            counts = np.full((shape.layers, shape.query_heads), self.length)
             positions = torch.arange(self.length, dtype=torch.int32, device=self.pool.device)
-            whole.selection = Selection.of_best(positions.expand(*counts.shape, -1), counts, None)
+            whole.selection = Selection(counts, positions.repeat(counts.size), None)
         return [whole, *cells] if whole.indices or self.request.fidelity else cells
 
     def _make_jobs(self, cell: Cell) -> list[Job]:
@@ -179,21 +168,37 @@ class SharedPrefill:
         expected = (shape.layers, shape.cache_heads(method.layout), self.length)
         if tuple(scores.shape) != expected:
             raise KVCError(f"{name}.score gave {tuple(scores.shape)}. The {method.layout} layout needs {expected}.")
-        if scores.isnan().any():
-            raise KVCError(f"{name}.score gave NaN. Mend the method, or try a wider precision.")
-        return Ranking(scores.float(), method.protected())
+        return Ranking(scores.to(self.pool.device, torch.float32), method.protected())
 
-    def _select(self, method: Method, ranking: Ranking, budget: int) -> Selection:
-        counts = method.allocate(ranking, budget).to(self.pool.device, torch.int64)
-        if counts.shape != (ranking.layers, ranking.heads):
-            raise KVCError(f"{type(method).__name__}.allocate must give [layers, heads], not {tuple(counts.shape)}.")
-        counts = counts.clamp(max(ranking.protected, 1), self.length)
-        return Selection.of_best(ranking.best(int(counts.max())), counts, ranking.scores if method.triggers() else None)
-
-    def _record_size(self, cell: Cell, selection: Selection) -> None:
-        if not self.admission.generated:
-            self.admission.kv_blocks[cell.indices[0]] = selection.blocks
+    def _choose_together(self, group: list[tuple[Cell, Method]]) -> list[tuple[Cell, Exception]]:
+        """For the cells that share a ranking. It waits for the device once."""
+        ranking, wanted, errors = None, {}, []
+        for cell, method in group:
+            try:
+                ranking = ranking or self._rank(method, cell.drafts)
+                counts = method.allocate(ranking, cell.budget).to(self.pool.device, torch.int64)
+                if counts.shape != (ranking.layers, ranking.heads):
+                    name = type(method).__name__
+                    raise KVCError(f"{name}.allocate must give [layers, heads], not {tuple(counts.shape)}.")
+                wanted[cell] = counts
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # a method can be anyone's code
+                errors.append((cell, error))
+        if ranking is None or not wanted:
+            return errors
+        has_nan, *read = torch.stack([ranking.scores.isnan().any(-1).long(), *wanted.values()]).numpy(force=True)
+        if has_nan.any():
+            message = "{}.score gave NaN. Mend the method, or try a wider precision."
+            return errors + [(cell, KVCError(message.format(type(cell.method).__name__))) for cell in wanted]
+        clipped = [counts.clip(max(ranking.protected, 1), self.length) for counts in read]
+        scores = ranking.scores if any(cell.triggers for cell in wanted) else None
+        for cell, selection in zip(wanted, select(ranking.positions, clipped, scores, self.pool.device), strict=True):
+            cell.selection = selection
+            if not self.admission.generated:
+                self.admission.kv_blocks[cell.indices[0]] = selection.blocks
+        return errors
 
     def _read(self, storage: Tensor, layer: int) -> Tensor:
         assert self.source is not None, "selections are made only while the prefill is held"
-        return storage[self.source.prompt_slots(layer, self.length)].unflatten(0, (self.length, -1))
+        return storage[self.source.prompt_slots(slice(layer, layer + 1 or None), self.length)[0]]

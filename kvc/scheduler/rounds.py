@@ -5,11 +5,9 @@ from typing import Literal
 
 from kvc.cache.eviction import Eviction
 from kvc.scheduler.sequence import Sequence
-from kvc.shape import BLOCK_SIZE
+from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE
 
 Event = Literal["step", "prefill", "pressure"]
-
-ENTRIES_AT_ONCE = 1 << 24  # a larger round is sorted in parts, to bound its memory
 
 
 def plan_round(sequences: list[Sequence], event: Event, shared_clock: bool, limit: int | None) -> list[Eviction]:

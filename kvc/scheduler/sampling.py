@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError
+from kvc.kernels.transfer import upload
 
 
 def greedy(logits: Tensor, banned: Mapping[int, Collection[int]]) -> list[int]:
     """Each row's likeliest token that is not banned for it, or -1 where the logits are not finite."""
     pairs = [(row, token) for row, tokens in banned.items() for token in tokens]
     if pairs:
-        flat = torch.tensor([row * logits.shape[1] + token for row, token in pairs], device=logits.device)
+        flat = upload([row * logits.shape[1] + token for row, token in pairs], logits.device)
         logits = logits.flatten().index_fill(0, flat, -torch.inf).view_as(logits)
     best, tokens = logits.max(-1)
     return torch.where(best.isfinite(), tokens, -1).tolist()

@@ -6,13 +6,16 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from kvc.cache.batch import CacheBatch
 from kvc.cache.eviction import evict
 from kvc.cache.fork import compress_in_place, fork
 from kvc.cache.pool import BlockPool
+from kvc.cache.selection import Selection
 from kvc.errors import KVCError
+from kvc.model.graphs import Stepper
 from kvc.model.runner import ModelRunner
 from kvc.request import Failure, Output, Request
 from kvc.scheduler.cell import Cell, Job, Role
@@ -43,8 +46,16 @@ class Counters:
 class Scheduler:
     """Prefills go before decoding. Only one prefill at a time waits for room, so two never block each other."""
 
-    def __init__(self, runner: ModelRunner, pool: BlockPool, policy: Policy, requests: Iterable[Request]) -> None:
+    def __init__(
+        self,
+        runner: ModelRunner,
+        pool: BlockPool,
+        policy: Policy,
+        requests: Iterable[Request],
+        stepper: Stepper | None = None,
+    ) -> None:
         self.runner, self.pool, self.policy = runner, pool, policy
+        self.stepper = stepper or Stepper(runner, pool)
         self.waiting = deque(Admission(r, range(len(r.methods))) for r in requests if r.methods)
         self.prefill: SharedPrefill | None = None
         self.running: list[Sequence] = []
@@ -108,37 +119,48 @@ class Scheduler:
         with self._compressing():
             for cell, error in prefill.choose():
                 self._fail(prefill, cell, error)
-            for job in prefill.ready_jobs():
-                if len(self.running) < self.policy.max_sequences:
-                    self._launch(prefill, job, in_place=len(prefill.jobs) == 1 and not prefill.borrowed)
+            self._launch(prefill, prefill.ready_jobs())
             if not self.running and prefill.jobs:  # no fork fits beside the prefill, and waiting frees nothing
                 job = prefill.ready_jobs()[0]
-                if not self._launch(prefill, job, in_place=True):
+                if not self._launch(prefill, [job], use_up=True):
                     tokens = self.runner.shape.tokens(self._blocks_at_end(prefill, job))
                     message = f"A cell does not fit the pool. Raise engine.cache_tokens to {tokens} or more."
                     self._fail(prefill, job.cell, KVCError(message))
         return len(prefill.jobs) < before
 
-    def _launch(self, prefill: SharedPrefill, job: Job, in_place: bool) -> bool:
-        source, selection, request = prefill.source, job.cell.selection, prefill.request
+    def _launch(self, prefill: SharedPrefill, jobs: list[Job], use_up: bool = False) -> bool:
+        """Starts the jobs that fit, and forks their caches together. The prompt's last job takes over its blocks."""
+        source, request, available = prefill.source, prefill.request, self._available()
         assert source is not None
-        at_end = self._blocks_at_end(prefill, job)
-        # Only a plain answer can be resumed by prefilling its tokens again.
-        resumable = job.role is Role.ANSWER and not request.fidelity and not len(request.question_ids)
-        reserved = None if self.policy.preempt and resumable else at_end
-        needed = reserved or (selection.blocks if selection else source.blocks)
-        reused = source.blocks if in_place or selection is None else 0
-        if needed - reused > self._available() or at_end > self.pool.size:
-            return False
-        if selection is None:
-            cache, prefill.borrowed = source, True
-        elif in_place:
-            cache, prefill.source = compress_in_place(source, selection, job.room, self.runner.kernels), None
-        else:
-            cache = fork(source, selection, job.room, self.runner.kernels)
-        prefill.jobs.remove(job)
-        self.running.append(Sequence(prefill, job, cache, reserved))
-        return True
+        started: dict[Job, int | None] = {}  # with the blocks reserved for each
+        copied: dict[Job, Selection] = {}
+        for job in jobs:
+            if len(self.running) + len(started) >= self.policy.max_sequences:
+                break
+            selection, at_end = job.cell.selection, self._blocks_at_end(prefill, job)
+            in_place = use_up or (len(prefill.jobs) == 1 and not prefill.borrowed)
+            # Only a plain answer can be resumed by prefilling its tokens again.
+            resumable = job.role is Role.ANSWER and not request.fidelity and not len(request.question_ids)
+            reserved = None if self.policy.preempt and resumable else at_end
+            needed = reserved or (selection.blocks if selection else source.blocks)
+            needed -= source.blocks if in_place or selection is None else 0
+            if needed > available or at_end > self.pool.size:
+                continue
+            available -= needed
+            started[job] = reserved
+            prefill.jobs.remove(job)
+            if selection is None:
+                prefill.borrowed = True
+            elif not in_place:
+                copied[job] = selection
+
+        kernels, rooms = self.runner.kernels, [job.room for job in copied]
+        caches = dict(zip(copied, fork(source, list(copied.values()), rooms, kernels), strict=True)) if copied else {}
+        for job, reserved in started.items():
+            if job.cell.selection and job not in copied:
+                caches[job], prefill.source = compress_in_place(source, job.cell.selection, job.room, kernels), None
+            self.running.append(Sequence(prefill, job, caches.get(job, source), reserved))
+        return bool(started)
 
     def _blocks_at_end(self, prefill: SharedPrefill, job: Job) -> int:
         if job.blocks_at_end is None:
@@ -162,7 +184,7 @@ class Scheduler:
             demand = self._batch().demand(feeds)
         self.counters.steps += 1
         self.counters.max_batch = max(self.counters.max_batch, len(self.running))
-        decode(self.runner, self.pool, self.running, feeds, self._batch().append(feeds, demand))
+        decode(self.stepper, self._batch(), self.running, feeds, demand)
         self._compress("step")
 
     def _batch(self) -> CacheBatch:
@@ -208,7 +230,7 @@ class Scheduler:
             return
         prefill.borrowed = False
         if prefill.jobs:
-            sequence.cache.resize(torch.full_like(sequence.cache.lengths, prefill.length))
+            sequence.cache.cut(np.full(len(sequence.cache.lengths), prefill.length))
         prefill.release_if_unused()
 
     def _retire(self, sequence: Sequence) -> None:

@@ -37,6 +37,20 @@ def write_twins(folder, preset, status):
     twin.save_pretrained(folder / "twin")
 
 
+@pytest.mark.parametrize("fault", [lambda product: product * 1.1, lambda product: 1 / 0], ids=["wrong", "failing"])
+def test_a_faulty_scaled_product_gives_way_to_widening(tmp_path, monkeypatch, fault):
+    write_twins(tmp_path, "FP8", "frozen")
+    monkeypatch.setattr(fp8, "has_scaled_products", lambda device: True)
+    monkeypatch.setattr(torch, "_scaled_mm", lambda *a, real=torch._scaled_mm, **k: fault(real(*a, **k)))
+    said, request = {}, kvc.Request(tiny.prompt(40), max_new_tokens=3)
+    found, expected = (
+        tiny.answer_with_logits(kvc.LLM(tmp_path / name, "float32", say=said.setdefault), request)[1]
+        for name in ("fp8", "twin")
+    )
+    assert "scaled product" in said["fp8"] and "stay wide" in said["fp8"]
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("scaled", [False, True], ids=["widened", "scaled"])
 @pytest.mark.parametrize("status", ["frozen", "compressed"])
 @pytest.mark.parametrize("preset", ["FP8", "FP8_DYNAMIC"])

@@ -6,7 +6,8 @@ import kvc_baselines as baselines
 from kvc.cache.pool import BlockPool
 from kvc.kernels.check import compare_kernels
 from kvc.kernels.cuda.backend import TritonKernels
-from kvc.kernels.interface import PagedHeads
+from kvc.kernels.heads import PagedHeads
+from kvc.kernels.reference import ReferenceKernels
 
 import continual_cases
 import tiny
@@ -25,10 +26,34 @@ def test_kernels_match_the_oracle(device, dtype, group, head_dim):
     assert failures(device, dtype, group, head_dim, (1, 16, 83)) == []
 
 
-@pytest.mark.parametrize("splits", [32, 2])
-def test_long_heads_are_split(device, splits, monkeypatch):
-    monkeypatch.setattr("kvc.kernels.cuda.backend.MAX_SPLITS", splits)
+@pytest.mark.parametrize("programs", [2048, 3])
+def test_long_heads_are_split_among_the_programs(device, programs, monkeypatch):
+    monkeypatch.setattr("kvc.kernels.cuda.backend.MOST_PROGRAMS", programs)
     assert failures(device, torch.float16, 2, 64, (257, 600)) == []
+
+
+def test_a_work_list_holds_the_stretches_there_are(device):
+    lengths = [[10240, 0, *[128] * 300, 257], [8192, 8193, *[1] * 300, 70000]]
+    readers = torch.tensor([(0, 1, reader % 3) for reader in range(303)], dtype=torch.int32, device=device)
+    on_device = torch.tensor(lengths, dtype=torch.int32, device=device)
+    heads = PagedHeads(readers, on_device.long(), on_device, readers, 70000, 1, 0, max(map(sum, lengths)))
+    stretches = [[20, 0, *[1] * 300, 2], [32, 17, *[1] * 300, 31]]
+    for work in (TritonKernels().list_work(heads), ReferenceKernels().list_work(heads)):
+        for layer, counts in enumerate(stretches):
+            expected = [32 * reader + split for reader, count in enumerate(counts) for split in range(count)]
+            assert work.items[layer, : work.total[layer]].tolist() == expected
+            scored = [length * (reader % 3 > 0) for reader, length in enumerate(lengths[layer])]
+            assert work.logit_starts[layer].tolist() == [sum(scored[:reader]) for reader in range(303)]
+    assert heads.most_splits < 2 * max(map(sum, stretches))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_every_fp8_number_is_widened_exactly_inside_the_product(device, dtype):
+    codes = torch.tensor([code for code in range(256) if code % 128 != 127], dtype=torch.uint8, device=device)
+    weight = torch.stack([codes.roll(shift) for shift in range(70)]).view(torch.float8_e4m3fn)
+    scales = 2.0 ** -(torch.arange(70, device=device) % 3)
+    found = TritonKernels().fp8_product(torch.eye(254, dtype=dtype, device=device), weight, scales)
+    assert torch.equal(found.float(), weight.float().T * scales)
 
 
 def test_offsets_pass_two_to_the_31(device):

@@ -97,7 +97,7 @@ def test_the_check_before_a_run_stops_a_wrong_kernel():
         def paged_attention(self, query, pool, heads, scale):
             return super().paged_attention(query, pool, heads, scale * 1.1)
 
-    shape = kvc.ModelShape(1, 8, 2, 64, 0, 0, 0, 0)
+    shape = kvc.ModelShape(1, 8, 2, 64, 0, 48, 80, 0)
     verify_kernels(ReferenceKernels(), CPU, torch.bfloat16, shape)
     with pytest.raises(kvc.KVCError, match=r"paged attention is wrong.*engine\.backend=torch"):
         verify_kernels(OffByOneScale(), CPU, torch.bfloat16, shape)

@@ -32,7 +32,7 @@ def test_tokens_equal_transformers_generate(tiny_model, family, sizes, backend, 
     folder = tiny_model(family, **sizes)
     prompts = [tiny.prompt(length, seed=length) for length in (1, 16, 131)]
     outputs = kvc.LLM(folder, backend=backend, device="cpu").generate(prompts, max_new_tokens=20, ignore_eos=True)
-    model = transformers.AutoModelForCausalLM.from_pretrained(folder)
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder, attn_implementation="eager")
     assert [output.token_ids for output in outputs] == [greedy(model, prompt, 20) for prompt in prompts]
 
 

@@ -78,7 +78,7 @@ def test_a_finished_draft_keeps_no_pool_alive(tiny_model):
     gc.disable()
     try:
         llm.generate([tiny.prompt(100)], kvc.KVCLookahead(cache_size=48), 4)
-        pool, llm.pool = weakref.ref(llm.pool), None
+        pool, llm.pool, llm._stepper = weakref.ref(llm.pool), None, None
         assert pool() is None
     finally:
         gc.enable()

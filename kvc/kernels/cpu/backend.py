@@ -9,10 +9,26 @@ from torch.nn import functional
 from kvc.cache.pool import BlockPool, large_empty
 from kvc.errors import KVCError
 from kvc.kernels.cpu.library import Library, load_library
-from kvc.kernels.interface import Kernels, Layer, PagedHeads, observed_queries
+from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
+from kvc.kernels.interface import Kernels, observed_queries
+from kvc.kernels.products import Product, joined, joined_bias
 from kvc.methods.statistics import AttentionSum
 
 _ARENA_WORDS = 1 << 24
+
+
+class PackedProduct(Product):
+    def __init__(self, library: Library, panels: Tensor, bias: Tensor | None, outputs: int) -> None:
+        self.library, self.panels, self.bias, self.outputs = library, panels, bias, outputs
+
+    def __call__(self, x: Tensor) -> Tensor:
+        out = x.new_empty(x.shape[0], self.outputs)
+        self.library.call("linear", x.dtype, x.contiguous(), self.panels, self.bias, out, *x.shape, self.outputs, 0)
+        return out
+
+    def add_to(self, residual: Tensor, x: Tensor) -> None:
+        operands = x.contiguous(), self.panels, self.bias, residual
+        self.library.call("linear", x.dtype, *operands, *x.shape, self.outputs, 1)
 
 
 class CpuKernels(Kernels):
@@ -24,6 +40,11 @@ class CpuKernels(Kernels):
             raise KVCError("The C++ kernels were not built. Reinstall with a C++17 compiler that has OpenMP.")
         self.library = library
         self._arena = large_empty(0, torch.int32, torch.device("cpu"))
+
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+        operands = *(transform.rotation or (None, None)), *(transform.norms or (None, None))
+        sizes = *slots.shape, *out.query.shape[1:], transform.epsilon
+        self.library.call("store", qkv.dtype, qkv, *out, pool.keys, pool.values, slots, *operands, *sizes)
 
     def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
         arguments = keys, values, pool.keys, pool.values, rows.long(), slots.long(), len(slots), keys.shape[1]
@@ -64,27 +85,19 @@ class CpuKernels(Kernels):
         self.library.call("prefill", query.dtype, query, key, value, out, statistics, sums, *sizes, scale)
         return sums
 
-    def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Layer:
+    def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Product:
         # PyTorch's products use the matrix units of CPUs that have them, and ours do not.
         has_matrix_units = getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
         if weights[0].shape[1] % 2 or (has_matrix_units and weights[0].dtype == torch.bfloat16):
             return super().linear(weights, biases)
-        present = [bias for bias in biases if bias is not None]
-        weight, bias = torch.cat(list(weights)), torch.cat(present) if present else None
-        (outputs, inputs), columns = weight.shape, self.library.panel_columns
+        weight = joined(weights)
+        outputs, columns = len(weight), self.library.panel_columns
         words = functional.pad(weight, (0, 0, 0, -outputs % columns)).contiguous().view(torch.int32)
         if len(self._arena) < words.numel():  # one layer's weights are too few for huge pages
             self._arena = large_empty(max(words.numel(), _ARENA_WORDS), torch.int32, words.device)
         panels, self._arena = self._arena[: words.numel()], self._arena[words.numel() :]
         panels.view(-1, words.shape[1], columns).copy_(words.view(-1, columns, words.shape[1]).transpose(1, 2))
-
-        def multiply(x: Tensor) -> Tensor:
-            rows = x.shape[0]
-            out = x.new_empty(rows, outputs)
-            self.library.call("linear", x.dtype, x.contiguous(), panels, bias, out, rows, inputs, outputs)
-            return out
-
-        return multiply
+        return PackedProduct(self.library, panels, joined_bias(weights, biases), outputs)
 
     def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         x = x.contiguous()
@@ -95,11 +108,4 @@ class CpuKernels(Kernels):
     def gated_silu(self, gate_up: Tensor) -> Tensor:
         out = gate_up.new_empty(gate_up.shape[0], gate_up.shape[1] // 2)
         self.library.call("gated_silu", out.dtype, gate_up, out, *out.shape)
-        return out
-
-    def rotate(self, x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-        tokens, heads, dim = x.shape
-        x = x if x[0].is_contiguous() else x.contiguous()  # tokens may be any distance apart
-        out = x.new_empty(x.shape)
-        self.library.call("rotate", x.dtype, x[0], cos, sin, out, tokens, x.stride(0), heads, dim)
         return out

@@ -16,13 +16,13 @@ INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512_bf16")  # in the order
 
 # What follows (bf16, threads) in src/api.h: p is a pointer, i an int64, f a float.
 _SIGNATURES = {
-    "linear": "ppppiii",
+    "linear": "ppppiiii",
     "prefill": "ppppppiiiiiif",
     "paged_attention": "pppppppppiiiif",
     "copy_rows": "ppppppii",
     "rms_norm": "pppiif",
     "gated_silu": "ppii",
-    "rotate": "ppppiiii",
+    "store": "pppppppppppiiiiif",
 }
 _TENSORS = (Tensor, torch.nn.Parameter)  # isinstance on tensors is slow, and this runs 300 times a step
 _C_TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "f": ctypes.c_float}

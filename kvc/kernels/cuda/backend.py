@@ -1,6 +1,12 @@
-"""The kernel interface on Triton. Nothing here waits for the device."""
+"""The kernel interface on Triton. Nothing here waits for the device.
 
+A kernel's binary depends on the model's sizes and precision alone, so the check at start-up runs each one that a
+run can use.
+"""
+
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,15 +14,19 @@ from torch import Tensor
 from triton import cdiv, next_power_of_2
 
 from kvc.cache.pool import BlockPool
-from kvc.kernels.cuda import paged, statistics
-from kvc.kernels.interface import Kernels, PagedHeads, observed_queries
+from kvc.kernels.cuda import fp8, paged, rowwise, statistics
+from kvc.kernels.heads import HeadTransform, PagedHeads, Projections, WorkList
+from kvc.kernels.interface import Kernels, observed_queries
+from kvc.kernels.transfer import upload
 from kvc.methods.statistics import AttentionSum
 
-MAX_SPLITS = 32  # 8 KV heads of one long sequence then make 256 programs
+MOST_PROGRAMS = 2048  # they share a longer work list; this is several waves on the largest cards
+_ALL_QUERIES = 1 << 30
 
 
 class TritonKernels(Kernels):
     name = "triton"
+    takes_work_lists = True
 
     def launch(self, kernel: Any, grid: tuple[int, ...], *arguments: Any, **settings: int) -> None:
         self.run(kernel, grid, arguments, {"num_warps": 4, "num_stages": 2} | settings)
@@ -25,58 +35,46 @@ class TritonKernels(Kernels):
         """Every launch passes through here, so that tests can compile exactly what the engine runs."""
         kernel[grid](*arguments, **settings)
 
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+        (tokens, kv_heads, dim), unused = out.key.shape, (qkv, qkv)
+        group = out.query.shape[1] // kv_heads
+        operands = *(transform.rotation or unused), *(transform.norms or unused), transform.epsilon
+        switches = len(transform.rotation), len(transform.norms), slots.shape[2]
+        sizes = {"DIM": dim, "GROUP": group, "TILE": next_power_of_2(group), "num_warps": 2}
+        cache = pool.keys, pool.values, slots
+        self.launch(rowwise.store, (tokens, kv_heads), qkv, *out, *cache, *operands, *switches, **sizes)
+
     def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
         if count := len(slots):
-            arguments = keys.contiguous(), values.contiguous(), rows.long().contiguous(), pool.keys, pool.values
-            self.launch(
-                paged.copy_rows,
-                (cdiv(count, 32),),
-                *arguments,
-                slots.long().contiguous(),
-                count,
-                DIM=keys.shape[1],
-                TILE=32,
-            )
+            origin = keys.contiguous(), values.contiguous(), rows.long().contiguous()
+            target = pool.keys, pool.values, slots.long().contiguous()
+            self.launch(paged.copy_rows, (cdiv(count, 32),), *origin, *target, count, DIM=keys.shape[1], TILE=32)
+
+    def list_work(self, heads: PagedHeads) -> WorkList:
+        lengths, capacity = heads.lengths, heads.most_splits
+        layers, readers = lengths.shape
+        work = WorkList(
+            lengths.new_empty(layers, capacity), lengths.new_empty(layers), heads.starts.new_empty(layers, readers)
+        )
+        sizes = readers, lengths.stride(0), capacity
+        self.launch(paged.list_work, (layers,), lengths, heads.readers, *work, *sizes, TILE=128)
+        return work
 
     def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
         query = query.contiguous()
-        rows, dim, readers = query.shape[0] * query.shape[1], query.shape[2], len(heads.lengths)
-        splits, scoring = min(MAX_SPLITS, cdiv(heads.longest, paged.LEAST_SPLIT.value)), heads.scored_entries > 0
+        dim, group, splits = query.shape[2], heads.largest_group, heads.most_splits
+        work = heads.work or [part[0] for part in self.list_work(replace(heads, lengths=heads.lengths[None]))]
         out = torch.empty_like(query)
-        part_out = query.new_empty(rows, splits, dim, dtype=torch.float32)
-        part_log_total = query.new_empty(rows, splits, dtype=torch.float32)
-        logits, logit_starts = part_log_total, heads.starts  # placeholders, untouched without scoring
-        if scoring:
-            scored = heads.lengths * (heads.readers[:, 2] > 0)
-            logits = query.new_empty(heads.largest_group, heads.scored_entries, dtype=torch.float32)
-            logit_starts = scored.cumsum(0) - scored
-        shared = heads.table, heads.starts, heads.lengths, heads.readers, part_out, part_log_total, logits, logit_starts
-        sizes, group = (splits, heads.scored_entries), next_power_of_2(heads.largest_group)
-        settings = {"DIM": dim, "MAX_SPLITS": MAX_SPLITS, "SCORING": scoring}
+        scratch = (
+            query.new_empty(splits, group, dim, dtype=torch.float32),
+            query.new_empty(splits, group, dtype=torch.float32),
+            query.new_empty(group, max(heads.scored_entries, 1), dtype=torch.float32),
+        )
+        shared = heads.table, heads.starts, heads.lengths, heads.readers, *work, *scratch, heads.scored_entries
+        grid, rows, sizes = (min(splits, MOST_PROGRAMS),), next_power_of_2(group), {"DIM": dim, "GROUP": group}
         cache = pool.keys, pool.values
-        self.launch(
-            paged.attend_split,
-            (readers, splits),
-            query,
-            *cache,
-            *shared,
-            scale,
-            *sizes,
-            GROUP=max(group, 16),
-            TILE=64,
-            **settings,
-        )
-        self.launch(
-            paged.join_splits,
-            (readers, splits if scoring else 1),
-            out,
-            pool.scores,
-            *shared,
-            *sizes,
-            GROUP=group,
-            TILE=128,
-            **settings,
-        )
+        self.launch(paged.attend_split, grid, query, *cache, *shared, scale, ROWS=max(rows, 16), TILE=64, **sizes)
+        self.launch(paged.join_splits, grid, out, pool.scores, *shared, ROWS=rows, TILE=128, **sizes)
         return out
 
     def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
@@ -85,24 +83,35 @@ class TritonKernels(Kernels):
         sums = query.new_empty(len(wanted), heads, length, dtype=torch.float32)
         if not wanted:
             return sums
-        log_total = query.new_empty(heads, queries, dtype=torch.float32)
+        inputs, sizes = (query, key, query.new_empty(heads, queries, dtype=torch.float32)), (scale, queries, length)
         settings = {"HEADS": heads, "KV_HEADS": kv_heads, "DIM": dim, "QUERY_TILE": 64, "KEY_TILE": 64}
-        self.launch(
-            statistics.log_totals, (cdiv(queries, 64), heads), query, key, log_total, scale, queries, length, **settings
-        )
-        for out, statistic in zip(sums, wanted, strict=True):
-            rule = queries - statistic.query_count(queries), statistic.power, min(statistic.skip, length)
-            self.launch(
-                statistics.sum_by_key,
-                (cdiv(length, 64), heads),
-                query,
-                key,
-                log_total,
-                out,
-                scale,
-                queries,
-                length,
-                *rule,
-                **settings,
-            )
+        self.launch(statistics.log_totals, (cdiv(queries, 64), heads), *inputs, *sizes, **settings)
+        grid, rules = (cdiv(length, 64), heads, len(wanted)), _rules(tuple(wanted), query.device)
+        self.launch(statistics.sum_by_key, grid, *inputs, rules, sums, *sizes, **settings)
         return sums
+
+    def fp8_product(self, x: Tensor, weight: Tensor, scales: Tensor) -> Tensor:
+        rows, (outputs, inputs) = len(x), weight.shape
+        out = x.new_empty(rows, outputs)
+        operands = x.contiguous(), weight.view(torch.uint8), scales, out, rows
+        grid = cdiv(rows, 64), cdiv(outputs, 64)
+        self.launch(fp8.widening_product, grid, *operands, INPUTS=inputs, OUTPUTS=outputs, TILE=64, num_stages=3)
+        return out
+
+    def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+        x, width = x.contiguous(), len(weight)
+        out, sizes = torch.empty_like(x), {"WIDTH": width, "TILE": next_power_of_2(width), "num_warps": 8}
+        self.launch(rowwise.rms_norm, (x.numel() // width,), x, weight, out, epsilon, **sizes)
+        return out
+
+    def gated_silu(self, gate_up: Tensor) -> Tensor:
+        rows, width = len(gate_up), gate_up.shape[1] // 2
+        out = gate_up.new_empty(rows, width)
+        self.launch(rowwise.gated_silu, (rows, cdiv(width, 1024)), gate_up.contiguous(), out, WIDTH=width, TILE=1024)
+        return out
+
+
+@functools.lru_cache(maxsize=64)
+def _rules(wanted: tuple[AttentionSum, ...], device: torch.device) -> Tensor:
+    rows = [(min(s.window or _ALL_QUERIES, _ALL_QUERIES), s.power, min(s.skip, _ALL_QUERIES)) for s in wanted]
+    return upload(rows, device, torch.int32)

@@ -3,11 +3,17 @@
 import triton
 import triton.language as tl
 
-SLOTS = tl.constexpr(16)  # BLOCK_SIZE
-LEAST_SPLIT = tl.constexpr(256)
+from kvc import shape
+from kvc.kernels import heads
+
+SLOTS = tl.constexpr(shape.BLOCK_SIZE)
+LEAST_SPLIT = tl.constexpr(heads.LEAST_SPLIT)
+MAX_SPLITS = tl.constexpr(heads.MAX_SPLITS)
+# These are a layer's part of a larger tensor. One binary must serve every layer.
+_UNALIGNED = ["table", "starts", "lengths", "readers", "items", "count", "logit_starts"]
 
 
-@triton.jit(do_not_specialize=["count"])
+@triton.jit(do_not_specialize=["count"], do_not_specialize_on_alignment=["rows", "slots"])
 def copy_rows(keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.constexpr, TILE: tl.constexpr):
     index = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     present = index < count
@@ -20,9 +26,8 @@ def copy_rows(keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.
 
 
 @triton.jit
-def _split_size(length, MAX_SPLITS: tl.constexpr):
-    """It depends on the head's own length alone, so a result does not change with the batch."""
-    return tl.cdiv(length, MAX_SPLITS * LEAST_SPLIT) * LEAST_SPLIT
+def _split_size(length):
+    return tl.maximum(tl.cdiv(length, MAX_SPLITS * LEAST_SPLIT), 1) * LEAST_SPLIT
 
 
 @triton.jit
@@ -30,7 +35,27 @@ def _slots(blocks, places, filled):
     return tl.load(blocks + places // SLOTS, mask=filled, other=0).to(tl.int64) * SLOTS + places % SLOTS
 
 
-@triton.jit(do_not_specialize=["splits", "logit_stride"], do_not_specialize_on_alignment=["starts", "lengths"])
+@triton.jit(do_not_specialize=["reader_count", "layer_stride", "capacity"], do_not_specialize_on_alignment=_UNALIGNED)
+def list_work(lengths, readers, items, count, logit_starts, reader_count, layer_stride, capacity, TILE: tl.constexpr):
+    """A program lists one layer's stretches."""
+    layer, splits = tl.program_id(0).to(tl.int64), tl.arange(0, MAX_SPLITS)[None, :]
+    listed, scored_before = tl.zeros([], tl.int32), tl.zeros([], tl.int64)
+    for first in range(0, reader_count, TILE):
+        reader = first + tl.arange(0, TILE)
+        present = reader < reader_count
+        length = tl.load(lengths + layer * layer_stride + reader, mask=present, other=0)
+        used = tl.cdiv(length, _split_size(length))
+        places = (listed + tl.cumsum(used, 0) - used)[:, None] + splits
+        tl.store(items + layer * capacity + places, reader[:, None] * MAX_SPLITS + splits, mask=splits < used[:, None])
+        scored = tl.where(tl.load(readers + 3 * reader + 2, mask=present, other=0) > 0, length, 0).to(tl.int64)
+        starts = scored_before + tl.cumsum(scored, 0) - scored
+        tl.store(logit_starts + layer * reader_count + reader, starts, mask=present)
+        listed += tl.sum(used)
+        scored_before += tl.sum(scored)
+    tl.store(count + layer, listed)
+
+
+@triton.jit(do_not_specialize=["logit_stride"], do_not_specialize_on_alignment=_UNALIGNED)
 def attend_split(
     query,  # [rows, DIM]
     pool_keys,
@@ -39,34 +64,36 @@ def attend_split(
     starts,
     lengths,
     readers,
-    part_out,  # [rows, splits, DIM]: each split's own softmax average
-    part_log_total,  # [rows, splits]
-    logits,  # [group, logit_stride], for the readers that score
+    items,
+    count,
     logit_starts,
-    scale,
-    splits,
+    part_out,  # [items, GROUP, DIM]: each stretch's own softmax average
+    part_log_total,  # [items, GROUP]
+    logits,  # [GROUP, logit_stride], for the readers that score
     logit_stride,
+    scale,
     DIM: tl.constexpr,
-    GROUP: tl.constexpr,  # at least 16, the least size of a dot
+    GROUP: tl.constexpr,
+    ROWS: tl.constexpr,  # holds a group, and is at least 16, the least size of a dot
     TILE: tl.constexpr,
-    MAX_SPLITS: tl.constexpr,
-    SCORING: tl.constexpr,
 ):
-    """One stretch of one cache head, for all the query heads that share it."""
-    reader, split = tl.program_id(0), tl.program_id(1)
-    length = tl.load(lengths + reader)
-    size = _split_size(length, MAX_SPLITS)
-    if split * size < length:
-        members, dims = tl.arange(0, GROUP), tl.arange(0, DIM)[None, :]
+    """An item is one stretch of one cache head, for all the query heads that share it."""
+    members, dims = tl.arange(0, ROWS), tl.arange(0, DIM)[None, :]
+    for item in range(tl.program_id(0), tl.load(count), tl.num_programs(0)):
+        reader, split = tl.load(items + item) // MAX_SPLITS, tl.load(items + item) % MAX_SPLITS
+        length = tl.load(lengths + reader)
+        size = _split_size(length)
         rows = (tl.load(readers + 3 * reader) + members).to(tl.int64)
         in_group = members < tl.load(readers + 3 * reader + 1)
+        scores = tl.load(readers + 3 * reader + 2) > 0
         q = tl.load(query + rows[:, None] * DIM + dims, mask=in_group[:, None], other=0.0)
         blocks = table + tl.load(starts + reader)
+        own_logits = logits + members[:, None].to(tl.int64) * logit_stride + tl.load(logit_starts + reader)
         end = tl.minimum(length, (split + 1) * size)
 
-        largest = tl.full([GROUP], float("-inf"), tl.float32)
-        total = tl.zeros([GROUP], tl.float32)
-        mixed = tl.zeros([GROUP, DIM], tl.float32)
+        largest = tl.full([ROWS], float("-inf"), tl.float32)
+        total = tl.zeros([ROWS], tl.float32)
+        mixed = tl.zeros([ROWS, DIM], tl.float32)
         for first in range(split * size, end, TILE):
             places = first + tl.arange(0, TILE)
             filled = places < end
@@ -74,10 +101,8 @@ def attend_split(
             k = tl.load(pool_keys + entries, mask=filled[:, None], other=0.0)
             v = tl.load(pool_values + entries, mask=filled[:, None], other=0.0)
             s = tl.where(filled[None, :], tl.dot(q, tl.trans(k)) * scale, float("-inf"))
-            if SCORING:
-                kept = in_group[:, None] & filled[None, :] & (tl.load(readers + 3 * reader + 2) > 0)
-                at = members[:, None].to(tl.int64) * logit_stride + tl.load(logit_starts + reader) + places[None, :]
-                tl.store(logits + at, s, mask=kept)
+            if scores:
+                tl.store(own_logits + places[None, :], s, mask=in_group[:, None] & filled[None, :])
             new_largest = tl.maximum(largest, tl.max(s, 1))
             shrink = tl.exp(largest - new_largest)
             weights = tl.exp(s - new_largest[:, None])
@@ -85,12 +110,12 @@ def attend_split(
             mixed = mixed * shrink[:, None] + tl.dot(weights.to(v.dtype), v)
             largest = new_largest
 
-        parts = rows * splits + split
+        parts = (item * GROUP + members).to(tl.int64)
         tl.store(part_out + parts[:, None] * DIM + dims, mixed / total[:, None], mask=in_group[:, None])
         tl.store(part_log_total + parts, largest + tl.log(total), mask=in_group)
 
 
-@triton.jit(do_not_specialize=["splits", "logit_stride"], do_not_specialize_on_alignment=["starts", "lengths"])
+@triton.jit(do_not_specialize=["logit_stride"], do_not_specialize_on_alignment=_UNALIGNED)
 def join_splits(
     out,
     pool_scores,
@@ -98,42 +123,43 @@ def join_splits(
     starts,
     lengths,
     readers,
+    items,
+    count,
+    logit_starts,
     part_out,
     part_log_total,
     logits,
-    logit_starts,
-    splits,
     logit_stride,
     DIM: tl.constexpr,
     GROUP: tl.constexpr,
+    ROWS: tl.constexpr,
     TILE: tl.constexpr,
-    MAX_SPLITS: tl.constexpr,
-    SCORING: tl.constexpr,
 ):
-    """Joins a head's splits. With SCORING, each split adds A or A**2 from the logits that it left."""
-    reader, split = tl.program_id(0), tl.program_id(1)
-    length = tl.load(lengths + reader)
-    size = _split_size(length, MAX_SPLITS)
-    if split * size < length:
-        members, others = tl.arange(0, GROUP), tl.arange(0, MAX_SPLITS)[None, :]
-        in_group = members < tl.load(readers + 3 * reader + 1)
-        # Padding repeats the first row, so that everything stays finite.
-        rows = (tl.load(readers + 3 * reader) + tl.where(in_group, members, 0)).to(tl.int64)
-        used = tl.cdiv(length, size)
-        log_totals = tl.load(part_log_total + rows[:, None] * splits + others, mask=others < used, other=float("-inf"))
-        largest = tl.max(log_totals, 1)
-        log_total = largest + tl.log(tl.sum(tl.exp(log_totals - largest[:, None]), 1))
+    """A head's first item joins its stretches. In a head that scores, each adds A or A**2 from the logits it left."""
+    members, others = tl.arange(0, ROWS), tl.arange(0, MAX_SPLITS)[None, :]
+    for item in range(tl.program_id(0), tl.load(count), tl.num_programs(0)):
+        reader, split = tl.load(items + item) // MAX_SPLITS, tl.load(items + item) % MAX_SPLITS
+        power = tl.load(readers + 3 * reader + 2)
+        if (split == 0) | (power > 0):
+            length = tl.load(lengths + reader)
+            size = _split_size(length)
+            used = tl.cdiv(length, size)
+            in_group = members < tl.load(readers + 3 * reader + 1)
+            # Padding repeats the first row, so that everything stays finite.
+            parts = ((item - split) * GROUP + tl.where(in_group, members, 0)).to(tl.int64)
+            totals = tl.load(part_log_total + parts[:, None] + others * GROUP, mask=others < used, other=float("-inf"))
+            largest = tl.max(totals, 1)
+            log_total = largest + tl.log(tl.sum(tl.exp(totals - largest[:, None]), 1))
 
-        if split == 0:
-            dims = tl.arange(0, DIM)[None, :]
-            mixed = tl.zeros([GROUP, DIM], tl.float32)
-            for part in range(0, used):
-                share = tl.exp(tl.load(part_log_total + rows * splits + part) - log_total)
-                mixed += share[:, None] * tl.load(part_out + (rows[:, None] * splits + part) * DIM + dims)
-            tl.store(out + rows[:, None] * DIM + dims, mixed.to(out.dtype.element_ty), mask=in_group[:, None])
+            if split == 0:
+                dims = tl.arange(0, DIM)[None, :]
+                mixed = tl.zeros([ROWS, DIM], tl.float32)
+                for part in range(0, used):
+                    share = tl.exp(tl.load(part_log_total + parts + part * GROUP) - log_total)
+                    mixed += share[:, None] * tl.load(part_out + (parts[:, None] + part * GROUP) * DIM + dims)
+                rows = (tl.load(readers + 3 * reader) + members).to(tl.int64)
+                tl.store(out + rows[:, None] * DIM + dims, mixed.to(out.dtype.element_ty), mask=in_group[:, None])
 
-        if SCORING:
-            power = tl.load(readers + 3 * reader + 2)
             blocks = table + tl.load(starts + reader)
             own_logits = logits + members[:, None].to(tl.int64) * logit_stride + tl.load(logit_starts + reader)
             end = tl.where(power > 0, tl.minimum(length, (split + 1) * size), 0)

@@ -44,20 +44,16 @@ def log_totals(
     tl.store(out + head * queries + rows, largest + tl.log(total), mask=rows < queries)
 
 
-@triton.jit(
-    do_not_specialize=["queries", "length", "first_row", "power", "skip"], do_not_specialize_on_alignment=["out"]
-)
+@triton.jit(do_not_specialize=["queries", "length"])
 def sum_by_key(
     query,
     key,
     log_total,
-    out,  # [HEADS, length]
+    rules,  # [statistics, 3]: window, power, skip
+    out,  # [statistics, HEADS, length]
     scale,
     queries,
     length,
-    first_row,
-    power,
-    skip,
     HEADS: tl.constexpr,
     KV_HEADS: tl.constexpr,
     DIM: tl.constexpr,
@@ -65,7 +61,9 @@ def sum_by_key(
     KEY_TILE: tl.constexpr,
 ):
     """A program owns its keys' sums: no atomics, so the same bits on every run."""
-    tile, head = tl.program_id(0), tl.program_id(1)
+    tile, head, statistic = tl.program_id(0), tl.program_id(1), tl.program_id(2)
+    first_row = tl.maximum(queries - tl.load(rules + 3 * statistic), 0)
+    power, skip = tl.load(rules + 3 * statistic + 1), tl.load(rules + 3 * statistic + 2)
     columns = tile * KEY_TILE + tl.arange(0, KEY_TILE)
     k = _tile(key, columns, length, head // (HEADS // KV_HEADS), KV_HEADS, DIM)
     sums = tl.zeros([KEY_TILE], tl.float32)
@@ -78,4 +76,4 @@ def sum_by_key(
         )
         counts = (rows < queries)[None, :] & (length - queries + rows[None, :] >= columns[:, None] + skip)
         sums += tl.sum(tl.exp(tl.where(counts, log_attention * power, float("-inf"))), 1)
-    tl.store(out + head * length + columns, sums, mask=columns < length)
+    tl.store(out + (statistic * HEADS + head).to(tl.int64) * length + columns, sums, mask=columns < length)

@@ -34,8 +34,8 @@ KVC_EXPORT int kvc_cpu_level() {
 KVC_EXPORT int kvc_panel_columns() { return kTileColumns; }
 
 KVC_EXPORT void kvc_linear(int bf16, int threads, const void* x, const float* panels, const void* bias,
-                           void* out, int64_t rows, int64_t inputs, int64_t outputs) {
-  KVC_WITH_TYPE(Linear<T>{(const T*)x, panels, (const T*)bias, (T*)out, rows, inputs, outputs}.run(threads))
+                           void* out, int64_t rows, int64_t inputs, int64_t outputs, int64_t adds) {
+  KVC_WITH_TYPE(Linear<T>{(const T*)x, panels, (const T*)bias, (T*)out, rows, inputs, outputs, adds != 0}.run(threads))
 }
 
 KVC_EXPORT void kvc_prefill(int bf16, int threads, const void* query, const void* key, const void* value,
@@ -57,15 +57,15 @@ KVC_EXPORT void kvc_paged_attention(int bf16, int threads, const void* query, vo
                                   dim, scale}.run(threads))
 }
 
-// to[to_rows[i]] = from[from_rows[i]], for keys and values. No row is both read and written.
+// to[to_rows[i]] = from[from_rows[i]], for keys and values. A row that is read gets no other's contents.
 KVC_EXPORT void kvc_copy_rows(int bf16, int threads, const char* from_keys, const char* from_values,
                               char* to_keys, char* to_values, const int64_t* from_rows,
                               const int64_t* to_rows, int64_t count, int64_t dim) {
   const int64_t bytes = dim * (bf16 ? 2 : 4);
 #pragma omp parallel for num_threads(threads) if (count * dim > kWorthThreads)
   for (int64_t i = 0; i < count; ++i) {
-    std::memcpy(to_keys + to_rows[i] * bytes, from_keys + from_rows[i] * bytes, bytes);
-    std::memcpy(to_values + to_rows[i] * bytes, from_values + from_rows[i] * bytes, bytes);
+    std::memmove(to_keys + to_rows[i] * bytes, from_keys + from_rows[i] * bytes, bytes);
+    std::memmove(to_values + to_rows[i] * bytes, from_values + from_rows[i] * bytes, bytes);
   }
 }
 
@@ -79,7 +79,11 @@ KVC_EXPORT void kvc_gated_silu(int bf16, int threads, const void* gate_up, void*
   KVC_WITH_TYPE(gated_silu((const T*)gate_up, (T*)out, rows, width, threads))
 }
 
-KVC_EXPORT void kvc_rotate(int bf16, int threads, const void* x, const void* cos, const void* sin, void* out,
-                           int64_t rows, int64_t stride, int64_t heads, int64_t dim) {
-  KVC_WITH_TYPE(rotate((const T*)x, (const T*)cos, (const T*)sin, (T*)out, rows, stride, heads, dim, threads))
+KVC_EXPORT void kvc_store(int bf16, int threads, const void* qkv, void* query, void* key, void* value,
+                          void* pool_keys, void* pool_values, const int64_t* slots, const void* cos,
+                          const void* sin, const void* query_weight, const void* key_weight, int64_t tokens,
+                          int64_t kv_heads, int64_t copies, int64_t heads, int64_t dim, float epsilon) {
+  KVC_WITH_TYPE(Store<T>{(const T*)qkv, (T*)query, (T*)key, (T*)value, (T*)pool_keys, (T*)pool_values, slots,
+                         (const T*)cos, (const T*)sin, (const T*)query_weight, (const T*)key_weight, tokens,
+                         kv_heads, copies, heads, dim, epsilon}.run(threads))
 }

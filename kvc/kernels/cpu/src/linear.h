@@ -10,9 +10,6 @@
 
 namespace {
 
-KVC_INLINE Floats first_of_pairs(Floats pairs) { return (Floats)((Words)pairs << 16); }
-KVC_INLINE Floats second_of_pairs(Floats pairs) { return (Floats)((Words)pairs & 0xffff0000u); }
-
 // KVC_EMULATE_BF16_DOT lets tests run this path's logic on a CPU that lacks the instruction.
 #if defined(__AVX512BF16__) || defined(KVC_EMULATE_BF16_DOT)
 constexpr bool kHasPairDot = true;
@@ -59,6 +56,7 @@ struct Linear {
   const T* bias;        // [outputs], or null
   T* out;               // [rows][outputs]
   int64_t rows, inputs, outputs;
+  bool adds;  // to what `out` holds
 
   int64_t words() const { return kPairs ? inputs / 2 : inputs; }
   int64_t depth() const { return words() * kDepthPerWord; }
@@ -111,8 +109,10 @@ struct Linear {
       for (int v = 0; v < kTileVectors; ++v) {
         const int64_t column = panel * kTileColumns + v * kLanes, left = outputs - column;
         if (left <= 0) break;
-        const Floats sum = sums[r * kTileVectors + v];
-        store(out + (first + r) * outputs + column, bias ? sum + load(bias + column, left) : sum, left);
+        T* to = out + (first + r) * outputs + column;
+        Floats sum = sums[r * kTileVectors + v];
+        if (bias) sum += load(bias + column, left);
+        store(to, adds ? load(to, left) + sum : sum, left);
       }
     }
   }

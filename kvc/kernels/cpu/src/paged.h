@@ -1,4 +1,7 @@
 // Attention of new tokens over paged cache heads, each with a length of its own.
+//
+// Keys and values go from memory straight to registers, where up to four query heads share each load. A query
+// head's sums do not depend on how many others are beside it.
 #pragma once
 
 #include "simd.h"
@@ -6,6 +9,7 @@
 namespace {
 
 constexpr int kBlockSize = 16;
+constexpr int kChunk = 2 * kLanes;  // channels that are loaded together
 
 // One cache head as one token reads it.
 struct Reader {
@@ -14,9 +18,107 @@ struct Reader {
   int32_t power;      // 1 or 2 adds A or A^2 to each entry's score; 0 adds nothing
 };
 
+// A chunk's channels as two vectors: in float32 its halves, and in bfloat16 its even and odd channels.
+struct Chunk {
+  Floats first, second;
+};
+
+KVC_INLINE Chunk load_chunk(const float* from) { return {load(from), load(from + kLanes)}; }
+KVC_INLINE Chunk load_chunk(const Bf16* from) {
+  const Floats pairs = read_as<Floats>(from);
+  return {first_of_pairs(pairs), second_of_pairs(pairs)};
+}
+
+template <class T>
+constexpr int64_t place_in_chunks(int64_t channel) {
+  return sizeof(T) == 4 ? channel : channel / kChunk * kChunk + channel % 2 * kLanes + channel % kChunk / 2;
+}
+
+// `Dim` is the head size in whole chunks, or 0 for one that is known only at run time.
+template <class T, int Dim>
+struct BlockProducts {
+  static constexpr int kRegisters = kLanes == 16 ? 32 : 16;
+  int64_t run_time_dim;
+  KVC_INLINE int64_t dim() const { return Dim ? Dim : run_time_dim; }
+
+  // logits[Rows][stride] = queries[Rows][dim] x block[kBlockSize][dim]^T.
+  template <int Rows>
+  KVC_INLINE void dots(const float* queries, const T* block, const T* upcoming, float* logits, int64_t stride) const {
+    constexpr int kKeys = Rows <= 2 || kRegisters == 32 ? 4 : 2;
+    for (int part = 0; part < kBlockSize; part += kLanes) {
+      Floats by_key[Rows][kLanes];
+      for (int j = 0; j < kLanes; j += kKeys) {
+        Floats sums[Rows][kKeys] = {};
+        const int64_t offset = (part + j) * dim();
+        for (int64_t d = 0; d < dim(); d += kChunk) {
+          KVC_UNROLL
+          for (int k = 0; k < kKeys; ++k) {
+            if (d * sizeof(T) % 64 == 0) __builtin_prefetch(upcoming + offset + k * dim() + d, 0, 2);
+            if (kChunk * sizeof(T) > 64) __builtin_prefetch(upcoming + offset + k * dim() + d + kLanes, 0, 2);
+            const Chunk key = load_chunk(block + offset + k * dim() + d);
+            KVC_UNROLL
+            for (int r = 0; r < Rows; ++r) {
+              sums[r][k] += load(queries + r * dim() + d) * key.first;
+              sums[r][k] += load(queries + r * dim() + d + kLanes) * key.second;
+            }
+          }
+        }
+        KVC_UNROLL
+        for (int i = 0; i < Rows * kKeys; ++i) by_key[i / kKeys][j + i % kKeys] = sums[i / kKeys][i % kKeys];
+      }
+      for (int r = 0; r < Rows; ++r) store(logits + r * stride + part, sum_each(by_key[r]));
+    }
+  }
+
+  // outputs[Rows][dim] += weights[Rows][stride] x block[kBlockSize][dim].
+  template <int Rows>
+  KVC_INLINE void mix(const float* weights, int64_t stride, const T* block, const T* upcoming, float* outputs) const {
+    constexpr int kMost = (kRegisters - 4) / (2 * Rows);
+    constexpr int kChunks = kMost >= 4 && Dim && Dim % (4 * kChunk) == 0 ? 4 : kMost >= 2 && Dim && Dim % (2 * kChunk) == 0 ? 2 : 1;
+    constexpr int kLines = ceil_div(kChunks * kChunk * sizeof(T), 64);
+    for (int64_t d = 0; d < dim(); d += kChunks * kChunk) {
+      Floats sums[Rows][2 * kChunks];
+      KVC_UNROLL
+      for (int r = 0; r < Rows; ++r) {
+        KVC_UNROLL
+        for (int v = 0; v < 2 * kChunks; ++v) sums[r][v] = load(outputs + r * dim() + d + v * kLanes);
+      }
+      for (int j = 0; j < kBlockSize; ++j) {
+        KVC_UNROLL
+        for (int line = 0; line < kLines; ++line)  // in the order of memory, whatever the order of the loads
+          __builtin_prefetch(upcoming + d * kBlockSize + j * kChunks * kChunk + line * 64 / sizeof(T), 0, 2);
+        KVC_UNROLL
+        for (int c = 0; c < kChunks; ++c) {
+          const Chunk value = load_chunk(block + j * dim() + d + c * kChunk);
+          KVC_UNROLL
+          for (int r = 0; r < Rows; ++r) {
+            sums[r][2 * c] += splat(weights[r * stride + j]) * value.first;
+            sums[r][2 * c + 1] += splat(weights[r * stride + j]) * value.second;
+          }
+        }
+      }
+      KVC_UNROLL
+      for (int r = 0; r < Rows; ++r) {
+        KVC_UNROLL
+        for (int v = 0; v < 2 * kChunks; ++v) store(outputs + r * dim() + d + v * kLanes, sums[r][v]);
+      }
+    }
+  }
+};
+
+// Calls work(first row, std::integral_constant of the rows) until `group` rows are covered.
+template <class Work>
+KVC_INLINE void in_fours(int64_t group, Work work) {
+  int64_t first = 0;
+  for (; first + 4 <= group; first += 4) work(first, std::integral_constant<int, 4>{});
+  if (group - first == 3) work(first, std::integral_constant<int, 3>{});
+  if (group - first == 2) work(first, std::integral_constant<int, 2>{});
+  if (group - first == 1) work(first, std::integral_constant<int, 1>{});
+}
+
 template <class T>
 struct PagedAttention {
-  static constexpr int kBlocksAhead = 2;
+  static constexpr int kBlocksAhead = 1;
   static constexpr int kPagesAtOnce = 8;
 
   const T* query;  // [rows][dim]
@@ -31,49 +133,42 @@ struct PagedAttention {
   int64_t count, longest, largest_group, dim;
   float scale;
 
-  int64_t dim_vectors() const { return ceil_div(dim, kLanes); }
+  int64_t padded_dim() const { return ceil_div(dim, kChunk) * kChunk; }
 
-  template <int Dim>
-  static KVC_INLINE void widen_whole_block(const T* block, const T* upcoming, Floats* to) {
-    for (int j = 0; j < kBlockSize; ++j) {
-      KVC_UNROLL
-      for (int d = 0; d < Dim; d += 64 / sizeof(T)) __builtin_prefetch(upcoming + j * Dim + d, 0, 2);
-      KVC_UNROLL
-      for (int d = 0; d < Dim / kLanes; ++d) to[d * kBlockSize + j] = load(block + j * Dim + d * kLanes);
-    }
-  }
-
-  // A block as [dim vector][slot]. Empty slots hold arbitrary bits and read as 0.
-  KVC_INLINE void widen_block(const T* block, int64_t filled, const T* upcoming, Floats* to) const {
-    if (filled >= kBlockSize && dim == 64) return widen_whole_block<64>(block, upcoming, to);
-    if (filled >= kBlockSize && dim == 128) return widen_whole_block<128>(block, upcoming, to);
+  // Empty slots hold arbitrary bits, and a head may end inside a chunk. Such a block is read from a padded copy.
+  KVC_INLINE const T* readable(const T* block, int64_t filled, T* copy) const {
+    if (filled >= kBlockSize && dim == padded_dim()) return block;
+    std::fill_n(copy, kBlockSize * padded_dim(), T{});
     for (int64_t j = 0; j < std::min<int64_t>(filled, kBlockSize); ++j)
-      for (int64_t d = 0; d < dim_vectors(); ++d)
-        to[d * kBlockSize + j] = load(block + j * dim + d * kLanes, dim - d * kLanes);
-    for (int64_t j = filled; j < kBlockSize; ++j)
-      for (int64_t d = 0; d < dim_vectors(); ++d) to[d * kBlockSize + j] = Floats{};
+      std::copy_n(block + j * dim, dim, copy + j * padded_dim());
+    return copy;
   }
 
-  static void softmax(float* logits, int64_t length, int64_t padded) {
+  // Leaves weights that are still to be multiplied by what it returns.
+  static float softmax(float* logits, int64_t length, int64_t padded) {
     std::fill(logits + length, logits + padded, kMinusInfinity);
-    Floats largest = splat(kMinusInfinity), total{};
-    for (int64_t j = 0; j < padded; j += kLanes) largest = maximum(largest, load(logits + j));
-    const float shift = max_lanes(largest);
+    Floats largest = splat(kMinusInfinity), other = largest, total{};
+    for (int64_t j = 0; j < padded; j += 2 * kLanes) {
+      largest = maximum(largest, load(logits + j));
+      other = maximum(other, load(logits + std::min(j + kLanes, padded - kLanes)));
+    }
+    const float shift = max_lanes(maximum(largest, other));
     for (int64_t j = 0; j < padded; j += kLanes) {
       const Floats weight = exponential(load(logits + j) - shift);
       store(logits + j, weight);
       total += weight;
     }
-    const float normaliser = 1.f / sum_lanes(total);
-    for (int64_t j = 0; j < padded; j += kLanes) store(logits + j, load(logits + j) * normaliser);
+    return 1.f / sum_lanes(total);
   }
 
   // `rows` holds the group's queries first and its outputs afterwards; weights is [group][padded].
-  void attend(int64_t index, Floats* rows, Floats* block, float* weights) const {
+  template <int Dim>
+  void attend(int64_t index, float* rows, T* copy, float* weights, float* normalisers) const {
     const Reader reader = readers[index];
     const int32_t* blocks = table + starts[index];
     const int64_t length = lengths[index], block_count = ceil_div(length, kBlockSize);
-    const int64_t padded = block_count * kBlockSize, vectors = dim_vectors();
+    const int64_t padded = block_count * kBlockSize, width = padded_dim();
+    const BlockProducts<T, Dim> products{width};
     const auto stream = [&](int64_t b) {  // all key blocks, then all value blocks
       b = std::min(b, 2 * block_count - 1);
       return b < block_count ? keys + blocks[b] * dim * kBlockSize
@@ -83,65 +178,58 @@ struct PagedAttention {
       // Scattered blocks miss the TLB. Touching several at once overlaps their page walks.
       for (int i = 0; b % kPagesAtOnce == 0 && i < kPagesAtOnce; ++i)
         __builtin_prefetch(stream(b + kPagesAtOnce + i), 0, 2);
-      widen_block(stream(b), filled, stream(b + kBlocksAhead), block);
+      return readable(stream(b), filled, copy);
     };
 
+    std::fill_n(rows, reader.group * width, 0.f);
     for (int64_t g = 0; g < reader.group; ++g)
-      for (int64_t d = 0; d < vectors; ++d)
-        rows[g * vectors + d] = load(query + (reader.query_row + g) * dim + d * kLanes, dim - d * kLanes) * scale;
+      for (int64_t d = 0; d < dim; ++d)
+        rows[g * width + place_in_chunks<T>(d)] = widen(query[(reader.query_row + g) * dim + d]) * scale;
     for (int64_t b = 0; b < block_count; ++b) {
-      read_block(b, length - b * kBlockSize);
-      for (int64_t g = 0; g < reader.group; ++g) {
-        for (int part = 0; part < kBlockSize; part += kLanes) {
-          Floats dots[kLanes] = {};
-          for (int64_t d = 0; d < vectors; ++d) {
-            KVC_UNROLL
-            for (int j = 0; j < kLanes; ++j) dots[j] += rows[g * vectors + d] * block[d * kBlockSize + part + j];
-          }
-          store(weights + g * padded + b * kBlockSize + part, sum_each(dots));
-        }
-      }
+      const T *block = read_block(b, length - b * kBlockSize), *upcoming = stream(b + kBlocksAhead);
+      in_fours(reader.group, [&](int64_t g, auto size) __attribute__((always_inline)) {
+        products.template dots<size.value>(rows + g * width, block, upcoming, weights + g * padded + b * kBlockSize, padded);
+      });
     }
 
-    for (int64_t g = 0; g < reader.group; ++g) softmax(weights + g * padded, length, padded);
+    for (int64_t g = 0; g < reader.group; ++g) normalisers[g] = softmax(weights + g * padded, length, padded);
     for (int64_t j = 0; reader.power && j < padded; j += kLanes) {
       Floats gain{};
       for (int64_t g = 0; g < reader.group; ++g) {
-        const Floats a = load(weights + g * padded + j);
+        const Floats a = load(weights + g * padded + j) * normalisers[g];
         gain += reader.power == 2 ? a * a : a;
       }
       float* score = scores + int64_t{blocks[j / kBlockSize]} * kBlockSize + j % kBlockSize;
       store(score, load(score) + gain);
     }
 
-    std::fill_n(rows, reader.group * vectors, Floats{});
+    std::fill_n(rows, reader.group * width, 0.f);
     for (int64_t b = 0; b < block_count; ++b) {
-      read_block(block_count + b, length - b * kBlockSize);
-      for (int64_t g = 0; g < reader.group; ++g) {
-        Floats a[kBlockSize];
-        KVC_UNROLL
-        for (int j = 0; j < kBlockSize; ++j) a[j] = splat(weights[g * padded + b * kBlockSize + j]);
-        for (int64_t d = 0; d < vectors; ++d) {
-          Floats sums[4] = {};
-          KVC_UNROLL
-          for (int j = 0; j < kBlockSize; ++j) sums[j % 4] += a[j] * block[d * kBlockSize + j];
-          rows[g * vectors + d] += (sums[0] + sums[1]) + (sums[2] + sums[3]);
-        }
+      const T* block = read_block(block_count + b, length - b * kBlockSize);
+      const T* upcoming = stream(block_count + b + kBlocksAhead);
+      in_fours(reader.group, [&](int64_t g, auto size) __attribute__((always_inline)) {
+        products.template mix<size.value>(weights + g * padded + b * kBlockSize, padded, block, upcoming, rows + g * width);
+      });
+    }
+    for (int64_t g = 0; g < reader.group; ++g) {
+      for (int64_t d = 0; d < dim; d += kLanes) {
+        Floats gathered;
+        for (int i = 0; i < kLanes; ++i) gathered[i] = rows[g * width + place_in_chunks<T>(d + i)];
+        store(out + (reader.query_row + g) * dim + d, gathered * normalisers[g], dim - d);
       }
     }
-    for (int64_t g = 0; g < reader.group; ++g)
-      for (int64_t d = 0; d < vectors; ++d)
-        store(out + (reader.query_row + g) * dim + d * kLanes, rows[g * vectors + d], dim - d * kLanes);
   }
 
   void run(int threads) const {
+    const auto sized = dim == 64 ? &PagedAttention::attend<64> : dim == 128 ? &PagedAttention::attend<128> : &PagedAttention::attend<0>;
 #pragma omp parallel num_threads(threads)
     {
-      Scratch rows(largest_group * dim_vectors() * kLanes), block(kBlockSize * dim_vectors() * kLanes);
-      Scratch weights(largest_group * (longest + kBlockSize));
+      Scratch rows(largest_group * padded_dim()), weights(largest_group * (longest + kBlockSize));
+      std::vector<T> copy(kBlockSize * padded_dim());
+      std::vector<float> normalisers(largest_group);
 #pragma omp for schedule(dynamic) nowait
       for (int64_t index = 0; index < count; ++index)
-        attend(index, rows.vectors(), block.vectors(), weights.floats());
+        if (lengths[index]) (this->*sized)(index, rows.floats(), copy.data(), weights.floats(), normalisers.data());
     }
   }
 };

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -64,6 +65,10 @@ KVC_INLINE void store(Bf16* to, Floats x) {
   const Halves halves = __builtin_convertvector(x == x ? nearest_even : Words{} + 0x7fc0, Halves);
   std::memcpy(to, &halves, sizeof halves);
 }
+
+// Each lane holds two bfloat16 numbers.
+KVC_INLINE Floats first_of_pairs(Floats pairs) { return (Floats)((Words)pairs << 16); }
+KVC_INLINE Floats second_of_pairs(Floats pairs) { return (Floats)((Words)pairs & 0xffff0000u); }
 
 KVC_INLINE float widen(float x) { return x; }
 KVC_INLINE float widen(Bf16 x) {

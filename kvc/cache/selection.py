@@ -1,0 +1,66 @@
+"""What a cell keeps of a prompt."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvc.cache.tables import ragged_range, row_runs
+from kvc.kernels.transfer import upload
+from kvc.shape import blocks_for
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The prompt's entries that a cell keeps, in the order in which its cache will hold them."""
+
+    counts: np.ndarray  # [layers, cache heads]
+    positions: Tensor  # int32, the heads' lists joined
+    scores: Tensor | None  # beside positions, for a cell that is compressed while it decodes
+
+    @property
+    def blocks(self) -> int:
+        return self.blocks_with(0)
+
+    def blocks_with(self, room: int) -> int:
+        return int(blocks_for(self.counts + room).sum())
+
+
+def select(
+    best: Callable[[Tensor, Tensor], Tensor], counts: Sequence[np.ndarray], scores: Tensor | None, device: torch.device
+) -> list[Selection]:
+    """Each head's first `counts` entries, for all the cells that share a ranking.
+
+    `best(head, rank)` gives positions, where head = layer * heads + head. `scores` is [layers, heads, length].
+    """
+    all_counts = np.concatenate([part.flatten() for part in counts])
+    limits, heads = upload(np.stack([all_counts, np.arange(len(all_counts)) % counts[0].size]), device)
+    positions = torch.empty(int(all_counts.sum()), dtype=torch.int32, device=device)
+    kept_scores = None if scores is None else scores.new_empty(len(positions))
+    for run, part in row_runs(all_counts):
+        rows, places = ragged_range(limits[run], part.stop - part.start)
+        own_heads = heads[run][rows]
+        arranged = _arranged(best(own_heads, places), places, limits[run][rows])
+        positions[part] = arranged
+        if scores is not None and kept_scores is not None:
+            kept_scores[part] = scores.flatten(0, 1)[own_heads, arranged]
+    sizes = [int(part.sum()) for part in counts]
+    by_cell = [None] * len(sizes) if kept_scores is None else kept_scores.split(sizes)
+    return list(map(Selection, counts, positions.split(sizes), by_cell))
+
+
+def _arranged(chosen: Tensor, places: Tensor, limits: Tensor) -> Tensor:
+    """An entry keeps its place if that is still inside its head; the others fill the holes, best first.
+
+    A copy and a cache compressed in place are then alike, and give the same bits. Each head has as many holes as
+    entries that move, so the two lists pair up over all heads. Index 0 of each list takes what does not belong in it.
+    """
+    moves = chosen >= limits
+    own_index = torch.arange(1, len(chosen) + 1, device=chosen.device).add_(chosen).sub_(places).masked_fill_(moves, 0)
+    is_hole = torch.ones(len(chosen) + 1, dtype=torch.bool, device=chosen.device).index_fill_(0, own_index, False)[1:]
+    movers = chosen.new_empty(len(chosen) + 1).scatter_(0, moves.cumsum(0).mul_(moves), chosen)
+    return torch.where(is_hole, movers[is_hole.cumsum(0)], places)

@@ -1,0 +1,101 @@
+"""CUDA graphs. On a GPU they are the real ones; elsewhere a recording stands in for the capture."""
+
+import pytest
+import torch
+
+import kvc
+import kvc_baselines as baselines
+from kvc.model import graphs
+from kvc.scheduler.prefill import Admission
+from kvc.scheduler.scheduler import Scheduler
+
+import recording
+import tiny
+
+
+@pytest.fixture
+def recordings(monkeypatch, device):
+    made = []
+    if device.type != "cuda":
+        monkeypatch.setattr(graphs, "capturer", lambda *_: lambda work: recording.capture(work, monkeypatch, made))
+    return made
+
+
+def engine(folder, said, **settings):
+    settings = {"backend": "triton", "cache_tokens": 1024, "max_sequences": 8} | settings
+    return kvc.LLM(folder, "float32", say=lambda topic, text: said.append(text), **settings)
+
+
+def trace(llm, arrivals):
+    """The logits and the pool after each turn of the scheduler. `arrivals` are requests by step."""
+    pool, turns, head = llm.prepare(list(arrivals.values())), [], llm.runner.logits
+    pool.keys.fill_(torch.nan), pool.values.fill_(torch.nan), pool.scores.zero_(), pool.positions.zero_()
+    scheduler, waiting = Scheduler(llm.runner, pool, llm.policy, [], llm._stepper), dict(arrivals)
+    llm.runner.logits = lambda hidden: turns.append(head(hidden)) or turns[-1]
+    batches, used = [], []
+    while waiting or not scheduler.done:
+        if request := waiting.pop(scheduler.counters.steps, None):
+            scheduler.waiting.append(Admission(request, range(len(request.methods))))
+        scheduler.advance()
+        turns += [part.clone() for part in (pool.keys, pool.values, pool.scores, pool.positions, pool.free_blocks())]
+        batches.append(len(scheduler.running)), used.append(pool.used)
+    return turns, batches, used, scheduler.counters
+
+
+def test_replays_give_eagers_logits_and_pool(triton_model, recordings):
+    arrivals = {
+        0: kvc.Request(tiny.prompt(268), [None, kvc.KVCompress(cache_size=32, compress_every=3)], 9),
+        2: kvc.Request(tiny.prompt(47, 1), [baselines.SnapKV(cache_size=31, window=8)], 4),
+        3: kvc.Request(tiny.prompt(70, 2), [kvc.KVCLookahead(cache_size=48, draft_tokens=2)], 3),
+    }
+    said = []
+    replaying, eager = engine(triton_model, said), engine(triton_model, said, eager=True)
+    (found, batches, used, counters), (expected, *_) = trace(replaying, arrivals), trace(eager, arrivals)
+    assert said == [] and replaying._stepper.replays == counters.steps == 8 and eager._stepper.replays == 0
+    assert {2, 3, 4} <= set(batches), "sequences arrive and depart, and a batch of 3 is padded"
+    assert used[1] > used[0] and used[-2] < used[-3], "there are new blocks, and evictions"
+    torch.testing.assert_close(found, expected, atol=2e-5, rtol=1e-5, equal_nan=True)
+    assert all(made.launches == 1 + 6 * replaying.shape.layers for made in recordings)
+
+
+def answers(llm, **request):
+    return [o.token_ids for o in tiny.answers(llm, [kvc.Request(tiny.prompt(40), [None], 3, **request)])[0]]
+
+
+def test_a_step_that_feeds_several_tokens_runs_eagerly_and_says_so(triton_model, recordings):
+    said = []
+    llm, question = engine(triton_model, said), {"question_ids": [1, 2, 3]}
+    assert answers(llm, **question) == answers(engine(triton_model, [], eager=True), **question)
+    assert llm._stepper.replays == 2 and len(said) == 1 and "several tokens" in said[0]
+
+
+def test_a_layer_past_the_graphs_room_runs_eagerly(triton_model, recordings):
+    said = []
+    llm = engine(triton_model, said)
+    llm.prepare([kvc.Request([1])])
+    for static, *_ in llm._stepper._graphs.values():
+        object.__setattr__(static.heads, "entries", 20)
+    assert answers(llm) == answers(engine(triton_model, [], eager=True))
+    assert llm._stepper.replays == 0 and "share of the pool" in said[0]
+
+
+@pytest.mark.parametrize("fault", ["a wait", "a stale number", "nothing replayed"])
+def test_a_failed_capture_and_a_wrong_replay_fall_back(triton_model, recordings, monkeypatch, fault):
+    expected, said = answers(engine(triton_model, [], eager=True)), []
+    llm = engine(triton_model, said)
+    norm, list_work = llm.kernels.rms_norm, llm.kernels.list_work
+    if fault == "a wait":
+        monkeypatch.setattr(llm.kernels, "rms_norm", lambda x, *rest: x.sum().item() * 0 or norm(x, *rest))
+    elif fault == "a stale number":
+
+        def lists_by_a_number(heads):
+            work = list_work(heads)
+            work.total.clamp_(max=int(heads.longest < 100) * 1000)
+            return work
+
+        monkeypatch.setattr(llm.kernels, "list_work", lists_by_a_number)
+    else:
+        monkeypatch.setattr(graphs, "capturer", lambda *_: lambda work: lambda: None)
+    assert answers(llm) == expected and llm._stepper.replays == 0 and llm.pool.used == 0
+    assert len(said) == 1 and "goes on without CUDA graphs" in said[0]
+    assert ("could not be captured" if fault == "a wait" else "differs from an eager one") in said[0]

@@ -1,0 +1,105 @@
+"""The memory that the engine plans for a GPU."""
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+import kvc
+from kvc import memory
+from kvc.model.configuration import read_shape
+from kvc.scheduler.requirements import least_blocks
+from kvc_eval.cells import build_cells
+from kvc_eval.config import CONFIG_FOLDER, register_schemas
+
+import tiny
+from support import ROOT
+
+EIGHT_B = {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 32, "num_attention_heads": 32}
+SEVENTY_B = {"hidden_size": 8192, "intermediate_size": 28672, "num_hidden_layers": 80, "num_attention_heads": 64}
+FP8_WEIGHTS = {"weights": {"type": "float", "num_bits": 8, "strategy": "tensor"}}
+FP8 = {"quantization_config": {"quant_method": "compressed-tensors", "config_groups": {"all": FP8_WEIGHTS}}}
+MODELS = {
+    "Mistral-7B": EIGHT_B | {"vocab_size": 32000},
+    "Llama-3.1-8B": EIGHT_B | {"vocab_size": 128256},
+    "Llama-3.1-70B-FP8": SEVENTY_B | FP8 | {"vocab_size": 128256},
+}
+CARD_GIB = {24: 22.0, 48: 44.3, 80: 79.1, 94: 93.0}
+
+
+def model_config(name):
+    return tiny.config(num_key_value_heads=8, head_dim=128, max_position_embeddings=131072, **MODELS[name])
+
+
+def test_a_gpus_pool_takes_what_is_left(tiny_model, monkeypatch):
+    llm = kvc.LLM(tiny_model(), "float16", "cpu", backend="torch", memory_utilization=0.9)
+    llm.device = torch.device("cuda")
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (400 << 20, 1000 << 20))
+    for length, llm.eager in ((100, False), (1000, False), (1000, True)):
+        requests = [kvc.Request(tiny.prompt(length), [tiny.METHODS["h2o"](cache_size=64)], 8)]
+        work = memory.Workload.of(requests, llm.shape, 256)
+        beside = memory.activation_bytes(llm.shape, 2, work) + memory.graph_bytes(llm.shape, 2, work) * (not llm.eager)
+        pool = llm._automatic_pool(requests) * memory.pool_block_bytes(llm.shape, 2)
+        assert pool + beside == pytest.approx(300 << 20, abs=2000)
+
+
+def test_the_plan_holds_every_cells_selection():
+    shape = read_shape(model_config("Mistral-7B"))
+    requests = [kvc.Request([0] * 30000, [tiny.METHODS["snapkv"](cache_size=8192)] * cells) for cells in (21, 41)]
+    one, many = (memory.activation_bytes(shape, 2, memory.Workload.of([request], shape, 256)) for request in requests)
+    assert many - one >= 20 * 32 * 32 * 8192 * 4
+
+
+def test_weights_are_counted_as_transformers_counts_them():
+    for family, sizes in (("llama", {}), ("qwen3", {"tie_word_embeddings": True})):
+        model = tiny.model(family, **sizes)
+        matrices = sum(parameter.numel() for parameter in model.parameters() if parameter.ndim == 2)
+        assert memory.weight_bytes(model.config, read_shape(model.config), 2) == 2 * matrices
+
+
+@pytest.mark.parametrize(
+    ("name", "prompt", "card"),
+    [
+        ("Mistral-7B", 31500, 24),
+        ("Llama-3.1-8B", 130000, 48),
+        ("Llama-3.1-70B-FP8", 28000, 80),
+        ("Llama-3.1-70B-FP8", 32000, 94),
+    ],
+)
+def test_the_documented_memory_follows_from_the_configs(name, prompt, card):
+    config = model_config(name)
+    parts = [size / 2**30 for size in memory.needed_bytes(config, read_shape(config), 2, prompt + 512).values()]
+    row = " | ".join([name, f"{prompt:,}", *(f"{size:.1f}" for size in [*parts, sum(parts)]), f"{card} GB"])
+    assert row in (ROOT / "docs/gpu.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("experiment", "model", "card"),
+    [
+        ("table1", "Llama-3.1-8B", 48),
+        ("table2", "Mistral-7B", 24),
+        ("equal-memory", "Mistral-7B", 24),
+        ("rates-8b", "Llama-3.1-8B", 48),
+        ("rates-70b", "Llama-3.1-70B-FP8", 80),
+        ("throughput-l4", "Llama-3.1-8B", 24),
+        ("throughput-h100", "Llama-3.1-70B-FP8", 80),
+    ],
+)
+def test_each_shipped_experiment_fits_its_card(experiment, model, card):
+    register_schemas()
+    serves = experiment.startswith("throughput")
+    with initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        settings = OmegaConf.to_object(compose("bench" if serves else "run", [f"experiment={experiment}"]))
+    assert model.rpartition("-FP8")[0].lower() in settings.model.name
+    config, methods, engine = model_config(model), [method for _, method in build_cells(settings)], settings.engine
+    shape = read_shape(config)
+    if serves:  # one method at a time, in a pool of the paper's size
+        batches = [[kvc.Request([0] * max(settings.input_tokens), [m], settings.output_tokens)] * 256 for m in methods]
+    else:
+        length = settings.max_prompt_tokens or settings.model.paper.max_prompt_tokens or shape.context - 512
+        batches = [[kvc.Request([0] * length, methods, 512)] * 256]
+    for requests in batches:
+        work = memory.Workload.of(requests, shape, engine.max_sequences, serves)
+        pool = engine.cache_tokens or shape.tokens(least_blocks(requests[0], shape, serves))
+        needed = sum(memory.planned_bytes(config, shape, 2, work, pool).values()) / 2**30
+        assert needed <= CARD_GIB[card] * (1 if engine.cache_tokens else engine.memory_utilization)

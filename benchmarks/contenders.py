@@ -16,8 +16,12 @@ Job = dict[str, Any]
 
 
 def timed(work: Callable[[], Any]) -> float:
+    torch = sys.modules.get("torch")
+    wait = torch.cuda.synchronize if torch and torch.cuda.is_initialized() else lambda: None
+    wait()
     start = time.perf_counter()
     work()
+    wait()
     return time.perf_counter() - start
 
 
@@ -25,7 +29,7 @@ def ours(job: Job) -> Job:
     import kvc
     import kvc_baselines
 
-    llm = kvc.LLM(job["model"], job["dtype"], "cpu", cache_tokens=job.get("pool"), preempt="pool" in job)
+    llm = kvc.LLM(job["model"], job["dtype"], job["device"], cache_tokens=job.get("pool"), preempt="pool" in job)
     methods: list[Any] = [
         getattr(kvc_baselines, name)(cache_size=size, layout="grouped") for name, size in job.get("cells", [])
     ]
@@ -34,10 +38,27 @@ def ours(job: Job) -> Job:
         methods = [kvc.KVCompress(compression_rate=job["rate"], protected_window=32, **triggers)]
     llm.generate([job["prompts"][0][:64]], max_new_tokens=4)
     requests = [kvc.Request(prompt, methods or [None], job["new_tokens"]) for prompt in job["prompts"]]
+    if job["device"] == "cuda":  # compiles the kernels of compression
+        list(llm.stream([kvc.Request(job["prompts"][0], methods or [None], 2)]))
     outputs: list[Any] = []
-    seconds = timed(lambda: outputs.extend(llm.stream(requests)))
+    results = llm.stream(requests)  # makes the pool and the graphs, as vLLM does when it loads
+    seconds = timed(lambda: outputs.extend(results))
     assert all(len(output.token_ids) == job["new_tokens"] for output in outputs)
-    return {"seconds": seconds, "max_batch": llm.counters.max_batch, "preemptions": llm.counters.preemptions}
+    shape, length = llm.shape, len(job["prompts"][0])
+    projections = 2 * length * shape.hidden_size * (shape.query_heads + 2 * shape.kv_heads) * shape.head_dim
+    heads = shape.query_heads * shape.head_dim
+    rest = 2 * length * (shape.hidden_size * (heads + 3 * shape.mlp_size) + length * heads)
+    operations = shape.layers * projections + (shape.layers - 1) * rest  # the last layer finishes one token
+    return {"seconds": seconds, "max_batch": llm.counters.max_batch, "prefill_operations": operations}
+
+
+def matrix_product(job: Job) -> Job:
+    import torch
+
+    size = 2048 if job["device"] == "cpu" else 8192
+    x = torch.randn(size, size, device=job["device"]).to(getattr(torch, job["dtype"]))
+    seconds = min(timed(lambda: x @ x.T) for _ in range(5))
+    return {"seconds": seconds, "flops": 2 * size**3 / seconds}
 
 
 def transformers(job: Job) -> Job:
@@ -48,6 +69,7 @@ def transformers(job: Job) -> Job:
     from transformers import AutoModelForCausalLM, DynamicCache
 
     model = AutoModelForCausalLM.from_pretrained(job["model"], dtype=job["dtype"], attn_implementation="sdpa")
+    model.to(job["device"])
 
     @torch.inference_mode()
     def answer(prompt: list[int], new_tokens: int, cell: tuple[str, int] | None) -> None:
@@ -61,9 +83,9 @@ def transformers(job: Job) -> Job:
             press = kvpress.AdaKVPress(press, alpha_safeguard=0.5) if name == "AdaSnapKV" else press
         cache = DynamicCache()
         with press(model):
-            logits = model(torch.tensor([prompt]), past_key_values=cache, logits_to_keep=1).logits
+            logits = model(torch.tensor([prompt], device=model.device), past_key_values=cache, logits_to_keep=1).logits
         for position in range(len(prompt), len(prompt) + new_tokens - 1):
-            token, place = logits[:, -1:].argmax(-1), torch.tensor([[position]])
+            token, place = logits[:, -1:].argmax(-1), torch.tensor([[position]], device=model.device)
             logits = model(token, past_key_values=cache, position_ids=place).logits
 
     cells = job.get("cells", [None])
@@ -94,17 +116,18 @@ def paged_attention(job: Job) -> Job:
     import torch
 
     from kvc.cache.pool import BlockPool
-    from kvc.kernels.cpu.backend import CpuKernels
-    from kvc.kernels.interface import PagedHeads
+    from kvc.kernels.choice import choose_kernels
+    from kvc.kernels.heads import PagedHeads
 
-    dtype = getattr(torch, job["dtype"])
+    dtype, device = getattr(torch, job["dtype"]), torch.device(job["device"])
+    torch.set_default_device(device)
     heads, length, group, dim = 2048 // dtype.itemsize, 4096, 3, 64
-    pool = BlockPool(heads * length // 16, dim, dtype, torch.device("cpu"))
+    pool = BlockPool(heads * length // 16, dim, dtype, device)
     pool.keys.normal_(), pool.values.normal_()
     readers = torch.tensor([(head * group, group, 0) for head in range(heads)], dtype=torch.int32)
     lengths, starts = torch.full((heads,), length, dtype=torch.int32), torch.arange(heads) * (length // 16)
     layout = PagedHeads(torch.randperm(pool.size).int(), starts, lengths, readers, length, group, 0)
-    query, kernels = torch.randn(heads, group, dim).to(dtype), CpuKernels()
+    query, kernels = torch.randn(heads, group, dim).to(dtype), choose_kernels("auto", device, dtype, dim)[0]
 
     def work() -> Any:
         if job["plain"]:

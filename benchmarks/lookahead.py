@@ -14,7 +14,7 @@ import pandas as pd
 
 import kvc
 from benchmarks.measuring import Ledger, Result
-from benchmarks.workloads import SHARED, prompt_builder
+from benchmarks.workloads import SHARED, model_origin, prompt_builder
 from kvc_eval.longbench.data import load_records
 from kvc_eval.longbench.metrics import score_prediction
 from kvc_eval.longbench.records import Record
@@ -122,6 +122,7 @@ def main() -> None:
             f"{prefix}/{record.subset}/{record.id}", functools.partial(measure_record, llm, record, request)
         )
         prompts.append(prompt.token_ids)
+    print(f"\n{model_origin(options.model)}.")
     print_figures(rows)
     times = [
         ledger.get(f"{prefix}/time/{i}", functools.partial(measure_time, llm, ids))

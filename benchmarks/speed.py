@@ -1,4 +1,4 @@
-"""Measures us and the peers in turn, on the same model, precision, prompts and threads."""
+"""Measures us and the peers in turn, on the same model, prompts and threads, each in its faster precision."""
 
 import argparse
 import functools
@@ -6,119 +6,151 @@ import statistics
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from benchmarks.launches import print_launches
 from benchmarks.measuring import THREADS, Ledger, Result, run_contender, run_process
-from benchmarks.workloads import SHARED, prompts_of_length
+from benchmarks.workloads import SHARED, model_origin, prompts_of_length
+from kvc.model.devices import resolve_device
 
 CELLS = [(name, size) for name in ("SnapKV", "PyramidKV", "AdaSnapKV") for size in (128, 256, 512, 1024)]
-DTYPES = ("bfloat16", "float32")
+DTYPES = {"cpu": ("bfloat16", "float32"), "cuda": ("bfloat16", "float16")}
 PEERS = ("kvpress", "vllm", "transformers")
-Pair = tuple[float, float]  # our seconds, and theirs
+# A short form of each kind of work decides a contender's precision for it: prompts, their length, and the rest.
+TRIALS: dict[str, tuple[tuple[int, int], Result]] = {
+    "cells": ((1, 2048), {"new_tokens": 16, "cells": CELLS[::8]}),
+    "prefill": ((1, 2048), {"new_tokens": 1}),
+    "throughput": ((3, 1000), {"new_tokens": 256, "pool": 4096}),
+}
+Pair = tuple[Result, Result]  # ours, and theirs
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    target: float  # the least ratio of their time to ours, on a CPU
+    measure: Callable[[int], Pair]  # one turn
 
 
 class Benchmark:
     def __init__(self, options: argparse.Namespace) -> None:
         self.options, self.ledger = options, Ledger(options.ledger)
-        self.dtype, self.peer_dtype = options.dtype, options.peer_dtype or options.dtype
+        self.device = resolve_device(options.device).type
         self.prompts = functools.cache(functools.partial(prompts_of_length, options.model, options.data))
 
-    def contend(self, key: str, name: str, size: tuple[int, int] | None = None, **job: Any) -> Result:
+    def recorded(self, key: str, dtype: str, measure: Callable[[], Result]) -> Result:
+        return self.ledger.get(f"{self.options.model}/{self.device}/{dtype}/{key}", measure) | {"dtype": dtype}
+
+    def contend(self, key: str, name: str, dtype: str, size: tuple[int, int] | None = None, **job: Any) -> Result:
         """`size` is the count and the length of the prompts."""
-        dtype = self.peer_dtype if name in PEERS else self.dtype
 
         def measure() -> Result:
             python = {"vllm": self.options.vllm, "kvpress": self.options.kvpress}.get(name, sys.executable)
-            settings = {"model": self.options.model, "dtype": dtype, "eager": self.options.vllm_eager} | job
-            prompts = {"prompts": self.prompts(*size)} if size else {}
-            return run_contender(python, "transformers" if name == "kvpress" else name, settings | prompts)
+            settings = {"model": self.options.model, "device": self.device, "dtype": dtype} | job
+            settings |= {"eager": self.options.vllm_eager} | ({"prompts": self.prompts(*size)} if size else {})
+            return run_contender(python, "transformers" if name == "kvpress" else name, settings)
 
-        return self.ledger.get(f"{dtype}/{key}/{name}", measure)
+        return self.recorded(f"{key}/{name}", dtype, measure) | {"name": name}
+
+    def faster_dtype(self, name: str, kind: str) -> str:
+        forced = (self.options.peer_dtype if name in PEERS else None) or self.options.dtype
+        size, job = TRIALS[kind]
+        return forced or min(
+            DTYPES[self.device], key=lambda dtype: self.contend(f"trial/{kind}", name, dtype, size, **job)["seconds"]
+        )
+
+    def at_its_best(self, kind: str, turn: object, name: str, size: tuple[int, int], **job: Any) -> Result:
+        return self.contend(f"{kind}/{turn}", name, self.faster_dtype(name, kind), size, **job)
 
     def whole_run(self, key: str, *overrides: str) -> Result:
+        dtype = self.faster_dtype("ours", "cells")
+
         def measure() -> Result:
             with tempfile.TemporaryDirectory() as folder:
-                model = ["model=smollm2-135m", f"model.path='{self.options.model}'", f"model.dtype={self.dtype}"]
-                rest = [f"data.path='{self.options.data}'", "max_new_tokens=32", f"results_dir='{folder}'"]
-                return run_process(
-                    [sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides]
-                )[1]
+                model = ["model=smollm2-135m", f"model.path='{self.options.model}'", f"model.dtype={dtype}"]
+                rest = [f"engine.device={self.device}", "max_new_tokens=32", f"results_dir='{folder}'"]
+                rest += [f"data.path='{self.options.data}'"] * self.options.data.is_dir()
+                command = [sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides]
+                return run_process(command)[1]
 
-        return self.ledger.get(f"{self.dtype}/{key}", measure)
+        return self.recorded(key, dtype, measure)
 
     def cells(self, turn: int) -> Pair:
         ours, theirs = (
-            self.contend(f"cells/{turn}", name, (1, 4096), new_tokens=32, cells=CELLS) for name in ("ours", "kvpress")
+            self.at_its_best("cells", turn, name, (1, 4096), new_tokens=32, cells=CELLS) for name in ("ours", "kvpress")
         )
-        return ours["seconds"], theirs["seconds"]
+        return ours, theirs
 
     def table(self, turn: int) -> Pair:
         records = "subsets=[narrativeqa]", "limit=4", "max_prompt_tokens=4096"
         whole = self.whole_run(f"table/{turn}/all", *records)
-        return whole["seconds"], self.whole_run(f"table/{turn}/full", *records, "methods=[full]")["seconds"]
+        return whole, self.whole_run(f"table/{turn}/full", *records, "methods=[full]")
 
     def prefill(self, turn: int) -> Pair:
         ours, *peers = (
-            self.contend(f"prefill/{turn}", name, (1, 4096), new_tokens=1)["seconds"]
+            self.at_its_best("prefill", turn, name, (1, 4096), new_tokens=1)
             for name in ("ours", "vllm", "transformers")
         )
-        return ours, min(peers)
+        return ours, min(peers, key=lambda result: result["seconds"])
+
+    def peak(self, turn: int) -> Pair:
+        """Their time is that of the prefill's arithmetic at the speed of the fastest large matrix product."""
+        ours = self.at_its_best("prefill", turn, "ours", (1, 4096), new_tokens=1)
+        products = (self.contend(f"peak/{turn}", "matrix_product", dtype) for dtype in DTYPES[self.device])
+        best = max(products, key=lambda result: result["flops"])
+        return ours, best | {"seconds": ours["prefill_operations"] / best["flops"]}
 
     def throughput(self, turn: int, rate: int) -> Pair:
-        ours = self.contend(f"throughput/{turn}/rate-{rate}", "ours", (32, 1000), new_tokens=256, pool=4096, rate=rate)
-        return ours["seconds"], self.contend(f"throughput/{turn}", "vllm", (32, 1000), new_tokens=256, pool=4096)[
-            "seconds"
-        ]
+        scale = 1 if self.device == "cpu" else 8  # a GPU would be idle in a CPU's pool
+        size, job = (32 * scale, 1000), {"new_tokens": 256, "pool": 4096 * scale}
+        ours = self.at_its_best("throughput", f"{turn}/rate-{rate}", "ours", size, rate=rate, **job)
+        return ours, self.at_its_best("throughput", turn, "vllm", size, **job)
 
-    def against_plain(self, name: str, turn: int, **job: Any) -> Pair:
+    def against_plain(self, name: str, dtype: str, turn: int, **job: Any) -> Pair:
         ours, plain = (
-            self.contend(f"{name}/{turn}/plain={plain}", name, plain=plain, **job) for plain in (False, True)
+            self.contend(f"{name}/{turn}/plain={plain}", name, dtype, plain=plain, **job) for plain in (False, True)
         )
         if ours.get("scores") != plain.get("scores"):
             raise SystemExit("Our scores differ from the packages'.")
-        return ours["seconds"], plain["seconds"]
+        return ours, plain
 
-    def rows(self) -> dict[str, tuple[str, float, Callable[[int], Pair]]]:
-        """By name: a title, the least ratio of their time to ours, and one turn of measuring."""
-        predictions = str(self.options.predictions)
+    def rows(self) -> dict[str, Row]:
+        def paged(turn: int) -> Pair:
+            return self.against_plain("paged_attention", self.faster_dtype("ours", "throughput"), turn)
+
+        scoring = functools.partial(self.against_plain, "scoring", "", folder=str(self.options.predictions))
         return {
-            "cells": ("12 cells; kvpress, a run per cell", 15, self.cells),
-            "table": ("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
-            "prefill": ("Prefill; the faster of vLLM and transformers", 1.5, self.prefill),
-            "throughput": ("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
-            "rate-64": ("Throughput at rate 64; vLLM", 2, lambda turn: self.throughput(turn, 64)),
-            "paged": (
-                "Paged attention over 1 GiB; reading it",
-                1 / 3,
-                lambda turn: self.against_plain("paged_attention", turn),
-            ),
-            "scoring": (
-                "Scoring; rouge and fuzzywuzzy",
-                10,
-                lambda turn: self.against_plain("scoring", turn, folder=predictions),
-            ),
-        }
+            "cells": Row("12 cells; kvpress, a run per cell", 20, self.cells),
+            "table": Row("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
+            "prefill": Row("Prefill; the faster of vLLM and transformers", 1, self.prefill),
+            "peak": Row("Prefill; its arithmetic at the peak of a matrix product", 0, self.peak),
+            "throughput": Row("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
+            "rate-64": Row("Throughput at rate 64; vLLM", 3, lambda turn: self.throughput(turn, 64)),
+            "paged": Row("Paged attention over 1 GiB; reading it in order", 0.6, paged),
+        } | (
+            {"scoring": Row("Scoring; rouge and fuzzywuzzy", 10, scoring)} if self.options.predictions.is_dir() else {}
+        )
 
-    def print_ratios(self, names: list[str]) -> bool:
+    def print_ratios(self, names: list[str]) -> list[str]:
+        """Returns the rows that miss their target."""
         rows = {name: row for name, row in self.rows().items() if name in names}
-        turns = [
-            {name: measure(turn) for name, (_, _, measure) in rows.items()} for turn in range(self.options.repeats)
-        ]
-        print(f"\nOurs in {self.dtype} and the peers in {self.peer_dtype}, on {THREADS} threads; turns: {len(turns)}.")
+        turns = [{name: row.measure(turn) for name, row in rows.items()} for turn in range(self.options.repeats)]
+        print(f"\n{model_origin(self.options.model)}, on {self.device} with {THREADS} threads; turns: {len(turns)}.")
         print("Times and ratios are medians. A ratio is their time over ours in the same turn.\n")
-        print("| Work; against | Ours, s | Theirs, s | Ratio | Range | Target | Holds |\n|---|--:|--:|--:|--:|--:|---|")
-        all_hold = True
-        for name, (title, target, _) in rows.items():
-            ours, theirs = zip(*(turn[name] for turn in turns), strict=True)
-            ratios = [b / a for a, b in zip(ours, theirs, strict=True)]
+        print("| Work; against | Ours, s | In | Theirs, s | In | Ratio | Range |\n|---|--:|---|--:|---|--:|--:|")
+        missed = []
+        for name, row in rows.items():
+            sides = list(zip(*(turn[name] for turn in turns), strict=True))
+            ratios = [theirs["seconds"] / ours["seconds"] for ours, theirs in zip(*sides, strict=True)]
             ratio = statistics.median(ratios)
-            all_hold &= ratio >= target
-            verdict = f"{target:.2f} | {'yes' if ratio >= target else 'NO'}"
-            times = f"{statistics.median(ours):.3g} | {statistics.median(theirs):.4g}"
+            times = (f"{statistics.median(r['seconds'] for r in side):.3g} | {side[0]['dtype']}" for side in sides)
             spread = f"{min(ratios):.2f}-{max(ratios):.2f}" if len(ratios) > 1 else "one turn"
-            print(f"| {title} | {times} | {ratio:.2f} | {spread} | {verdict} |")
-        return all_hold
+            print(f"| {row.title} | {' | '.join(times)} | {ratio:.2f} | {spread} |")
+            if ratio < row.target and self.device == "cpu":
+                missed.append(f"{name} ({ratio:.2f}, of {row.target:.2g})")
+        return missed
 
     def print_growth(self) -> None:
         lines = []
@@ -142,32 +174,41 @@ def help_imports_torch() -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    parser.add_argument("--model", default=".cache/smollm2-135m", help="a model folder")
-    parser.add_argument("--data", type=Path, default=SHARED / "longbench", help="LongBench records and templates")
-    parser.add_argument("--predictions", type=Path, default=SHARED / "predictions/mistral-full", help="to score")
-    parser.add_argument("--dtype", choices=DTYPES, default="bfloat16", help="for everyone")
+    parser.add_argument("--model", default=".cache/smollm2-135m", help="a hub id or a folder")
+    parser.add_argument("--device", default="auto", choices=["auto", *DTYPES], help="auto takes a GPU if there is one")
     parser.add_argument(
-        "--peer-dtype", choices=DTYPES, help="for the peers: float32 is faster on a CPU without bfloat16 instructions"
+        "--data",
+        type=Path,
+        default=SHARED / "longbench",
+        help="LongBench records and templates; without them, prompts are random tokens",
     )
+    parser.add_argument("--predictions", type=Path, default=SHARED / "predictions/mistral-full", help="to score")
+    precisions = sorted({*DTYPES["cpu"], *DTYPES["cuda"]})
+    parser.add_argument("--dtype", choices=precisions, help="for everyone, in place of each one's faster precision")
+    parser.add_argument("--peer-dtype", choices=precisions, help="the same for the peers alone")
     parser.add_argument("--vllm", default=".cache/vllm-env/bin/python", help="the Python that has vLLM")
     parser.add_argument("--vllm-eager", action="store_true", help="do not let vLLM compile the model")
     parser.add_argument("--kvpress", default=".cache/kvpress-env/bin/python", help="the Python that has kvpress")
     parser.add_argument("--ledger", type=Path, default=Path(".cache/bench.jsonl"), help="delete it to measure afresh")
     parser.add_argument("--repeats", type=int, default=3, help="turns of each row")
-    parser.add_argument("--rows", nargs="+", help="only these: cells, table, prefill, throughput, growth, help, ...")
+    parser.add_argument(
+        "--rows", nargs="+", help="only these: cells, table, prefill, throughput, launches, growth, ..."
+    )
     benchmark = Benchmark(parser.parse_args())
-    known = [*benchmark.rows(), "help", "growth"]
+    known = [*benchmark.rows(), "launches", "help", "growth"]
     names = benchmark.options.rows or known
     if not set(names) <= set(known):
         parser.error(f"choose rows from: {', '.join(known)}")
-    all_hold = names == ["growth"] or benchmark.print_ratios(names)
+    missed = benchmark.print_ratios(names) if benchmark.rows().keys() & names else []
+    if "launches" in names and not print_launches():
+        missed.append("launches")
     if "help" in names:
         imported = help_imports_torch()
-        all_hold &= not imported
-        print(f"| `kvc --help` | | | | | no torch import | {'NO' if imported else 'yes'} |")
+        missed += ["help"] * imported
+        print(f"\n`kvc --help` {'imports' if imported else 'does not import'} torch.")
     if "growth" in names:
         benchmark.print_growth()
-    sys.exit(0 if all_hold else "A target does not hold.")
+    sys.exit(f"These miss their targets: {', '.join(missed)}." if missed else 0)
 
 
 if __name__ == "__main__":

@@ -110,7 +110,8 @@ class Files:
             return f"{self.name} is neither a folder nor a model on the hub. Check the name, or `hf auth login`."
         if denial := explain_denial(error, self.name):
             return denial
-        if has(hub_errors.LocalEntryNotFoundError | hub_errors.HfHubHTTPError):
+        # Older clients close themselves when a connection is refused, and fail so on their own retry.
+        if has(hub_errors.LocalEntryNotFoundError | hub_errors.HfHubHTTPError) or "has been closed" in str(error):
             return (
                 f"{self.name} is not a folder, is not cached, and the hub did not supply it. Check the name "
                 f"and the network, run `kvc fetch` where there is one, or set {self.setting} to a folder."

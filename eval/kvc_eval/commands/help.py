@@ -19,6 +19,7 @@ _COMMON = """\
   compression_rates=[2,4]   budgets: shares of the prompt
   engine=kvc|vllm           vllm is the uncompressed reference
   engine.cache_tokens=N     the pool, in tokens of full cache (default: sized by itself)
+  engine.eager=true         do without CUDA graphs
   results_dir=DIR           default: results
 """
 _RUN = """\

@@ -99,7 +99,7 @@ def vllm(job: Job) -> Job:
 
     import kvc
     from kvc.model.checkpoint import Checkpoint
-    from kvc_eval.vllm_engine import VllmEngine
+    from kvc_eval.running.vllm_engine import VllmEngine
 
     longest = len(job["prompts"][0]) + job["new_tokens"]
     engine = VllmEngine(
@@ -140,9 +140,9 @@ def paged_attention(job: Job) -> Job:
 
 def scoring(job: Job) -> Job:
     """With `plain`, ROUGE and code similarity come from the packages; the cheap metrics are ours on both sides."""
-    from kvc_eval.longbench.metrics import score_prediction
-    from kvc_eval.longbench.records import digest
-    from kvc_eval.verification import package_metrics
+    from kvc_eval.tasks.longbench.metrics import score_prediction
+    from kvc_eval.tasks.longbench.records import digest
+    from kvc_eval.tasks.longbench.verification import package_metrics
 
     replaced = package_metrics("levenshtein") if job["plain"] else None
 

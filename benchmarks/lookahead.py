@@ -15,13 +15,13 @@ import pandas as pd
 import kvc
 from benchmarks.measuring import Ledger, Result
 from benchmarks.workloads import SHARED, model_origin, prompt_builder
-from kvc_eval.longbench.data import load_records
-from kvc_eval.longbench.metrics import score_prediction
-from kvc_eval.longbench.records import Record
-from kvc_eval.longbench.subsets import PAPER_SUBSETS
-from kvc_eval.progress import progress_bar
+from kvc_eval.io.progress import progress_bar
 from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables import estimate_value
+from kvc_eval.tasks.longbench.data import load_records
+from kvc_eval.tasks.longbench.metrics import score_prediction
+from kvc_eval.tasks.longbench.records import Record
+from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
 
 METHODS: dict[str, Any] = {
     "kvc-w8-l2": kvc.KVCompress,

@@ -5,9 +5,9 @@ import random
 from pathlib import Path
 
 from kvc.model.checkpoint import Checkpoint
-from kvc_eval.longbench.data import load_records
-from kvc_eval.longbench.prompts import PromptBuilder, PromptRules
-from kvc_eval.longbench.templates import TEMPLATE_FILE, parse_templates
+from kvc_eval.tasks.longbench.data import load_records
+from kvc_eval.tasks.longbench.prompts import PromptBuilder, PromptRules
+from kvc_eval.tasks.longbench.templates import TEMPLATE_FILE, parse_templates
 
 SHARED = Path(os.environ.get("KVC_SHARED", "../shared"))
 LONG_SUBSETS = ("narrativeqa", "qmsum", "musique")  # every record of these is over 4,096 tokens

@@ -10,13 +10,13 @@ from kvc.errors import KVCError
 from kvc.shape import BLOCK_SIZE, ModelShape
 
 if TYPE_CHECKING:
+    from kvc.kernels.statistics import AttentionSum
     from kvc.llm import LLM
     from kvc.methods.base import Method, Triggers
     from kvc.methods.kvcompress import KVCompress
     from kvc.methods.lookahead import KVCLookahead
     from kvc.methods.prompt import Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
-    from kvc.methods.statistics import AttentionSum
     from kvc.request import Failure, Output, Request
 
 _HOMES = {
@@ -29,7 +29,7 @@ _HOMES = {
     "Prompt": "methods.prompt",
     "Ranking": "methods.ranking",
     "max_pool": "methods.ranking",
-    "AttentionSum": "methods.statistics",
+    "AttentionSum": "kernels.statistics",
     "Failure": "request",
     "Output": "request",
     "Request": "request",

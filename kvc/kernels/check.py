@@ -11,7 +11,7 @@ from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.reference import ReferenceKernels
-from kvc.methods.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}

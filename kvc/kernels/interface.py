@@ -11,7 +11,7 @@ from kvc.cache.pool import BlockPool
 from kvc.kernels.fused_attention import causal_attention
 from kvc.kernels.heads import LEAST_SPLIT, MAX_SPLITS, HeadTransform, PagedHeads, Projections, WorkList
 from kvc.kernels.products import DenseProduct, Product, joined, joined_bias
-from kvc.methods.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionSum
 
 
 class Kernels(ABC):

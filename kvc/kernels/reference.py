@@ -8,7 +8,7 @@ from torch import Tensor
 from kvc.cache.pool import BlockPool
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
-from kvc.methods.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE
 
 _TILE_ELEMENTS = 1 << 23

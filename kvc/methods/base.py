@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError, require_int
+from kvc.kernels.statistics import AttentionSum
 from kvc.methods.prompt import Prompt
 from kvc.methods.ranking import Ranking
-from kvc.methods.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE, ModelShape
 
 

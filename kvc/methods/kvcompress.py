@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kvc.errors import KVCError, require_int
+from kvc.kernels.statistics import AttentionSum
 from kvc.methods.base import Method, Triggers
 from kvc.methods.prompt import Prompt
 from kvc.methods.ranking import Ranking, max_pool, require_pooling
-from kvc.methods.statistics import AttentionSum
 from kvc.shape import BLOCK_SIZE, blocks_for
 
 

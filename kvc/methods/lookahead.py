@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from kvc.errors import KVCError, require_int
+from kvc.kernels.statistics import AttentionSum
 from kvc.methods.kvcompress import KVCompress
 from kvc.methods.prompt import Prompt
-from kvc.methods.statistics import AttentionSum
 
 # (reach, weight): an answer that copies goes on from where attention rests, so a score spills forwards.
 _SPILLS = ((0, 1.0), (1, 0.5), (3, 0.25), (8, 0.12), (16, 0.06))

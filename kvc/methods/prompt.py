@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError
-from kvc.methods.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionSum
 from kvc.shape import ModelShape
 
 

@@ -11,7 +11,7 @@ from kvc.cache.pool import BlockPool
 from kvc.cache.tables import SequenceCache
 from kvc.kernels.heads import PagedHeads, Projections
 from kvc.kernels.interface import Kernels
-from kvc.methods.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionSum
 from kvc.model.families import Decoder, Rotation
 from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
 

@@ -13,10 +13,10 @@ from kvc.cache.pool import BlockPool
 from kvc.cache.selection import Selection, select
 from kvc.cache.tables import SequenceCache
 from kvc.errors import KVCError
+from kvc.kernels.statistics import AttentionSum
 from kvc.methods.base import Method
 from kvc.methods.prompt import Draft, Prompt
 from kvc.methods.ranking import Ranking
-from kvc.methods.statistics import AttentionSum
 from kvc.model.runner import ModelRunner
 from kvc.request import Request
 from kvc.scheduler.cell import Cell, Job, Role

@@ -9,8 +9,8 @@ import kvc
 from kvc import memory
 from kvc.model.configuration import read_shape
 from kvc.scheduler.requirements import least_blocks
-from kvc_eval.cells import build_cells
 from kvc_eval.config import CONFIG_FOLDER, register_schemas
+from kvc_eval.running.cells import build_cells
 
 import tiny
 from support import ROOT

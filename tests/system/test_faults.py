@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from kvc_eval.cli import main
-from kvc_eval.gpus import run_on_each_gpu
+from kvc_eval.running.gpus import run_on_each_gpu
 
 from support import KVC, predictions, run_process, stored_lines, write_records
 

@@ -6,7 +6,7 @@ import os
 import kvc
 from benchmarks.measuring import ENVIRONMENT
 from benchmarks.workloads import prompt_builder
-from kvc_eval.longbench.data import load_records
+from kvc_eval.tasks.longbench.data import load_records
 
 import tiny
 from support import ROOT, run_process, stored_lines

@@ -1,8 +1,8 @@
 """`kvc bench`."""
 
 from kvc_eval.config import BenchConfig
-from kvc_eval.terminal import aligned
-from kvc_eval.throughput import sweep
+from kvc_eval.io.terminal import aligned
+from kvc_eval.running.throughput import sweep
 
 _COLUMNS = {
     "method": "Method",

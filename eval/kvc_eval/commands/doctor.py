@@ -12,8 +12,8 @@ from kvc.kernels.choice import choose_kernels
 from kvc.model.checkpoint import Checkpoint
 from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
 from kvc_eval.config import shipped, shipped_names
-from kvc_eval.target import cpu_name, versions
-from kvc_eval.terminal import aligned
+from kvc_eval.io.terminal import aligned
+from kvc_eval.running.target import cpu_name, versions
 
 _ATTENTION_SHAPES = ((3, 64), (4, 128))  # group size and head size
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from kvc import KVCError
 from kvc_eval.commands import existing_results
-from kvc_eval.files import slug, write_atomically
+from kvc_eval.io.files import slug, write_atomically
+from kvc_eval.io.terminal import aligned
 from kvc_eval.store.reader import StoredCell, find_cells
-from kvc_eval.terminal import aligned
 
 _FIELDS = ("pred", "answers", "all_classes", "length")
 

@@ -1,9 +1,9 @@
 """`kvc fetch`."""
 
 from kvc_eval.config import BenchConfig, RunConfig
-from kvc_eval.notices import Notices
-from kvc_eval.planning import plan_job
-from kvc_eval.target import Target
+from kvc_eval.io.notices import Notices
+from kvc_eval.running.planning import plan_job
+from kvc_eval.running.target import Target
 
 
 def fetch(config: RunConfig | BenchConfig, command: list[str]) -> None:

@@ -18,9 +18,17 @@ from omegaconf.errors import OmegaConfBaseException
 
 from kvc import KVCError
 from kvc.errors import first_line, unknown
-from kvc_eval.checks import check_config
 from kvc_eval.config import BenchConfig, RunConfig, default_settings, register_schemas, shipped_names
-from kvc_eval.overrides import BUDGET_KEYS, as_typed, dotted_keys, key_of, refuse_unread_keys, schema_keys, unknown_key
+from kvc_eval.running.checks import check_config
+from kvc_eval.running.overrides import (
+    BUDGET_KEYS,
+    as_typed,
+    dotted_keys,
+    key_of,
+    refuse_unread_keys,
+    schema_keys,
+    unknown_key,
+)
 
 _OTHER_CONFIG = ("--config-name", "-cn", "--config-path", "-cp")
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", *_OTHER_CONFIG)

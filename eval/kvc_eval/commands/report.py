@@ -9,9 +9,8 @@ import jinja2
 
 from kvc.errors import require_int
 from kvc_eval.commands import existing_results
-from kvc_eval.files import write_atomically
-from kvc_eval.prediction_sets import nothing_readable
-from kvc_eval.progress import progress_bar
+from kvc_eval.io.files import write_atomically
+from kvc_eval.io.progress import progress_bar
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
@@ -19,6 +18,7 @@ from kvc_eval.report.drawing import render_all
 from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
 from kvc_eval.report.results import imported_runs
 from kvc_eval.report.table import latex_document, to_csv, to_latex, to_markdown
+from kvc_eval.store.imported import nothing_readable
 
 
 def report(

@@ -5,18 +5,18 @@ import functools
 from pathlib import Path
 
 from kvc import KVCError
-from kvc_eval import own_code
 from kvc_eval.cli import plain_errors
 from kvc_eval.config import RunConfig
-from kvc_eval.gpus import run_on_each_gpu
-from kvc_eval.notices import Notices
-from kvc_eval.planning import Job, plan_job, shard_of
+from kvc_eval.io import own_code
+from kvc_eval.io.notices import Notices
 from kvc_eval.report.results import measured_runs
 from kvc_eval.report.table import to_terminal
 from kvc_eval.report.tables import score_table
-from kvc_eval.runner import run_records
+from kvc_eval.running.gpus import run_on_each_gpu
+from kvc_eval.running.planning import Job, plan_job, shard_of
+from kvc_eval.running.runner import run_records
+from kvc_eval.running.target import require_usable_gpu
 from kvc_eval.store.reader import find_cells
-from kvc_eval.target import require_usable_gpu
 
 
 def run(config: RunConfig, command: list[str]) -> None:

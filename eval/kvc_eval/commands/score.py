@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from kvc import KVCError
-from kvc_eval.escaping import one_line
-from kvc_eval.prediction_sets import (
+from kvc_eval.io.escaping import one_line
+from kvc_eval.io.terminal import aligned
+from kvc_eval.store.imported import (
     PredictionSet,
     find_foreign_sets,
     nothing_readable,
@@ -17,8 +18,7 @@ from kvc_eval.prediction_sets import (
     subset_score,
 )
 from kvc_eval.store.reader import find_cells
-from kvc_eval.terminal import aligned
-from kvc_eval.verification import require_packages, verify_scores
+from kvc_eval.tasks.longbench.verification import require_packages, verify_scores
 
 
 def score(folder: Path, as_json: bool, by_length: bool, code_similarity: str, verify: bool = False) -> None:

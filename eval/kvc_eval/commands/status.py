@@ -7,10 +7,10 @@ from pathlib import Path
 
 from kvc import KVCError
 from kvc_eval.commands import existing_results
-from kvc_eval.escaping import one_line
+from kvc_eval.io.escaping import one_line
+from kvc_eval.io.terminal import aligned
 from kvc_eval.store.plans import Plan, find_plans
 from kvc_eval.store.reader import StoredCell, find_cells
-from kvc_eval.terminal import aligned
 
 
 def status(results_dir: Path | None) -> None:

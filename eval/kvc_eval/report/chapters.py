@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kvc import KVCError
-from kvc_eval.files import slug
-from kvc_eval.limits import settings_in_force
-from kvc_eval.longbench.records import digest
+from kvc_eval.io.files import slug
 from kvc_eval.report import paper
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.figures import Figure, accuracy_figures, bytes_figures, published_bytes_figure, throughput_figures
@@ -22,6 +20,8 @@ from kvc_eval.report.tables import (
     subset_tables,
     summary_table,
 )
+from kvc_eval.running.limits import settings_in_force
+from kvc_eval.tasks.longbench.records import digest
 
 
 @dataclass

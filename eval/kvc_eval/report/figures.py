@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from kvc_eval.longbench.subsets import subset_named
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
 from kvc_eval.report.paper import PublishedRow
 from kvc_eval.report.tables import MIB, Analysis, mean_of_subsets
+from kvc_eval.tasks.longbench.subsets import subset_named
 
 _RATE, _PERCENT, _SPEED = "Compression rate", "Percent of the full cache's score", "Prompt and output tokens a second"
 

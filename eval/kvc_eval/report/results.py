@@ -12,14 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from kvc_eval.files import slug
-from kvc_eval.limits import describe_limits
-from kvc_eval.longbench.records import digest
-from kvc_eval.longbench.subsets import NAMES
-from kvc_eval.prediction_sets import Prediction, PredictionSet, find_foreign_sets
+from kvc_eval.io.files import slug
 from kvc_eval.report.labels import cell_labels, cell_order
+from kvc_eval.running.limits import describe_limits
 from kvc_eval.store.identity import CellInfo, RunInfo
+from kvc_eval.store.imported import Prediction, PredictionSet, find_foreign_sets
 from kvc_eval.store.reader import StoredCell
+from kvc_eval.tasks.longbench.records import digest
+from kvc_eval.tasks.longbench.subsets import NAMES
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
 Texts = dict[str, tuple[str, list[str]]]  # by record: the prediction and the answers

@@ -4,8 +4,8 @@ import itertools
 import textwrap
 from dataclasses import dataclass, field
 
-from kvc_eval import escaping
-from kvc_eval.terminal import aligned
+from kvc_eval.io import escaping
+from kvc_eval.io.terminal import aligned
 
 GAP = "–"
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from kvc_eval.longbench.subsets import subset_named
-from kvc_eval.prediction_sets import subset_score
 from kvc_eval.report.bootstrap import Bootstrap, Estimate, Estimates
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Column, Row, Table, Value
+from kvc_eval.store.imported import subset_score
+from kvc_eval.tasks.longbench.subsets import subset_named
 
 MIB = 1 << 20
 SCORE_RANGE = (0.0, 100.0)

@@ -4,8 +4,8 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from kvc_eval.escaping import csv_text
-from kvc_eval.files import write_atomically
+from kvc_eval.io.escaping import csv_text
+from kvc_eval.io.files import write_atomically
 from kvc_eval.store.identity import FORMAT_VERSION, require_version
 from kvc_eval.store.reader import read_lines
 from kvc_eval.store.writer import append_line, new_writer_name

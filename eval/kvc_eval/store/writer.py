@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from kvc_eval.files import write_atomically
+from kvc_eval.io.files import write_atomically
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo
 
 

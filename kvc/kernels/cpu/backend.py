@@ -12,7 +12,7 @@ from kvc.kernels.cpu.library import Library, load_library
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.products import Product, joined, joined_bias
-from kvc.methods.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionSum
 
 _ARENA_WORDS = 1 << 24
 

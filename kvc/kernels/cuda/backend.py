@@ -17,8 +17,8 @@ from kvc.cache.pool import BlockPool
 from kvc.kernels.cuda import fp8, paged, rowwise, statistics
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections, WorkList
 from kvc.kernels.interface import Kernels, observed_queries
+from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
-from kvc.methods.statistics import AttentionSum
 
 MOST_PROGRAMS = 2048  # they share a longer work list; this is several waves on the largest cards
 _ALL_QUERIES = 1 << 30

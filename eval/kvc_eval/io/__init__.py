@@ -1,0 +1,1 @@
+"""Files, JSON, escaping, the terminal, messages, and the loading of a user's own code."""

@@ -1,0 +1,108 @@
+"""What can be told from a config alone. It loads no torch, so a mistake is refused at once."""
+
+from collections.abc import Collection
+from typing import Any
+
+from kvc import KVCError
+from kvc.errors import require_choice, require_int, unknown
+from kvc_eval.config import (
+    COMMON_METHOD_SETTINGS,
+    BenchConfig,
+    CommonConfig,
+    RunConfig,
+    default_settings,
+    shipped_names,
+)
+from kvc_eval.io import own_code
+from kvc_eval.tasks.chat import WRAPPERS
+from kvc_eval.tasks.longbench.metrics import CODE_SIMILARITIES
+from kvc_eval.tasks.longbench.prompts import PROTOCOLS, QUESTIONS
+from kvc_eval.tasks.longbench.subsets import expand_subsets
+
+_LEAST = {"limit": 1, "max_prompt_tokens": 2, "max_new_tokens": 1, "new_tokens": 1, "shards": 1, "gpus": 1}
+
+
+def check_config(config: CommonConfig) -> None:
+    require_choice("protocol", config.protocol, PROTOCOLS)
+    require_choice("engine", config.engine.name, ("kvc", "vllm"))
+    require_choice("back end", config.engine.backend, ("auto", "torch", "cpu", "triton"))
+    require_choice("precision", config.model.dtype, ("auto", "float32", "float16", "bfloat16"))
+    if config.engine.cache_tokens is not None:
+        require_int("engine.cache_tokens", config.engine.cache_tokens, 16)
+    if config.engine.name == "vllm" and config.model.adapter:
+        raise KVCError("engine=vllm cannot apply model.adapter. Use engine=kvc, or merge the adapter first.")
+    for name in config.methods:
+        if name not in config.method and name in shipped_names("method"):
+            raise KVCError(f"method= leaves out {name}. Methods are chosen in a list, such as methods=[snapkv].")
+        if name not in config.method:
+            raise KVCError(f"{unknown('method', name, config.method)} For your own, add +method.{name}._target_=...")
+    for name, node in config.method.items():
+        _check_method(name, node, used=name in config.methods)
+    if isinstance(config, RunConfig):
+        _check_run(config)
+
+
+def _check_method(name: str, node: Any, used: bool) -> None:
+    defaults = default_settings(name)
+    if name == "full":
+        if node:
+            raise KVCError("method.full has no settings: it is the whole cache. Remove that override.")
+    elif not isinstance(node, dict) or "_target_" not in node:
+        raise KVCError(f"The method {name} names no class. Add +method.{name}._target_=module.Class.")
+    elif node["_target_"] == defaults.get("_target_"):
+        known = [*defaults, *COMMON_METHOD_SETTINGS]
+        for key in node.keys() - known:
+            raise KVCError(f"method.{name}: {unknown('setting', key, known)}")
+    elif used:
+        own_code.require_module(str(node["_target_"]), f"the method {name}")
+
+
+def _check_run(config: RunConfig) -> None:
+    require_choice("question", config.question, QUESTIONS)
+    require_choice("code_similarity", config.code_similarity, CODE_SIMILARITIES)
+    require_choice("wrapper", config.model.paper.wrapper, WRAPPERS)
+    for name, least in _LEAST.items():
+        if getattr(config, name) is not None:
+            require_int(name, getattr(config, name), least)
+    if config.shard is not None and not 0 <= config.shard < config.shards:
+        raise KVCError(f"shard={config.shard} is not among shards={config.shards}. Shards count from 0.")
+    if not expand_subsets(config.subsets):
+        raise KVCError("subsets is empty. Name some, or a group: paper, all or longbench-e.")
+    if config.fidelity and config.engine.name == "vllm":
+        raise KVCError("vLLM has only the full cache, so there is no fidelity to measure. Use engine=kvc.")
+
+
+def idle_settings(config: CommonConfig, given: Collection[str], on_gpu: bool, local_model: bool) -> dict[str, str]:
+    """Notices for the keys of the command line, `given`, that can have no effect on this run."""
+    model, data, vllm, bench = config.model, config.data, config.engine.name == "vllm", isinstance(config, BenchConfig)
+    used = [name for name in config.methods if name != "full"]
+    another_model, no_rates = model.path not in (None, model.hub_id), not config.compression_rates
+    idle = {
+        "a model in a folder has no revisions": ["model.revision", "model.paper.tokenizer_revision"] * local_model,
+        "it acts under protocol=paper only": ["model.paper"] * (config.protocol != "paper"),
+        "model.path names another model": ["model.paper.tokenizer_revision"] * another_model,
+        "kvc bench makes its own prompts": ["data", "model.paper"] * bench,
+        "these records are not generated": ["data.seed"] * (not data.generated),
+        "nothing is downloaded": ["data.repo", "data.revision"] * bool(data.path or data.generated),
+        "the official prompts are not used": ["data.prompts_url", "data.prompts_sha256"] * (data.prompts != "official"),
+        "it is a share of a GPU": ["engine.memory_utilization"] * (not on_gpu),
+        "engine.cache_tokens fixes the pool": ["engine.memory_utilization"] * bool(config.engine.cache_tokens),
+        "vLLM has its own kernels and scheduler": ["engine.backend", "engine.max_round_entries"] * vllm,
+        "there are CUDA graphs on a GPU only": ["engine.eager"] * (not vllm and not on_gpu),
+        "only kvc bench compresses in rounds": ["engine.max_round_entries"] * (not bench),
+        "no method in methods=[...] compresses": ["cache_sizes", "compression_rates"] * (not used),
+        "that method is not in methods=[...]": [f"method.{name}" for name in config.method if name not in used],
+        "it is the floor of compression_rates": [f"method.{name}.min_cache_size" for name in used] * no_rates,
+        "that trigger fires in kvc bench only": [
+            f"method.{name}.{trigger}"
+            for name in used
+            for trigger in ("compress_on_prefill", "compress_on_pressure")
+            if not bench and config.method[name].get(trigger)
+        ],
+    }  # fmt: skip
+    return {
+        f"idle {key}": f"{key} has no effect: {reason}."
+        for reason, prefixes in reversed(idle.items())
+        for key in given
+        if any(f"{key}.".startswith(f"{prefix}.") for prefix in prefixes)
+    }

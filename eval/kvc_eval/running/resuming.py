@@ -1,0 +1,96 @@
+"""How a job meets what is stored: the commit to stay on, corrections, and weights or code that have changed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kvc import KVCError
+from kvc_eval.io.notices import Notices
+from kvc_eval.running.overrides import misreading
+from kvc_eval.store.identity import RunInfo, read_versioned
+from kvc_eval.store.reader import MANIFEST_SUFFIX, StoredCell, is_manifest
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A setting that is in a run's key only where runs without it have other prompts or other text."""
+
+    name: str
+    value: Any
+    reason: str
+    only_prompts: bool = False
+
+
+def begun_runs(results_dir: Path, revision: str | None, known: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The settings of the stored runs that asked for this revision and agree with `known`, the latest first."""
+    firsts = (
+        min((path for path in folder.glob(f"*/*{MANIFEST_SUFFIX}") if is_manifest(path.name)), key=_name, default=None)
+        for folder in results_dir.glob("*-*")
+    )
+    manifests = [read_versioned(path) for path in sorted(filter(None, firsts), key=_name, reverse=True)]
+    asked = [
+        m["run"]["settings"] for m in manifests if m.get("config", {}).get("model", {}).get("revision") == revision
+    ]
+    # A setting at its default is not stored, and thinking that was turned off is stored as false.
+    return [s for s in asked if all((s.get(name) or None) == (value or None) for name, value in known.items())]
+
+
+def _name(path: Path) -> str:
+    return path.name
+
+
+def settle_run(
+    uncorrected: RunInfo,
+    corrections: Sequence[Correction],
+    results_dir: Path,
+    prompts_are_unchanged: Callable[[], bool],
+    notices: Notices,
+) -> RunInfo:
+    """The run to store under. One from before a correction goes on if the correction leaves its records alone."""
+    run = RunInfo(uncorrected.settings | {c.name: c.value for c in corrections}, uncorrected.label)
+    may_go_on = corrections and all(correction.only_prompts for correction in corrections)
+    if may_go_on and uncorrected.is_stored(results_dir) and prompts_are_unchanged():
+        return uncorrected
+    if run.is_stored(results_dir):
+        return run
+    reasons = [correction.reason for correction in corrections]
+    former, folder = uncorrected, results_dir
+    if data_name := misreading(run.settings["data"]):
+        former = RunInfo(former.settings | {"data": data_name}, former.label)
+        reasons.append(f"data.name is now taken as typed, not as {data_name}")
+    if folder_name := misreading(str(results_dir)):
+        folder = Path(folder_name)
+        reasons.append(f"results_dir is now taken as typed, not as {folder_name}")
+    if reasons and former.is_stored(folder):
+        place = former.folders(folder)[0]
+        notices.say(
+            "afresh", f"This run starts afresh, because {'; and '.join(reasons)}. The old results are in {place}."
+        )
+    return run
+
+
+def guard_weights(stored: Sequence[StoredCell], weights: str | None, folder: Path, notices: Notices) -> None:
+    """The run's key sees only a part of each tensor."""
+    known = {writer.weights for cell in stored for writer in cell.writers} - {None}
+    if weights and known - {weights}:
+        raise KVCError(
+            f"The model's weights have changed since the results in {folder} were made. To start afresh, move that "
+            "folder out of results_dir, or set another results_dir. To go on, restore the old weights."
+        )
+    if weights and stored and not known:
+        text = (
+            "The stored results have no hash of the model's weights. They adopt today's, and a change will be refused."
+        )
+        notices.say("weights adopted", text, store=False)
+
+
+def announce_code(stored: StoredCell, source: str | None, notices: Notices) -> None:
+    name = stored.cell.method
+    if source is None or stored.source == source:
+        return
+    if stored.source is None:
+        text = f"The stored rows of {name} have no hash of its code. They count as finished, and adopt today's."
+    else:
+        text = f"The code of {name} has changed. Rows from other code stay stored, but are out of the tables."
+    notices.say(f"code of {name}", text, store=False)

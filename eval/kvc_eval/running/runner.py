@@ -1,0 +1,191 @@
+"""Predicts and scores whatever of a job is not stored yet."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kvc import LLM, Failure, KVCError, Output, Request
+from kvc.scheduler.requirements import check_requests
+from kvc_eval.io import own_code
+from kvc_eval.io.progress import progress_bar
+from kvc_eval.running.limits import announce_cuts
+from kvc_eval.running.peak_memory import peak_bytes, reset_peak
+from kvc_eval.running.planning import Job
+from kvc_eval.running.resuming import announce_code, guard_weights
+from kvc_eval.running.target import versions
+from kvc_eval.store.reader import Row, StoredCell, find_cells
+from kvc_eval.store.writer import Writer
+from kvc_eval.tasks.longbench.metrics import score_prediction
+from kvc_eval.tasks.longbench.records import Record
+
+
+@dataclass
+class Work:
+    """A record's missing cells."""
+
+    record: Record
+    cells: list[int] = dataclasses.field(default_factory=list)  # into plan.cells
+    answered: dict[int, Row] = dataclasses.field(default_factory=dict)  # by cell: rows that lack only fidelity
+    cut: bool = False
+
+
+@dataclass
+class Outcome:
+    stored_before: int
+    computed: int = 0
+    prefills: int = 0
+    seconds: float = 0.0
+    peak_bytes: int = 0
+    failures: list[str] = dataclasses.field(default_factory=list)
+
+
+def run_records(job: Job, records: list[Record]) -> Outcome:
+    start, target, config = time.perf_counter(), job.target, job.config
+    folders = job.plan.run.folders(job.results_dir)
+    stored = {found.cell.key: found for found in find_cells(*folders)}
+    todo = _missing(job, records, stored)
+    if todo:
+        target.require_memory()
+    guard_weights(list(stored.values()), target.checkpoint.weights_hash, folders[0], target.notices)
+    for info in (info for info in job.plan.cells if info.key in stored):
+        announce_code(stored[info.key], info.source, target.notices)
+    outcome = Outcome(len(records) * len(job.methods) - sum(len(work.cells) for work in todo))
+    if not todo:
+        _begin(job, stored, {})
+        return outcome
+    reset_peak(target.device)
+    requests, unusable = _tokenise(job, todo)
+    announce_cuts([work.record.subset for work in todo if work.cut], len(todo), job.builder, target.notices)
+    check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
+    longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
+    engine = target.load(longest)
+    results = engine.stream(requests)
+    machine: Row = {"versions": versions(), "device": target.device_name}
+    if isinstance(engine, LLM) and engine.pool:
+        machine |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
+    writer = _begin(job, stored, machine)  # only now: a command that was refused is nothing to finish
+
+    def fail(record: Record, cell: int, error: Exception) -> None:
+        cause = own_code.describe(error)
+        writer.store_failure(job.plan.cells[cell], record.subset, record.id, cause)
+        outcome.failures.append(f"{record.subset} {record.id}, {job.plan.cells[cell].method}: {cause}")
+
+    for work, error in unusable:
+        for cell in work.cells:
+            fail(work.record, cell, error)
+    total = sum(len(request.methods) for request in requests)
+    for result in progress_bar("Predicting", "predictions", iterable=results, total=total):
+        work = result.request.tag
+        cell = work.cells[result.cell]
+        if isinstance(result, Failure):
+            fail(work.record, cell, result.error)
+        else:
+            writer.store(job.plan.cells[cell], (work.answered.get(cell) or _row(job, cell, result)) | _fidelity(result))
+            outcome.computed += 1
+    outcome.prefills, outcome.seconds = engine.counters.prefills, time.perf_counter() - start
+    outcome.peak_bytes = peak_bytes(target.device)
+    return outcome
+
+
+def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
+    """Saves the plan, and a manifest for each cell whose stored ones do not yet say what this job knows."""
+    job.plan.save(job.results_dir)
+    weights, notices = job.target.checkpoint.weights_hash, job.target.notices.stored
+    facts = {"config": dataclasses.asdict(job.config), "weights": weights, "in_force": job.in_force, "notices": notices}
+    writer = Writer(job.results_dir, job.plan.run, facts | machine)
+    for cell in job.plan.cells:
+        found = stored.get(cell.key)
+        earlier = found.writers if found and found.source == cell.source else []
+        if not any(
+            w.weights == weights and w.in_force.items() >= job.in_force.items() and w.notices.items() >= notices.items()
+            for w in earlier
+        ):
+            writer.open(cell)
+    return writer
+
+
+def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> list[Work]:
+    plan = job.plan
+    todo = [Work(record) for record in records]
+    for subset, hashes in plan.records.items():
+        members = [work for work in todo if work.record.subset == subset]
+        for index, cell in enumerate(plan.cells):
+            rows = stored[cell.key].as_of(cell.source).predictions(subset) if cell.key in stored else {}
+            for work in members:
+                row, expected = rows.get(work.record.id), hashes[work.record.id]
+                if not plan.is_done(row, expected):
+                    work.cells.append(index)
+                    if row and row["record_hash"] == expected:
+                        work.answered[index] = row
+    return [work for work in todo if work.cells]
+
+
+def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work, Exception]]]:
+    requests, unusable = [], []
+    for work in progress_bar("Tokenising", "records", iterable=todo, delay=3, leave=False):
+        try:
+            (work.record.context + work.record.input).encode()
+            prompt = job.builder.build(work.record)
+            if not prompt.token_ids:
+                raise ValueError("the prompt is empty")
+        except KVCError:  # of the settings, so it concerns every record
+            raise
+        except Exception as error:  # tokenizers and chat templates raise all kinds
+            unusable.append((work, error))
+            continue
+        work.cut = prompt.cut
+        token_ids: Any = np.array(prompt.token_ids, dtype=np.int32)  # a list of ints takes nine times the memory
+        request = Request(
+            token_ids,
+            [job.methods[cell] for cell in work.cells],
+            prompt.max_new_tokens,
+            prompt.stop_token_ids,
+            prompt.stop_at_first_token,
+            prompt.question_ids,
+            job.config.fidelity,
+            {index for index, cell in enumerate(work.cells) if cell in work.answered},
+            tag=work,
+        )
+        requests.append(request)
+    return requests, unusable
+
+
+def _row(job: Job, cell: int, output: Output) -> Row:
+    record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
+    reference = record.reference
+    builder, text = job.builder, job.builder.decode(output.token_ids)
+    extras: Row = {"source_hash": info.source} if info.source else {}
+    if job.config.chat.thinking:
+        thoughts, text, ended = builder.chat.split_answer(
+            output.token_ids, builder.decode, builder.wraps(record.subset)
+        )
+        extras |= {"thoughts": thoughts, "thoughts_ended": ended}
+    return {
+        "pred": text,
+        **dataclasses.asdict(reference),
+        "_id": record.id,
+        "dataset": record.subset,
+        "index": record.index,
+        "method": info.method,
+        "cache_size": info.cache_size,
+        "compression_rate": info.compression_rate,
+        "score": score_prediction(
+            record.subset, text, reference.answers, reference.all_classes, job.config.code_similarity
+        ),
+        "prompt_tokens": len(request.token_ids) + len(request.question_ids),
+        "new_tokens": len(output.token_ids),
+        "kv_bytes": output.kv_bytes,
+        "question": job.config.question,
+        "record_hash": job.plan.records[record.subset][record.id],
+        "prompt_cut": request.tag.cut,
+        **extras,
+    }
+
+
+def _fidelity(output: Output) -> Row:
+    if output.step_kl is None:
+        return {}
+    return {"kl": output.kl, "top1_agreement": output.top1_agreement, "kl_steps": len(output.step_kl)}

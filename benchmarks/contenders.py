@@ -140,8 +140,8 @@ def paged_attention(job: Job) -> Job:
 
 def scoring(job: Job) -> Job:
     """With `plain`, ROUGE and code similarity come from the packages; the cheap metrics are ours on both sides."""
+    from kvc_eval.io.files import digest
     from kvc_eval.tasks.longbench.metrics import score_prediction
-    from kvc_eval.tasks.longbench.records import digest
     from kvc_eval.tasks.longbench.verification import package_metrics
 
     replaced = package_metrics("levenshtein") if job["plain"] else None

@@ -6,38 +6,51 @@ Names load on first use, so that `kvc.KVCError` costs no import of torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kvc.errors import KVCError
-from kvc.shape import BLOCK_SIZE, ModelShape
+from kvc.errors import KVCError, first_line, require_choice, require_int, unknown
+from kvc.shape import BLOCK_SIZE, GIB, ModelShape
 
 if TYPE_CHECKING:
+    from kvc.kernels.check import compare_kernels
+    from kvc.kernels.choice import choose_kernels
     from kvc.kernels.statistics import AttentionSum
     from kvc.llm import LLM
+    from kvc.memory import needed_bytes, require_room_for_weights
     from kvc.methods.base import Method, Triggers
     from kvc.methods.kvcompress import KVCompress
     from kvc.methods.lookahead import KVCLookahead
     from kvc.methods.prompt import Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
+    from kvc.model.checkpoint import Checkpoint
+    from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
+    from kvc.model.files import explain_denial
+    from kvc.model.text import clean_up_spaces, decode_tokens
     from kvc.request import Failure, Output, Request
+    from kvc.scheduler.requirements import check_requests
+    from kvc.scheduler.scheduler import Counters
 
-_HOMES = {
-    "LLM": "llm",
-    "Method": "methods.base",
-    "Triggers": "methods.base",
-    "KVCompress": "methods.kvcompress",
-    "KVCLookahead": "methods.lookahead",
-    "Draft": "methods.prompt",
-    "Prompt": "methods.prompt",
-    "Ranking": "methods.ranking",
-    "max_pool": "methods.ranking",
-    "AttentionSum": "kernels.statistics",
-    "Failure": "request",
-    "Output": "request",
-    "Request": "request",
+_NAMES = {
+    "kernels.check": "compare_kernels",
+    "kernels.choice": "choose_kernels",
+    "kernels.statistics": "AttentionSum",
+    "llm": "LLM",
+    "memory": "needed_bytes require_room_for_weights",
+    "methods.base": "Method Triggers",
+    "methods.kvcompress": "KVCompress",
+    "methods.lookahead": "KVCLookahead",
+    "methods.prompt": "Draft Prompt",
+    "methods.ranking": "Ranking max_pool",
+    "model.checkpoint": "Checkpoint",
+    "model.devices": "gpu_obstacle host_bytes_available resolve_device resolve_dtype",
+    "model.files": "explain_denial",
+    "model.text": "clean_up_spaces decode_tokens",
+    "request": "Failure Output Request",
+    "scheduler.requirements": "check_requests",
+    "scheduler.scheduler": "Counters",
 }
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 
 __all__ = [
-    "BLOCK_SIZE", "LLM", "AttentionSum", "Draft", "Failure", "KVCError", "KVCLookahead", "KVCompress", "Method",
-    "ModelShape", "Output", "Prompt", "Ranking", "Request", "Triggers", "max_pool",
+    "BLOCK_SIZE", "GIB", "KVCError", "ModelShape", "first_line", "require_choice", "require_int", "unknown", *_HOMES,
 ]  # fmt: skip
 
 

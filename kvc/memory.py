@@ -17,9 +17,8 @@ from kvc.model.runner import CHUNK_TOKENS
 from kvc.request import Request
 from kvc.scheduler.decode import KNOWN_TOKENS_PER_STEP
 from kvc.scheduler.requirements import fork_blocks
-from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, ModelShape
+from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, GIB, ModelShape
 
-GIB = 1 << 30
 _MODEST_CPU_POOL = GIB
 _EVICTION_BYTES_PER_ENTRY = 100  # a dozen int64 tensors, the sorts' own among them
 _SORT_BYTES_PER_ENTRY = 64  # also bounds a run of selecting or of forking

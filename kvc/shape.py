@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 BLOCK_SIZE = 16
+GIB = 1 << 30
 ENTRIES_AT_ONCE = 1 << 22  # sorts and copies take this many entries at a time: few launches, and bounded memory
 
 

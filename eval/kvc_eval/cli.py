@@ -1,16 +1,13 @@
 """The `kvc` command. A command's module is imported only when it runs, so that help is instant."""
 
 import argparse
-import contextlib
-import errno
-import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from importlib import import_module, metadata
 from pathlib import Path
 
-from kvc import KVCError
 from kvc_eval.commands.help import HYDRA_COMMANDS, hydra_help
+from kvc_eval.io.messages import plain_errors
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -25,32 +22,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             options = vars(_parser().parse_args(arguments or ["--help"]))
             command = options.pop("command")
             getattr(import_module(f"kvc_eval.commands.{command}"), command)(**options)
-
-
-@contextlib.contextmanager
-def plain_errors() -> Iterator[None]:
-    """Ends the process with one message for what the user can mend. KVC_DEBUG=1 keeps the traceback."""
-    try:
-        yield
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the last flush raises again
-        sys.exit(141)
-    except KeyboardInterrupt:
-        print("\nkvc: interrupted. What had finished is stored; the same command goes on from there.", file=sys.stderr)
-        sys.exit(130)
-    except (KVCError, OSError) as error:
-        if os.environ.get("KVC_DEBUG"):
-            raise
-        message = str(error)
-        if isinstance(error, OSError) and error.strerror:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = (
-                "Free some space and run again: what is stored is kept."
-                if full
-                else "Check the path and its permissions."
-            )
-            message = f"{error.filename or 'A file'}: {error.strerror}. {remedy}"
-        sys.exit(f"kvc: {message}")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from kvc.cache.pool import BlockPool
 from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.reference import ReferenceKernels
 from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.storage import Storage
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
@@ -111,7 +111,7 @@ class _Trial:
         def work(
             kernels: Kernels, query: Tensor, keys: Tensor, values: Tensor, rows: Tensor, slots: Tensor, *layout: Tensor
         ) -> dict[str, Tensor]:
-            pool = BlockPool(len(table), dim, query.dtype, query.device)
+            pool = Storage(len(table), dim, query.dtype, query.device)
             pool.keys.fill_(torch.nan), pool.values.fill_(torch.nan), pool.scores.fill_(0.25)
             kernels.copy_rows(keys, values, rows, pool, slots)
             heads = PagedHeads(layout[0], layout[1], layout[2], layout[3], max(lengths), group, len(slots), len(slots))
@@ -142,7 +142,7 @@ class _Trial:
                 "norms, RoPE, ": HeadTransform(rotation, norms, 1e-5),
             }
             for name, transform in cases.items():
-                pool = BlockPool(blocks_for(slots.numel()), dim, qkv.dtype, qkv.device)
+                pool = Storage(blocks_for(slots.numel()), dim, qkv.dtype, qkv.device)
                 pool.keys.zero_(), pool.values.zero_()
                 out = Projections(*(qkv.new_empty(tokens, count, dim) for count in heads))
                 kernels.store(qkv, transform, out, pool, slots)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kvc.cache.pool import BlockPool
 from kvc.kernels.fused_attention import causal_attention
 from kvc.kernels.heads import LEAST_SPLIT, MAX_SPLITS, HeadTransform, PagedHeads, Projections, WorkList
 from kvc.kernels.products import DenseProduct, Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.storage import Storage
 
 
 class Kernels(ABC):
@@ -19,18 +19,18 @@ class Kernels(ABC):
     takes_work_lists = False
 
     @abstractmethod
-    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: Storage, slots: Tensor) -> None:
         """Splits `qkv` [tokens, all heads * head_dim] into `out`, transformed, and caches its keys and values.
 
         Each goes to all of its `slots`, int64 [tokens, KV heads, copies], where -1 stands for none.
         """
 
     @abstractmethod
-    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
+    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: Storage, slots: Tensor) -> None:
         """Writes `rows` of keys and values [n, head_dim] to `slots`. A slot that is read gets no other's contents."""
 
     @abstractmethod
-    def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
         """Attention over the cache. Adds A**power, summed over a reader's rows, to its entries' scores."""
 
     @abstractmethod

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kvc.cache.pool import BlockPool
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.storage import Storage
 from kvc.shape import BLOCK_SIZE
 
 _TILE_ELEMENTS = 1 << 23
@@ -17,7 +17,7 @@ _TILE_ELEMENTS = 1 << 23
 class ReferenceKernels(Kernels):
     name = "torch"
 
-    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: Storage, slots: Tensor) -> None:
         *turned, value = qkv.view(len(qkv), -1, out.key.shape[2]).split([part.shape[1] for part in out], dim=1)
         for index, x in enumerate(turned):
             if transform.norms:
@@ -29,11 +29,11 @@ class ReferenceKernels(Kernels):
         out.value.copy_(value)
         pool.keys[slots], pool.values[slots] = out.key[:, :, None], out.value[:, :, None]
 
-    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
+    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: Storage, slots: Tensor) -> None:
         pool.keys[slots] = keys[rows]
         pool.values[slots] = values[rows]
 
-    def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
         rows = query.flatten(0, 1)
         out = rows.new_empty(len(rows) + 1, rows.shape[1])  # the spare row takes what padding writes
         places = torch.arange(heads.longest, device=query.device)

@@ -72,7 +72,7 @@ class Checkpoint:
                 trust_remote_code=self.trust_remote_code,
                 config=self.config,
             )
-        probe = text.decode(tokenizer, tokenizer("plain words", add_special_tokens=False)["input_ids"])
+        probe = text.decode_tokens(tokenizer, tokenizer("plain words", add_special_tokens=False)["input_ids"])
         if not probe.strip() and len(tokenizer) - len(tokenizer.added_tokens_decoder) < 16:
             raise KVCError(missing)
         return tokenizer
@@ -84,7 +84,7 @@ class Checkpoint:
         return Files(self.name, "tokenizer_config.json", "model.path", self.tokenizer_revision)
 
     def decode(self, token_ids: Sequence[int]) -> str:
-        return text.decode(self.tokenizer, token_ids) if self.tokenizer is not None else ""
+        return text.decode_tokens(self.tokenizer, token_ids) if self.tokenizer is not None else ""
 
     @cached_property
     def end_token_ids(self) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 _SPACED = (" .", " ?", " !", " ,", " ' ", " n't", " 'm", " 's", " 've", " 're")
 
 
-def decode(tokenizer: Any, token_ids: Sequence[int]) -> str:
+def decode_tokens(tokenizer: Any, token_ids: Sequence[int]) -> str:
     """Without special tokens. A BPE tokenizer's spaces are part of its text, so they are never cleaned up."""
     text = tokenizer.decode(list(token_ids), skip_special_tokens=True, clean_up_tokenization_spaces=False)
     is_bpe = type(getattr(getattr(tokenizer, "backend_tokenizer", None), "model", None)).__name__ == "BPE"

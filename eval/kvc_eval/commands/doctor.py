@@ -5,12 +5,20 @@ import platform
 import psutil
 import torch
 
-from kvc import KVCError, memory
-from kvc.errors import first_line, require_int
-from kvc.kernels.check import compare_kernels
-from kvc.kernels.choice import choose_kernels
-from kvc.model.checkpoint import Checkpoint
-from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
+from kvc import (
+    GIB,
+    Checkpoint,
+    KVCError,
+    choose_kernels,
+    compare_kernels,
+    first_line,
+    gpu_obstacle,
+    host_bytes_available,
+    needed_bytes,
+    require_int,
+    resolve_device,
+    resolve_dtype,
+)
 from kvc_eval.config import shipped, shipped_names
 from kvc_eval.io.terminal import aligned
 from kvc_eval.running.target import cpu_name, versions
@@ -25,12 +33,12 @@ def doctor(
     precision = resolve_dtype(dtype, chosen)
     print(f"System: {platform.platform()}")
     print(f"Versions: {', '.join(f'{name} {version}' for name, version in versions().items())}")
-    print(f"Host: {cpu_name()}, {psutil.virtual_memory().total / memory.GIB:.1f} GiB")
+    print(f"Host: {cpu_name()}, {psutil.virtual_memory().total / GIB:.1f} GiB")
     if chosen.type == "cuda":
         card = torch.cuda.get_device_properties(chosen)
         print(
             f"Device: {chosen}, {card.name}, sm_{card.major}{card.minor}, "
-            f"{card.total_memory / memory.GIB:.1f} GiB, CUDA {torch.version.cuda}"
+            f"{card.total_memory / GIB:.1f} GiB, CUDA {torch.version.cuda}"
         )
     else:
         print(f"Device: {chosen}; torch sees {torch.cuda.device_count()} GPUs")
@@ -81,18 +89,16 @@ def _print_fit(
         raise KVCError(
             f"{model} has {context:,} positions, so a prompt of {length:,} does not fit. Lower --prompt-tokens."
         )
-    parts = memory.needed_bytes(checkpoint.config, checkpoint.shape, dtype.itemsize, min(length + 512, context))
+    parts = needed_bytes(checkpoint.config, checkpoint.shape, dtype.itemsize, min(length + 512, context))
     if memory_gib:
-        have = memory_gib * memory.GIB
+        have = memory_gib * GIB
     else:
         have = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else host_bytes_available()
     total = sum(parts.values())
     print(f"\n{model} in {dtype}, with a prompt of {length:,} tokens and up to 512 new ones:")
-    print(
-        aligned(["", "GiB"], [[name, f"{size / memory.GIB:.1f}"] for name, size in [*parts.items(), ("in all", total)]])
-    )
+    print(aligned(["", "GiB"], [[name, f"{size / GIB:.1f}"] for name, size in [*parts.items(), ("in all", total)]]))
     verdict = "It fits" if total <= have else "It does not fit"
-    print(f"{verdict}: that is {total / have:.0%} of the {have / memory.GIB:.1f} GiB at hand.")
+    print(f"{verdict}: that is {total / have:.0%} of the {have / GIB:.1f} GiB at hand.")
     if total > have:
         print("Lower max_prompt_tokens, or use a smaller model or a larger card.")
     elif total > 0.92 * have and (memory_gib or device.type == "cuda"):

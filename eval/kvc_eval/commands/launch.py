@@ -16,8 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from kvc import KVCError
-from kvc.errors import first_line, unknown
+from kvc import KVCError, first_line, unknown
 from kvc_eval.config import BenchConfig, RunConfig, default_settings, register_schemas, shipped_names
 from kvc_eval.running.checks import check_config
 from kvc_eval.running.overrides import (

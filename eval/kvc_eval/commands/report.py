@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jinja2
 
-from kvc.errors import require_int
+from kvc import require_int
 from kvc_eval.commands import existing_results
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.progress import progress_bar

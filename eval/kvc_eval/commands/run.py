@@ -5,9 +5,9 @@ import functools
 from pathlib import Path
 
 from kvc import KVCError
-from kvc_eval.cli import plain_errors
 from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
+from kvc_eval.io.messages import plain_errors
 from kvc_eval.io.notices import Notices
 from kvc_eval.report.results import measured_runs
 from kvc_eval.report.table import to_terminal

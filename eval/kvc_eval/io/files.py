@@ -1,8 +1,11 @@
-"""Small file operations that must leave no half-written result."""
+"""Small file operations that must leave no half-written result, and names for files."""
 
+import hashlib
+import json
 import re
 import secrets
 from pathlib import Path
+from typing import Any
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -21,3 +24,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 def slug(text: str) -> str:
     """A name that is safe in a path, a URL and a shell."""
     return re.sub(r"[^A-Za-z0-9_.]+", "-", text).strip("-.")[:60] or "unnamed"
+
+
+def digest(value: Any, characters: int = 16) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:characters]

@@ -12,9 +12,8 @@ from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
-from kvc import KVCError
-from kvc.errors import first_line
-from kvc_eval.tasks.longbench.records import digest
+from kvc import KVCError, first_line
+from kvc_eval.io.files import digest
 
 _OURS = ("kvc", "kvc_baselines", "kvc_eval")
 _LIBRARIES = tuple(Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib"))

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kvc import KVCError
-from kvc_eval.io.files import slug
+from kvc_eval.io.files import digest, slug
 from kvc_eval.report import paper
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.figures import Figure, accuracy_figures, bytes_figures, published_bytes_figure, throughput_figures
+from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Table
@@ -20,8 +21,6 @@ from kvc_eval.report.tables import (
     subset_tables,
     summary_table,
 )
-from kvc_eval.running.limits import settings_in_force
-from kvc_eval.tasks.longbench.records import digest
 
 
 @dataclass

@@ -9,12 +9,11 @@ import pandas as pd
 
 from kvc import KVCError
 from kvc_eval.io.escaping import from_csv
-from kvc_eval.io.files import slug
+from kvc_eval.io.files import digest, slug
 from kvc_eval.report.figures import Figure, throughput_figures
 from kvc_eval.report.labels import cell_labels
 from kvc_eval.store.identity import CellInfo, require_version, walk
 from kvc_eval.store.points import CSV_NAME
-from kvc_eval.tasks.longbench.records import digest
 
 _SHARED = ["model_id", "gpu", "dtype", "cache_tokens", "max_sequences", "output_tokens", "prompts"]
 _VARIANT = ["method", "method_settings", "backend", "max_round_entries"]

@@ -12,13 +12,12 @@ from typing import Any
 
 import pandas as pd
 
-from kvc_eval.io.files import slug
+from kvc_eval.io.files import digest, slug
 from kvc_eval.report.labels import cell_labels, cell_order
-from kvc_eval.running.limits import describe_limits
+from kvc_eval.report.limits import describe_limits
 from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.imported import Prediction, PredictionSet, find_foreign_sets
 from kvc_eval.store.reader import StoredCell
-from kvc_eval.tasks.longbench.records import digest
 from kvc_eval.tasks.longbench.subsets import NAMES
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")

@@ -4,8 +4,7 @@ import dataclasses
 import json
 from typing import Any
 
-from kvc import KVCError, Method
-from kvc.errors import unknown
+from kvc import KVCError, Method, unknown
 from kvc_eval.config import CommonConfig
 from kvc_eval.io import own_code
 from kvc_eval.store.identity import CellInfo

@@ -3,8 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from kvc import KVCError
-from kvc.errors import require_choice, require_int, unknown
+from kvc import KVCError, require_choice, require_int, unknown
 from kvc_eval.config import (
     COMMON_METHOD_SETTINGS,
     BenchConfig,

@@ -1,13 +1,13 @@
 """The limits on prompts and answers that are in force, which need not be those that were asked for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from kvc import ModelShape
 from kvc_eval.config import RunConfig
+from kvc_eval.io.messages import span
 from kvc_eval.io.notices import Notices
 from kvc_eval.tasks.longbench.prompts import PromptBuilder
-from kvc_eval.tasks.longbench.subsets import subset_named
 
 
 def limits_in_force(builder: PromptBuilder, subsets: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -31,7 +31,7 @@ def announce_limits(
         notices.say(
             "prompt limit",
             f"max_prompt_tokens={asked} does not fit the model's {bound} of {shape.context:,} tokens beside the "
-            f"answer. The limit in force is {_span(lowered)}.",
+            f"answer. The limit in force is {span(lowered)}.",
         )
     answers = [builder.new_tokens(subset) for subset in subsets]
     if cap and config.new_tokens and cap < config.new_tokens:
@@ -41,7 +41,7 @@ def announce_limits(
         notices.say(
             "answer limit",
             f"max_new_tokens={cap} is only a cap, so {', '.join(shorter)} keep{'s' * (len(shorter) == 1)} the "
-            f"benchmark's own limit of {_span(map(builder.new_tokens, shorter))}. To raise it, set new_tokens={cap}.",
+            f"benchmark's own limit of {span(map(builder.new_tokens, shorter))}. To raise it, set new_tokens={cap}.",
         )
     tokenizer, longest = builder.tokenizer, max(map(builder.prompt_limit, subsets))
     if tokenizer.model_max_length < longest:
@@ -60,34 +60,6 @@ def announce_limits(
 def announce_cuts(subsets: Sequence[str], records: int, builder: PromptBuilder, notices: Notices) -> None:
     """`subsets` has an entry for each record that was cut. The rows hold the same, so it is not stored."""
     if subsets:
-        limit = _span(map(builder.prompt_limit, set(subsets)))
+        limit = span(map(builder.prompt_limit, set(subsets)))
         text = f"{len(subsets)} of {records} records were cut to fit the prompt limit of {limit} tokens."
         notices.say("cut", text, store=False)
-
-
-def settings_in_force(settings: dict[str, Any], in_force: dict[str, Any], subsets: Sequence[str]) -> dict[str, Any]:
-    """A run's settings, with what was in force in place of what was asked for."""
-    if "max_new_tokens" not in settings:  # imported
-        return dict(settings)
-    own = [settings.get("new_tokens") or subset_named(subset).new_tokens for subset in subsets]
-    shown = settings | {"max_new_tokens": _span(min(count, settings["max_new_tokens"] or count) for count in own)}
-    if all(subset in in_force for subset in subsets):
-        shown["max_prompt_tokens"] = _span(in_force[subset]["max_prompt_tokens"] for subset in subsets)
-        shown["wrapper"] = " or ".join(sorted({in_force[subset]["wrapper"] for subset in subsets}))
-    return shown
-
-
-def describe_limits(settings: dict[str, Any], in_force: dict[str, Any], subsets: Sequence[str]) -> list[str]:
-    """For a heading: the limits that the user or the protocol set."""
-    shown, parts = settings_in_force(settings, in_force, subsets), []
-    if settings["max_prompt_tokens"]:
-        unsure = " or the model's context" * (not all(subset in in_force for subset in subsets))
-        parts.append(f"prompts up to {shown['max_prompt_tokens']} tokens{unsure}")
-    if settings["max_new_tokens"] or settings.get("new_tokens"):
-        parts.append(f"at most {shown['max_new_tokens']} new tokens")
-    return parts
-
-
-def _span(counts: Iterable[int]) -> str:
-    ordered = sorted(counts) or [0]
-    return f"{ordered[0]}" if ordered[0] == ordered[-1] else f"{ordered[0]} to {ordered[-1]}"

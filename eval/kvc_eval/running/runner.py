@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kvc import LLM, Failure, KVCError, Output, Request
-from kvc.scheduler.requirements import check_requests
+from kvc import LLM, Failure, KVCError, Output, Request, check_requests
 from kvc_eval.io import own_code
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.running.limits import announce_cuts

@@ -9,11 +9,16 @@ from typing import Any
 
 import torch
 
-from kvc import LLM, KVCError
-from kvc.kernels.choice import choose_kernels
-from kvc.memory import require_room_for_weights
-from kvc.model.checkpoint import Checkpoint
-from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
+from kvc import (
+    LLM,
+    Checkpoint,
+    KVCError,
+    choose_kernels,
+    gpu_obstacle,
+    require_room_for_weights,
+    resolve_device,
+    resolve_dtype,
+)
 from kvc_eval.config import CommonConfig
 from kvc_eval.io.notices import Notices
 from kvc_eval.running.checks import idle_settings

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kvc import LLM, Failure, KVCError, Method, Request
-from kvc.errors import require_int
-from kvc.scheduler.requirements import check_requests
-from kvc.shape import BLOCK_SIZE
+from kvc import BLOCK_SIZE, LLM, Failure, KVCError, Method, Request, check_requests, require_int
 from kvc_eval.config import BenchConfig
+from kvc_eval.io.files import digest
 from kvc_eval.io.notices import Notices
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.running.cells import build_cells
@@ -20,7 +18,6 @@ from kvc_eval.running.target import Target, require_usable_gpu, versions
 from kvc_eval.running.vllm_engine import VllmEngine
 from kvc_eval.store.identity import CellInfo
 from kvc_eval.store.points import Point, Points
-from kvc_eval.tasks.longbench.records import digest
 
 
 def sweep(config: BenchConfig, command: list[str]) -> tuple[list[Point], Path]:

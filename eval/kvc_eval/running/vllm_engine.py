@@ -7,12 +7,7 @@ from importlib.util import find_spec
 
 import torch
 
-from kvc import Failure, KVCError, Output, Request
-from kvc.errors import first_line
-from kvc.model.checkpoint import Checkpoint
-from kvc.scheduler.requirements import check_requests
-from kvc.scheduler.scheduler import Counters
-from kvc.shape import BLOCK_SIZE
+from kvc import BLOCK_SIZE, Checkpoint, Counters, Failure, KVCError, Output, Request, check_requests, first_line
 
 
 def require_vllm() -> None:

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kvc import KVCError
-from kvc_eval.io.files import slug
-from kvc_eval.tasks.longbench.records import digest
+from kvc_eval.io.files import digest, slug
 
 FORMAT_VERSION = 1
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kvc import KVCError
-from kvc_eval.io.files import write_atomically
+from kvc_eval.io.files import digest, write_atomically
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
 from kvc_eval.store.reader import Row
-from kvc_eval.tasks.longbench.records import digest
 
 PLAN_SUFFIX = ".plan.json"
 

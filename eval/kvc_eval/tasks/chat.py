@@ -5,8 +5,7 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any
 
-from kvc import KVCError
-from kvc.errors import first_line
+from kvc import KVCError, first_line
 
 WRAPPERS = ("template", "none", "llama3")
 DATE = datetime(2024, 7, 26)  # some templates print the date, and a prompt must not change with the day

@@ -18,7 +18,7 @@ def file_sha256(path: Path) -> str:
 def fetch_archive(repo: str, revision: str, sha256: str) -> Path:
     from huggingface_hub import hf_hub_download
 
-    from kvc.model.files import explain_denial
+    from kvc import explain_denial
 
     for again in (False, True):  # a damaged copy in the cache is replaced
         try:

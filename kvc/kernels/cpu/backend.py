@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kvc.cache.pool import BlockPool, large_empty
 from kvc.errors import KVCError
 from kvc.kernels.cpu.library import Library, load_library
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.products import Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.storage import Storage, large_empty
 
 _ARENA_WORDS = 1 << 24
 
@@ -41,16 +41,16 @@ class CpuKernels(Kernels):
         self.library = library
         self._arena = large_empty(0, torch.int32, torch.device("cpu"))
 
-    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: Storage, slots: Tensor) -> None:
         operands = *(transform.rotation or (None, None)), *(transform.norms or (None, None))
         sizes = *slots.shape, *out.query.shape[1:], transform.epsilon
         self.library.call("store", qkv.dtype, qkv, *out, pool.keys, pool.values, slots, *operands, *sizes)
 
-    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
+    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: Storage, slots: Tensor) -> None:
         arguments = keys, values, pool.keys, pool.values, rows.long(), slots.long(), len(slots), keys.shape[1]
         self.library.call("copy_rows", keys.dtype, *arguments)
 
-    def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
         out = torch.empty_like(query)
         cache = pool.keys, pool.values, pool.scores, heads.table, heads.starts, heads.lengths, heads.readers
         sizes = len(heads.lengths), heads.longest, heads.largest_group, query.shape[2]

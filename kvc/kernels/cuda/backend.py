@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from triton import cdiv, next_power_of_2
 
-from kvc.cache.pool import BlockPool
 from kvc.kernels.cuda import fp8, paged, rowwise, statistics
 from kvc.kernels.heads import HeadTransform, PagedHeads, Projections, WorkList
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.storage import Storage
 from kvc.kernels.transfer import upload
 
 MOST_PROGRAMS = 2048  # they share a longer work list; this is several waves on the largest cards
@@ -35,7 +35,7 @@ class TritonKernels(Kernels):
         """Every launch passes through here, so that tests can compile exactly what the engine runs."""
         kernel[grid](*arguments, **settings)
 
-    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: BlockPool, slots: Tensor) -> None:
+    def store(self, qkv: Tensor, transform: HeadTransform, out: Projections, pool: Storage, slots: Tensor) -> None:
         (tokens, kv_heads, dim), unused = out.key.shape, (qkv, qkv)
         group = out.query.shape[1] // kv_heads
         operands = *(transform.rotation or unused), *(transform.norms or unused), transform.epsilon
@@ -44,7 +44,7 @@ class TritonKernels(Kernels):
         cache = pool.keys, pool.values, slots
         self.launch(rowwise.store, (tokens, kv_heads), qkv, *out, *cache, *operands, *switches, **sizes)
 
-    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: BlockPool, slots: Tensor) -> None:
+    def copy_rows(self, keys: Tensor, values: Tensor, rows: Tensor, pool: Storage, slots: Tensor) -> None:
         if count := len(slots):
             origin = keys.contiguous(), values.contiguous(), rows.long().contiguous()
             target = pool.keys, pool.values, slots.long().contiguous()
@@ -60,7 +60,7 @@ class TritonKernels(Kernels):
         self.launch(paged.list_work, (layers,), lengths, heads.readers, *work, *sizes, TILE=128)
         return work
 
-    def paged_attention(self, query: Tensor, pool: BlockPool, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
         query = query.contiguous()
         dim, group, splits = query.shape[2], heads.largest_group, heads.most_splits
         work = heads.work or [part[0] for part in self.list_work(replace(heads, lengths=heads.lengths[None]))]

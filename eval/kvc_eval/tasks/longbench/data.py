@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from kvc import KVCError
-from kvc.errors import first_line
+from kvc import KVCError, first_line
 from kvc_eval.io.jsonfiles import read_objects
 from kvc_eval.tasks.longbench.records import Record, parse_record
 

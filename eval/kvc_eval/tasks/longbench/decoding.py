@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from kvc.model.text import clean_up_spaces, decode
+from kvc import clean_up_spaces, decode_tokens
 
 _BYTE = re.compile(r"<0x([0-9A-F]{2})>")
 _SPACE = "▁"
@@ -21,15 +21,15 @@ def papers_decoding(tokenizer: Any) -> str | None:
     if type(model).__name__ != "BPE":
         return None
     word = next((piece for piece in tokenizer.tokenize("so the") if re.fullmatch(rf"{_SPACE}\w*", piece)), None)
-    if model.byte_fallback and word and decode(tokenizer, tokenizer.convert_tokens_to_ids([word])) == word[1:]:
+    if model.byte_fallback and word and decode_tokens(tokenizer, tokenizer.convert_tokens_to_ids([word])) == word[1:]:
         return "sentencepiece"
     return "cleaned" if tokenizer.clean_up_tokenization_spaces else None
 
 
 def decode_as(decoding: str | None, tokenizer: Any, token_ids: Sequence[int]) -> str:
     if decoding is None:
-        return decode(tokenizer, token_ids)
-    text = _sentencepiece(tokenizer, token_ids) if decoding == "sentencepiece" else decode(tokenizer, token_ids)
+        return decode_tokens(tokenizer, token_ids)
+    text = _sentencepiece(tokenizer, token_ids) if decoding == "sentencepiece" else decode_tokens(tokenizer, token_ids)
     return clean_up_spaces(text) if tokenizer.clean_up_tokenization_spaces else text
 
 

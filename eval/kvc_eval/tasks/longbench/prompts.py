@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from kvc import KVCError
+from kvc_eval.io.files import digest
 from kvc_eval.tasks.chat import Chat
 from kvc_eval.tasks.longbench.decoding import decode_as, papers_decoding
-from kvc_eval.tasks.longbench.records import Record, digest
+from kvc_eval.tasks.longbench.records import Record
 from kvc_eval.tasks.longbench.subsets import subset_named
 from kvc_eval.tasks.longbench.templates import Templates
 

@@ -1,6 +1,5 @@
 """Records and predictions, from JSON objects whose fields may be spelt in several ways."""
 
-import hashlib
 import json
 import re
 from dataclasses import dataclass
@@ -28,10 +27,6 @@ class Record:
     input: str
     reference: Reference
     index: int = 0  # its place in the subset
-
-
-def digest(value: Any, characters: int = 16) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:characters]
 
 
 def parse_record(fields: dict[str, Any], place: str, subset: str, index: int) -> Record:

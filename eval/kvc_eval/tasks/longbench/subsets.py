@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from kvc import KVCError
-from kvc.errors import unknown
+from kvc import KVCError, unknown
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import io
 from dataclasses import dataclass
 
 from kvc import KVCError
+from kvc_eval.io.files import digest
 from kvc_eval.io.jsonfiles import read_objects
 from kvc_eval.tasks.longbench import demo
-from kvc_eval.tasks.longbench.records import digest
 from kvc_eval.tasks.longbench.subsets import DEMO, subset_named
 
 TEMPLATE_FILE = "dataset2prompt.json"

@@ -1,0 +1,40 @@
+"""How errors and numbers are put to the user."""
+
+import contextlib
+import errno
+import os
+import sys
+from collections.abc import Iterable, Iterator
+
+from kvc import KVCError
+
+
+@contextlib.contextmanager
+def plain_errors() -> Iterator[None]:
+    """Ends the process with one message for what the user can mend. KVC_DEBUG=1 keeps the traceback."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the last flush raises again
+        sys.exit(141)
+    except KeyboardInterrupt:
+        print("\nkvc: interrupted. What had finished is stored; the same command goes on from there.", file=sys.stderr)
+        sys.exit(130)
+    except (KVCError, OSError) as error:
+        if os.environ.get("KVC_DEBUG"):
+            raise
+        message = str(error)
+        if isinstance(error, OSError) and error.strerror:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = (
+                "Free some space and run again: what is stored is kept."
+                if full
+                else "Check the path and its permissions."
+            )
+            message = f"{error.filename or 'A file'}: {error.strerror}. {remedy}"
+        sys.exit(f"kvc: {message}")
+
+
+def span(counts: Iterable[int]) -> str:
+    ordered = sorted(counts) or [0]
+    return f"{ordered[0]}" if ordered[0] == ordered[-1] else f"{ordered[0]} to {ordered[-1]}"

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
     from kvc.model.files import explain_denial
     from kvc.model.text import clean_up_spaces, decode_tokens
-    from kvc.request import Failure, Output, Request
+    from kvc.request import Failure, Output, Request, Sampling
     from kvc.scheduler.requirements import check_requests
     from kvc.scheduler.scheduler import Counters
 
@@ -43,7 +43,7 @@ _NAMES = {
     "model.devices": "gpu_obstacle host_bytes_available resolve_device resolve_dtype",
     "model.files": "explain_denial",
     "model.text": "clean_up_spaces decode_tokens",
-    "request": "Failure Output Request",
+    "request": "Failure Output Request Sampling",
     "scheduler.requirements": "check_requests",
     "scheduler.scheduler": "Counters",
 }

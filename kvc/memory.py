@@ -36,6 +36,8 @@ class Workload:
     continual: bool = False
     kept_blocks: int = 0  # of all the compressed cells of one prompt
     drafts: bool = False
+    answer_tokens: int = 0
+    sampled: bool = False
 
     @classmethod
     def of(cls, requests: Sequence[Request], shape: ModelShape, sequences: int, preempt: bool = False) -> "Workload":
@@ -45,13 +47,15 @@ class Workload:
         longest = max(requests, key=lambda request: len(request.token_ids) * len(request.methods), default=None)
         forks = zip(longest.methods, fork_blocks(longest, shape, preempt), strict=True) if longest else ()
         return cls(
-            max((len(request.token_ids) + request.tokens_fed_after_prefill for request in requests), default=0),
+            max((len(r.token_ids) + r.tokens_fed_after_prefill * preempt for r in requests), default=0),
             statistics + drafts,
             {method.layout for method in methods},
-            min(sequences, sum(len(request.methods) * (1 + request.fidelity) + 1 for request in requests) or 1),
+            min(sequences, sum(len(r.methods) * (r.samples + r.fidelity) + 1 for r in requests) or 1),
             any(method.triggers() for method in methods),
             sum(blocks for method, blocks in forks if method and method.budget(1)),
             drafts > 0,
+            max((request.tokens_fed_after_prefill for request in requests), default=0),
+            any(request.sampling.temperature for request in requests),
         )
 
     def graph_needs(self, shape: ModelShape) -> GraphNeeds:
@@ -95,8 +99,11 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
 
     tokens = work.sequences + KNOWN_TOKENS_PER_STEP
     step = tokens * shape.vocab_size * 16 + _step_bytes(shape, itemsize, work, tokens) + widened
+    step += work.sampled * min(tokens * shape.vocab_size, ENTRIES_AT_ONCE) * _SORT_BYTES_PER_ENTRY
+    # A cell that is compressed as it decodes holds few blocks, but each head's table has room for the whole answer.
+    tables = work.continual * work.sequences * shape.blocks(work.answer_tokens) * 8
     entries = max(ENTRIES_AT_ONCE, layers * shape.kv_heads * length // 2) * work.continual
-    return max(held + max(prefill, ranking * bool(ranked)), step, entries * _EVICTION_BYTES_PER_ENTRY)
+    return tables + max(held + max(prefill, ranking * bool(ranked)), step, entries * _EVICTION_BYTES_PER_ENTRY)
 
 
 def graph_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:

@@ -2,12 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from kvc.errors import KVCError, require_int
+
 if TYPE_CHECKING:
     from kvc.methods.base import Method
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The temperature acts first, then top-k, then top-p, as in transformers. Temperature 0 is greedy."""
+
+    temperature: float = 0.0
+    top_p: float = 1.0
+    top_k: int = 0
+    """0 is no limit."""
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.temperature < math.inf:
+            raise KVCError(f"sampling.temperature must be 0 or more, not {self.temperature}.")
+        if not 0 < self.top_p <= 1:
+            raise KVCError(f"sampling.top_p must be above 0 and at most 1, not {self.top_p}.")
+        require_int("sampling.top_k", self.top_k, 0)
+        require_int("sampling.seed", self.seed, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +49,17 @@ class Request:
     fidelity_only: Collection[int] = ()
     """Indices into `methods` of the cells that need no answer of their own."""
     tag: Any = None
+    sampling: Sampling = Sampling()
+    samples: int = 1
+    """The answers that each cell gives. Fidelity follows the full cache's first, and is reported with each cell's."""
+    name: str | None = None
+    """A random draw follows from this, the seed, the sample and the step alone. The default is the prompt itself."""
+    skipped: Collection[tuple[int, int]] = ()
+    """The (index into `methods`, sample) pairs that are not wanted."""
+    ignore_first_stop: bool = False
+    """A stop token in first place stands, and the answer goes on, as in kvpress."""
+    shares_prefill: Hashable = None
+    """Requests with the same key here, the same prompt and the same stop rules are prefilled and compressed once."""
 
     @property
     def tokens_fed_after_prefill(self) -> int:
@@ -47,6 +80,14 @@ class Output:
     step_kl: list[float] | None = None
     """For each decoding step, KL from the full cache's next-token distribution to the cell's, in nats."""
     top1_agreement: float | None = None
+    sample: int = 0
+    peak_kv_bytes: int = 0
+    """The most that the cell held while it decoded."""
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether `max_new_tokens` ended the answer."""
+        return self.token_ids[-1] not in self.request.stop_token_ids if self.token_ids else False
 
     @property
     def kl(self) -> float | None:
@@ -62,3 +103,4 @@ class Failure:
     request: Request
     cell: int
     error: Exception
+    sample: int = 0

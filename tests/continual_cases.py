@@ -40,7 +40,7 @@ def check_trigger(folder, backend, trigger, dtype="float32", tolerance=2e-4):
 
 def _with_arrivals(llm, prompt, cache_size, count):
     """Two one-token requests arrive, after steps 3 and 11."""
-    from kvc.scheduler.prefill import Admission
+    from kvc.scheduler.admission import Admission
 
     request = kvc.Request(prompt, [kvc.KVCompress(cache_size=cache_size, compress_on_prefill=True)], count)
     scheduler = Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request])

@@ -47,7 +47,7 @@ def compress_in_place(source: SequenceCache, selection: Selection, room: int, ke
         kernels.copy_rows(pool.keys, pool.values, source.slots_from(starts, selection.positions[part]), pool, slots)
         _label(source, slots, selection.positions, selection.scores, part)
     source.cut(selection.counts)
-    source.shorten_table(selection.counts + room)
+    source.fit_table(selection.counts + room)
     return source
 
 

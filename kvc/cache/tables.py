@@ -95,12 +95,12 @@ class SequenceCache(BlockTables):
         self.grow(upload(lengths.flatten(), self.pool.device, torch.int32), blocks - self.blocks)
         self.blocks = blocks
 
-    def shorten_table(self, most_entries: np.ndarray) -> None:
-        """A compressed cache need not carry a table made for its whole prompt."""
-        shorter = SequenceCache.of(self.pool, np.zeros_like(most_entries), most_entries)
-        cells = shorter._cells_between(shorter.lengths, self.lengths, self.blocks)
-        shorter.table[cells] = self.held_blocks(self.blocks)
-        self.table, self.starts = shorter.table, shorter.starts
+    def fit_table(self, most_entries: np.ndarray) -> None:
+        """A compressed cache needs room for its answer, and none for the whole prompt."""
+        fitted = SequenceCache.of(self.pool, np.zeros_like(most_entries), most_entries)
+        cells = fitted._cells_between(fitted.lengths, self.lengths, self.blocks)
+        fitted.table[cells] = self.held_blocks(self.blocks)
+        self.table, self.starts = fitted.table, fitted.starts
 
     def release(self) -> None:
         self.shrink(torch.zeros_like(self.lengths), self.blocks)

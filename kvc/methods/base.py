@@ -27,6 +27,11 @@ class Triggers:
     on_prefill: bool = False
     on_pressure: bool = False
 
+    @property
+    def interval(self) -> int | None:
+        """The most tokens between two compressions, whatever else is in the batch."""
+        return min(filter(None, (self.every, self.after_tokens)), default=None)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):

@@ -8,7 +8,7 @@ from kvc.kernels.transfer import upload
 from kvc.model.graphs import Stepper
 from kvc.model.runner import ModelRunner
 from kvc.scheduler.cell import Role
-from kvc.scheduler.sampling import divergence, greedy, not_finite
+from kvc.scheduler.sampling import choose_tokens, divergence, not_finite
 from kvc.scheduler.sequence import Sequence
 
 KNOWN_TOKENS_PER_STEP = 256  # questions and probes; bounds a step's logits
@@ -51,23 +51,19 @@ def decode(stepper: Stepper, batch: CacheBatch, sequences: list[Sequence], feeds
         reference = runner.logits(torch.stack([state for _, _, state in probed]))
         logits = runner.logits(_rows(result.hidden, [row for _, row, _ in probed]))
         for (sequence, _, _), (kl, agrees) in zip(probed, divergence(reference, logits), strict=True):
-            assert sequence.cell.step_kl is not None
-            sequence.cell.step_kl.append(kl)
-            sequence.cell.agreements += int(agrees)
+            assert sequence.reply.step_kl is not None
+            sequence.reply.step_kl.append(kl)
+            sequence.reply.agreements += int(agrees)
             if not kl < torch.inf:
                 sequence.error = not_finite()
 
 
 def _sample(runner: ModelRunner, sequences: list[Sequence], hidden: Tensor) -> None:
-    banned = {
-        row: sequence.request.stop_token_ids
-        for row, sequence in enumerate(sequences)
-        if not sequence.token_ids and not sequence.request.stop_at_first_token
-    }
     if references := [row for row, sequence in enumerate(sequences) if sequence.is_reference]:
         for row, state in zip(references, hidden[upload(references, hidden.device)], strict=True):
             sequences[row].hidden.append(state)  # far smaller than its logits
-    for sequence, token in zip(sequences, greedy(runner.logits(hidden), banned), strict=True):
+    tokens = choose_tokens(runner.logits(hidden), [sequence.draw() for sequence in sequences])
+    for sequence, token in zip(sequences, tokens, strict=True):
         if token < 0:
             sequence.error = not_finite()
         else:

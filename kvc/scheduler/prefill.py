@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -18,83 +19,60 @@ from kvc.methods.base import Method
 from kvc.methods.prompt import Draft, Prompt
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
-from kvc.request import Request
+from kvc.scheduler.admission import Admission
 from kvc.scheduler.cell import Cell, Job, Role
-from kvc.scheduler.sampling import greedy, not_finite
+from kvc.scheduler.sampling import choose_tokens, not_finite
 
-
-@dataclass
-class Admission:
-    """A request that waits for its prefill: all of it, or the cells of a preempted sequence."""
-
-    request: Request
-    indices: Sequence[int]
-    generated: list[int] = field(default_factory=list)
-    kv_blocks: dict[int, int] = field(default_factory=dict)  # by cell, as first compressed
-
-    @property
-    def length(self) -> int:
-        return len(self.request.token_ids) + len(self.generated)
-
-
-def compression_budget(method: Method | None, request: Request, length: int) -> int | None:
-    """C, or None for a cell that will never evict anything."""
-    budget = method.budget(len(request.token_ids)) if method else None
-    if method is None or budget is None:
-        return None
-    longest = len(request.token_ids) + request.tokens_fed_after_prefill if method.triggers() else length
-    return None if method.fits(longest, budget) else budget
+_JOBS_IN_VIEW = 1024  # a prompt may have any number of questions, and a wave looks at this many jobs
 
 
 class SharedPrefill:
     """`source` is the uncompressed cache. It lives until the last job has forked from it."""
 
     def __init__(self, admission: Admission, runner: ModelRunner, pool: BlockPool, charge_layout: bool) -> None:
-        self.admission, self.request, self.runner, self.pool = admission, admission.request, runner, pool
-        self.token_ids = [*map(int, self.request.token_ids), *admission.generated]
+        self.admission, self.runner, self.pool = admission, runner, pool
+        self.token_ids = [*map(int, admission.request.token_ids), *admission.generated]
         self.length = admission.length
-        self.room = self.request.tokens_fed_after_prefill - len(admission.generated)
         self.source: SequenceCache | None = None
         self.borrowed = False
-        self.first_token: int | None = None
-        self.reference: tuple[list[int], list[Tensor]] | None = None  # the full cache's answer and hidden states
+        self.first_token: int | None = None  # the likeliest, with which drafts begin
         self._sums: dict[AttentionSum, Tensor] = {}
-        self.cells = self._make_cells(charge_layout)
-        self.jobs: list[Job] = []
+        self.replies = admission.replies()
+        self.cells = list(dict.fromkeys(reply.cell for reply in self.replies))
+        self.jobs: dict[Job, None] = {}  # an ordered set
+        if charge_layout:
+            self._charge_repeated_heads()
 
     def run(self) -> None:
         """Prefills. A second run only restores the cache that a fork used up."""
-        shape = self.runner.shape
+        shape, given = self.runner.shape, len(self.admission.request.token_ids)
         lengths = np.full((shape.layers, shape.kv_heads), self.length)
-        self.source = SequenceCache.of(self.pool, lengths, lengths + self.room)
+        room = max((reply.question.room for reply in self.replies if reply.cell.method is None), default=0)
+        self.source = SequenceCache.of(self.pool, lengths, lengths + room)
         if self.first_token is not None:
-            self.runner.prefill(self.token_ids, self.source, (), len(self.request.token_ids))
+            self.runner.prefill(self.token_ids, self.source, (), given)
             return
         wanted = dict.fromkeys(s for cell in self.cells if cell.method for s in cell.method.statistics())
-        logits, self._sums = self.runner.prefill(
-            self.token_ids, self.source, tuple(wanted), len(self.request.token_ids)
-        )
-        may_stop = self.request.stop_at_first_token or self.admission.generated
-        [self.first_token] = greedy(logits[None], {} if may_stop else {0: self.request.stop_token_ids})
-        if self.first_token < 0:
-            raise not_finite()
-        self.jobs = [job for cell in self.cells for job in self._make_jobs(cell)]
+        logits, self._sums = self.runner.prefill(self.token_ids, self.source, tuple(wanted), given)
+        self._choose_first_tokens(logits)
+        self._make_jobs()
 
     def ready_jobs(self) -> list[Job]:
-        return [
-            job
-            for job in self.jobs
-            if len(job.cell.drafts) == job.after_drafts and (job.role is not Role.PROBE or self.reference)
-        ]
+        return list(itertools.islice((job for job in self.jobs if job.is_ready), _JOBS_IN_VIEW))
+
+    @cached_property
+    def everything(self) -> Selection:
+        """For a reply of the full cache while another is decoding in the prefill's own blocks."""
+        return self._whole_selection(self.runner.shape.kv_heads)
 
     def choose(self) -> list[tuple[Cell, Exception]]:
         """Makes the selections that are due, and returns the cells whose method raised."""
         groups: dict[Hashable, list[tuple[Cell, Method]]] = {}
         for cell in self.cells:
-            if cell.method and cell.open_jobs and cell.selection is None and not cell.failed:
+            if cell.method and cell.open_replies and cell.selection is None:
                 groups.setdefault(cell if cell.drafts else cell.method.ranking_key(), []).append((cell, cell.method))
         errors = [error for group in groups.values() for error in self._choose_together(group)]
-        if all(cell.failed or len(cell.drafts) == cell.drafts_wanted for cell in self.cells):
+        if all(len(cell.drafts) == len(cell.draft_lengths) for cell in self.cells):
             self._sums = {}
         return errors
 
@@ -118,40 +96,45 @@ class SharedPrefill:
             self.source.release()
             self.source = None
 
-    def _make_cells(self, charge_layout: bool) -> list[Cell]:
-        shape, whole, cells = self.runner.shape, Cell([]), []
-        layouts = set()
-        for index in self.admission.indices:
-            method = self.request.methods[index]
-            budget = compression_budget(method, self.request, self.length)
-            if budget is not None:
-                cells.append(Cell([index], method, budget))
-                continue
-            layout = method.layout if method else "grouped"
-            layouts.add(layout)
-            whole.indices.append(index)
-            self.admission.kv_blocks.setdefault(index, shape.blocks(self.length, layout))
-        # Repeated heads give the same tokens as grouped ones. Only throughput must pay for them.
-        if charge_layout and layouts == {"repeated"} and not self.request.fidelity:
-            counts = np.full((shape.layers, shape.query_heads), self.length)
-            positions = torch.arange(self.length, dtype=torch.int32, device=self.pool.device)
-            whole.selection = Selection(counts, positions.repeat(counts.size), None)
-        return [whole, *cells] if whole.indices or self.request.fidelity else cells
+    def _charge_repeated_heads(self) -> None:
+        """They give the same tokens as grouped ones, so only throughput must pay for them."""
+        whole = [reply for reply in self.replies if reply.cell.method is None]
+        methods = [reply.question.request.methods[index] for reply in whole for index in reply.indices]
+        if methods and all(m and m.layout == "repeated" for m in methods) and not any(r.is_reference for r in whole):
+            whole[0].cell.selection = self._whole_selection(self.runner.shape.query_heads)
 
-    def _make_jobs(self, cell: Cell) -> list[Job]:
-        jobs = []
-        longest_draft = self.request.max_new_tokens - 1 - len(self.admission.generated)
-        if cell.method and longest_draft and self.first_token not in self.request.stop_token_ids:
-            lengths = cell.method.draft_lengths()
-            jobs = [Job(cell, Role.DRAFT, min(n, longest_draft), turn) for turn, n in enumerate(lengths)]
-        cell.drafts_wanted = len(jobs)
-        probed = self.request.fidelity and cell.method is not None
-        if not (probed and cell.indices[0] in self.request.fidelity_only):
-            jobs.append(Job(cell, Role.ANSWER, self.room, cell.drafts_wanted))
-        if probed:
-            jobs.append(Job(cell, Role.PROBE, self.room, cell.drafts_wanted))
-        cell.open_jobs = len(jobs)
-        return jobs
+    def _whole_selection(self, heads: int) -> Selection:
+        counts = np.full((self.runner.shape.layers, heads), self.length)
+        positions = torch.arange(self.length, dtype=torch.int32, device=self.pool.device)
+        return Selection(counts, positions.repeat(counts.size), None)
+
+    def _choose_first_tokens(self, logits: Tensor) -> None:
+        step, unasked = len(self.admission.generated), [r for r in self.replies if not len(r.question.request.question_ids)]
+        likeliest = self.replies[0].question.draw(None, step)
+        draws = {reply: reply.question.draw(reply.sample, step) for reply in unasked}
+        distinct = {(draw.sampling, draw.key): draw for draw in (likeliest, *draws.values())}
+        tokens = dict(zip(distinct, choose_tokens(logits.expand(len(distinct), -1), [*distinct.values()]), strict=True))
+        self.first_token = tokens[likeliest.sampling, likeliest.key]
+        if self.first_token < 0:
+            raise not_finite()
+        for reply, draw in draws.items():
+            reply.first_token = tokens[draw.sampling, draw.key]
+
+    def _make_jobs(self) -> None:
+        drafted: set[Cell] = set()
+        for reply in self.replies:
+            cell, request = reply.cell, reply.question.request
+            if self.first_token in request.stop_token_ids:
+                cell.draft_lengths = ()
+            drafts = () if cell in drafted else cell.draft_lengths
+            drafted.add(cell)
+            probed = request.fidelity and cell.method is not None and reply.sample == 0
+            answered = not (probed and all(index in request.fidelity_only for index in reply.indices))
+            roles = [Role.ANSWER] * answered + [Role.PROBE] * probed
+            jobs = [Job(reply, Role.DRAFT, length, turn) for turn, length in enumerate(drafts)]
+            jobs += [Job(reply, role, reply.question.room, len(cell.draft_lengths)) for role in roles]
+            reply.open_jobs = len(roles)
+            self.jobs |= dict.fromkeys(jobs)
 
     def _rank(self, method: Method, drafts: list[Draft]) -> Ranking:
         shape = self.runner.shape
@@ -195,8 +178,7 @@ class SharedPrefill:
         scores = ranking.scores if any(cell.triggers for cell in wanted) else None
         for cell, selection in zip(wanted, select(ranking.positions, clipped, scores, self.pool.device), strict=True):
             cell.selection = selection
-            if not self.admission.generated:
-                self.admission.kv_blocks[cell.indices[0]] = selection.blocks
+            cell.kv_blocks = selection.blocks
         return errors
 
     def _read(self, storage: Tensor, layer: int) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from kvc.errors import KVCError, require_int
-from kvc.methods.base import Method
+from kvc.methods.base import Method, Triggers
 from kvc.request import Request
-from kvc.scheduler.prefill import compression_budget
+from kvc.scheduler.admission import compression_budget
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
@@ -31,6 +31,7 @@ def require_pool(requests: Sequence[Request], shape: ModelShape, blocks: int, pr
 
 def _check_request(request: Request, shape: ModelShape) -> None:
     require_int("max_new_tokens", request.max_new_tokens, 1)
+    require_int("samples", request.samples, 1)
     if len(request.token_ids) == 0:
         raise KVCError("A prompt is empty. Give it at least one token.")
     for method in request.methods:
@@ -48,6 +49,11 @@ def _check_request(request: Request, shape: ModelShape) -> None:
         )
 
 
+def blocks_gained(triggers: Triggers | None, preempt: bool) -> int | None:
+    """The most that a head gains between two compressions. A server's rounds may be put off, so it has no bound."""
+    return blocks_for(triggers.interval) if triggers and triggers.interval and not preempt else None
+
+
 def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]:
     """For each cell, a bound on the blocks that it holds at its longest."""
     length, room = len(request.token_ids), request.tokens_fed_after_prefill
@@ -57,7 +63,9 @@ def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]
         if method is None or budget is None:
             sizes.append(shape.blocks(length + room, method.layout if method and preempt else "grouped"))
         else:
-            blocks = blocks_for(method.mean_entries(shape, budget)) + blocks_for(room)
+            gained = blocks_gained(method.triggers(), preempt) or blocks_for(room)
+            gained = min(max(gained, *map(blocks_for, method.draft_lengths()), 0), blocks_for(room))
+            blocks = blocks_for(method.mean_entries(shape, budget)) + gained
             sizes.append(min(blocks, blocks_for(length + room)) * shape.blocks(1, method.layout))
     return sizes
 
@@ -76,6 +84,7 @@ def comfortable_blocks(request: Request, shape: ModelShape, preempt: bool) -> in
     """A pool in which the prefill stays beside any one fork, and so runs once."""
     whole = shape.blocks(len(request.token_ids) + request.tokens_fed_after_prefill)
     sizes = fork_blocks(request, shape, preempt)
+    shared = request.samples > 1 or request.shares_prefill is not None
     drafts = any(method and method.draft_lengths() for method in request.methods)
-    single_job = len(sizes) < 2 and not request.fidelity and not drafts
+    single_job = len(sizes) < 2 and not request.fidelity and not drafts and not shared
     return max([whole, *sizes]) if single_job else whole + max([0, *sizes])

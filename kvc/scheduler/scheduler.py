@@ -18,12 +18,15 @@ from kvc.errors import KVCError
 from kvc.model.graphs import Stepper
 from kvc.model.runner import ModelRunner
 from kvc.request import Failure, Output, Request
-from kvc.scheduler.cell import Cell, Job, Role
+from kvc.scheduler.admission import Admission, admissions
+from kvc.scheduler.cell import Job, Reply, Role
 from kvc.scheduler.decode import decode, plan_feeds
-from kvc.scheduler.prefill import Admission, SharedPrefill
+from kvc.scheduler.prefill import SharedPrefill
+from kvc.scheduler.requirements import blocks_gained
+from kvc.scheduler.results import failures, outputs
 from kvc.scheduler.rounds import Event, in_parts, plan_round
 from kvc.scheduler.sequence import Sequence
-from kvc.shape import BLOCK_SIZE
+from kvc.shape import BLOCK_SIZE, blocks_for
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Scheduler:
     ) -> None:
         self.runner, self.pool, self.policy = runner, pool, policy
         self.stepper = stepper or Stepper(runner, pool)
-        self.waiting = deque(Admission(r, range(len(r.methods))) for r in requests if r.methods)
+        self.waiting = deque(admissions(requests))
         self.prefill: SharedPrefill | None = None
         self.running: list[Sequence] = []
         self.counters = Counters()
@@ -95,6 +98,8 @@ class Scheduler:
             if not self.waiting or self.runner.shape.blocks(self.waiting[0].length) > self._available():
                 return False
             self.prefill = SharedPrefill(self.waiting.popleft(), self.runner, self.pool, self.policy.preempt)
+            if not self.prefill.replies:
+                return True
         elif not self.prefill.ready_jobs():
             return False
         prefill = self.prefill
@@ -106,8 +111,7 @@ class Scheduler:
         try:
             prefill.run()
         except KVCError as error:
-            for cell in prefill.cells:
-                self._fail(prefill, cell, error)
+            self._fail(prefill, prefill.replies, error)
             return True
         self._launch_wave(prefill)
         if self.policy.preempt:
@@ -118,37 +122,38 @@ class Scheduler:
         before = len(prefill.jobs)
         with self._compressing():
             for cell, error in prefill.choose():
-                self._fail(prefill, cell, error)
+                self._fail(prefill, [reply for reply in prefill.replies if reply.cell is cell], error)
             self._launch(prefill, prefill.ready_jobs())
             if not self.running and prefill.jobs:  # no fork fits beside the prefill, and waiting frees nothing
                 job = prefill.ready_jobs()[0]
                 if not self._launch(prefill, [job], use_up=True):
-                    tokens = self.runner.shape.tokens(self._blocks_at_end(prefill, job))
+                    tokens = self.runner.shape.tokens(self._most_blocks(prefill, job))
                     message = f"A cell does not fit the pool. Raise engine.cache_tokens to {tokens} or more."
-                    self._fail(prefill, job.cell, KVCError(message))
+                    self._fail(prefill, _served_by(prefill, job), KVCError(message))
         return len(prefill.jobs) < before
 
     def _launch(self, prefill: SharedPrefill, jobs: list[Job], use_up: bool = False) -> bool:
         """Starts the jobs that fit, and forks their caches together. The prompt's last job takes over its blocks."""
-        source, request, available = prefill.source, prefill.request, self._available()
+        source, available = prefill.source, self._available()
         assert source is not None
         started: dict[Job, int | None] = {}  # with the blocks reserved for each
         copied: dict[Job, Selection] = {}
         for job in jobs:
             if len(self.running) + len(started) >= self.policy.max_sequences:
                 break
-            selection, at_end = job.cell.selection, self._blocks_at_end(prefill, job)
+            request, most = job.reply.question.request, self._most_blocks(prefill, job)
+            selection = job.cell.selection or (prefill.everything if prefill.borrowed else None)
             in_place = use_up or (len(prefill.jobs) == 1 and not prefill.borrowed)
             # Only a plain answer can be resumed by prefilling its tokens again.
             resumable = job.role is Role.ANSWER and not request.fidelity and not len(request.question_ids)
-            reserved = None if self.policy.preempt and resumable else at_end
+            reserved = None if self.policy.preempt and resumable else most
             needed = reserved or (selection.blocks if selection else source.blocks)
             needed -= source.blocks if in_place or selection is None else 0
-            if needed > available or at_end > self.pool.size:
+            if needed > available or most > self.pool.size:
                 continue
             available -= needed
             started[job] = reserved
-            prefill.jobs.remove(job)
+            del prefill.jobs[job]
             if selection is None:
                 prefill.borrowed = True
             elif not in_place:
@@ -162,12 +167,16 @@ class Scheduler:
             self.running.append(Sequence(prefill, job, caches.get(job, source), reserved))
         return bool(started)
 
-    def _blocks_at_end(self, prefill: SharedPrefill, job: Job) -> int:
-        if job.blocks_at_end is None:
-            selection = job.cell.selection
+    def _most_blocks(self, prefill: SharedPrefill, job: Job) -> int:
+        if job.most_blocks is None:
+            selection, triggers = job.cell.selection, job.cell.triggers
             whole = self.runner.shape.blocks(prefill.length + job.room)
-            job.blocks_at_end = selection.blocks_with(job.room) if selection else whole
-        return job.blocks_at_end
+            job.most_blocks = selection.blocks_with(job.room) if selection else whole
+            if selection and job.role is not Role.DRAFT and (gained := blocks_gained(triggers, self.policy.preempt)):
+                heads = selection.counts.size
+                settled = max(selection.blocks, blocks_for(job.cell.budget) * heads)
+                job.most_blocks = min(job.most_blocks, settled + gained * heads)
+        return job.most_blocks
 
     def _step(self) -> None:
         if not self.running:
@@ -185,6 +194,8 @@ class Scheduler:
         self.counters.steps += 1
         self.counters.max_batch = max(self.counters.max_batch, len(self.running))
         decode(self.stepper, self._batch(), self.running, feeds, demand)
+        for sequence in self.running:
+            sequence.peak_blocks = max(sequence.peak_blocks, sequence.cache.blocks)
         self._compress("step")
 
     def _batch(self) -> CacheBatch:
@@ -205,8 +216,8 @@ class Scheduler:
                 free = self.pool.free
                 self._remove(sequence)
                 shortfall -= count + self.pool.free - free
-                sizes = sequence.prefill.admission.kv_blocks
-                self.waiting.appendleft(Admission(sequence.request, sequence.cell.indices, sequence.token_ids, sizes))
+                reply = sequence.prefill.admission.resumed or sequence.reply  # it knows the first compression's size
+                self.waiting.appendleft(Admission(sequence.request, sequence.reply.indices, sequence.token_ids, reply))
                 self.counters.preemptions += 1
 
     def _compress(self, event: Event) -> bool:
@@ -235,36 +246,36 @@ class Scheduler:
 
     def _retire(self, sequence: Sequence) -> None:
         self._remove(sequence)
-        prefill, cell = sequence.prefill, sequence.cell
+        prefill, reply, cell = sequence.prefill, sequence.reply, sequence.cell
         if sequence.error:
-            for lost in prefill.cells if sequence.is_reference else [cell]:
-                self._fail(prefill, lost, sequence.error)
-        if cell.failed:
-            return
-        if sequence.role is Role.DRAFT:
+            self._fail(prefill, _served_by(prefill, sequence.job), sequence.error)
+        elif sequence.role is Role.DRAFT:
             queries, keys = torch.stack(sequence.queries, dim=1), torch.stack(sequence.keys, dim=1)
-            prefill.add_draft(cell, sequence.token_ids[: len(sequence.keys)], queries, keys)
-        elif sequence.role is Role.ANSWER:
-            cell.token_ids = sequence.token_ids
-        if sequence.is_reference:
-            prefill.reference = sequence.token_ids, sequence.hidden
-            cell.step_kl, cell.agreements = [0.0] * len(sequence.hidden), len(sequence.hidden)
-        cell.open_jobs -= 1
-        if cell.open_jobs == 0:
-            cell.close()
-            self._results += [self._output(prefill, cell, index) for index in cell.indices]
+            if cell.open_replies:
+                prefill.add_draft(cell, sequence.token_ids[: len(sequence.keys)], queries, keys)
+        elif not reply.closed:
+            if sequence.role is Role.ANSWER:
+                reply.token_ids, reply.peak_blocks = sequence.token_ids, sequence.peak_blocks
+            if sequence.is_reference:
+                reply.question.reference = sequence.token_ids, sequence.hidden
+                reply.step_kl, reply.agreements = [0.0] * len(sequence.hidden), len(sequence.hidden)
+            reply.open_jobs -= 1
+            if reply.open_jobs == 0:
+                self._results += outputs(reply, prefill.admission.resumed, self.runner.shape, self.pool.keys.itemsize)
+                reply.close()
 
-    def _output(self, prefill: SharedPrefill, cell: Cell, index: int) -> Output:
-        kv_bytes = prefill.admission.kv_blocks[index] * self.runner.shape.block_bytes(self.pool.keys.itemsize)
-        output = Output(prefill.request, index, list(cell.token_ids), kv_bytes)
-        if cell.step_kl is not None:
-            output.step_kl = list(cell.step_kl)
-            output.top1_agreement = cell.agreements / len(cell.step_kl) if cell.step_kl else 1.0
-        return output
+    def _fail(self, prefill: SharedPrefill, replies: list[Reply], error: Exception) -> None:
+        for reply in (reply for reply in replies if not reply.closed):
+            self._results += failures(reply, error)
+            reply.close()
+        wanted = (j for j in prefill.jobs if (j.cell.open_replies if j.role is Role.DRAFT else not j.reply.closed))
+        prefill.jobs = dict.fromkeys(wanted)
 
-    def _fail(self, prefill: SharedPrefill, cell: Cell, error: Exception) -> None:
-        if not cell.failed:
-            cell.failed = True
-            cell.close()
-            prefill.jobs = [job for job in prefill.jobs if job.cell is not cell]
-            self._results += [Failure(prefill.request, index, error) for index in cell.indices]
+
+def _served_by(prefill: SharedPrefill, job: Job) -> list[Reply]:
+    """The replies that cannot do without the job."""
+    if job.role is Role.DRAFT:
+        return [reply for reply in prefill.replies if reply.cell is job.cell]
+    if job.reply.is_reference:
+        return [reply for reply in prefill.replies if reply.question is job.reply.question and reply.sample == 0]
+    return [job.reply]

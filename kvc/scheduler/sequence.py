@@ -6,6 +6,7 @@ from kvc.cache.batch import Feed
 from kvc.cache.tables import SequenceCache
 from kvc.scheduler.cell import Job, Role
 from kvc.scheduler.prefill import SharedPrefill
+from kvc.scheduler.sampling import Draw
 from kvc.shape import blocks_for
 
 
@@ -13,10 +14,11 @@ class Sequence:
     def __init__(self, prefill: SharedPrefill, job: Job, cache: SequenceCache, reserved: int | None) -> None:
         """`reserved` is the blocks that it may come to hold; None takes its chances, and can be preempted."""
         self.prefill, self.job, self.cache, self.reserved = prefill, job, cache, reserved
-        self.request, self.cell, self.role = prefill.request, job.cell, job.role
+        self.reply, self.request, self.cell, self.role = job.reply, job.reply.question.request, job.cell, job.role
         self.triggers = None if job.role is Role.DRAFT else job.cell.triggers
         self.budget_blocks = blocks_for(job.cell.budget) * len(cache.lengths)
         self.position = prefill.length  # of the next token, however few entries are left
+        self.peak_blocks = cache.blocks
         self.uncompressed = 0  # tokens fed since the last compression
         self.token_ids = list(prefill.admission.generated)
         self.unfed: list[int] = []
@@ -24,19 +26,20 @@ class Sequence:
         self.hidden: list[Tensor] = []  # the full cache's states: written by its sequence, read by probes
         self.queries: list[Tensor] = []  # a draft's, by step: [layers, heads, head_dim]
         self.keys: list[Tensor] = []
-        self.is_reference = self.request.fidelity and job.cell.method is None
+        self.is_reference = job.reply.is_reference
 
         question = [*map(int, self.request.question_ids)]
         if job.role is Role.PROBE:
-            assert prefill.reference is not None
-            answer, self.hidden = prefill.reference
+            assert self.reply.question.reference is not None
+            answer, self.hidden = self.reply.question.reference
             self.unfed = question + answer[:-1]
-            job.cell.step_kl = []
+            self.reply.step_kl = []
         elif job.role is Role.ANSWER and question:
             self.unfed = question
         else:
-            assert prefill.first_token is not None
-            self.accept(prefill.first_token)
+            first = prefill.first_token if job.role is Role.DRAFT else self.reply.first_token
+            assert first is not None
+            self.accept(first)
 
     @property
     def finished(self) -> bool:
@@ -44,12 +47,16 @@ class Sequence:
 
     def accept(self, token: int) -> None:
         self.token_ids.append(token)
-        if token not in self.request.stop_token_ids and self.position - self.prefill.length < self.job.room:
+        stops = token in self.request.stop_token_ids and not (self.request.ignore_first_stop and len(self.token_ids) == 1)
+        if not stops and self.position - self.prefill.length < self.job.room:
             self.unfed = [token]
+
+    def draw(self) -> Draw:
+        return self.reply.question.draw(None if self.role is Role.DRAFT else self.reply.sample, len(self.token_ids))
 
     def feed(self, most: int) -> Feed:
         """Known tokens go several at a time, unless the cache may be compressed between them."""
-        given = len(self.request.token_ids) + len(self.request.question_ids)
+        given = len(self.request.token_ids) + len(self.request.question_ids) * (self.role is not Role.DRAFT)
         if self.triggers:
             return Feed(self.unfed[:1], self.position, self.triggers.power, given)
         return Feed(self.unfed[:most], self.position, 0, given)

@@ -6,7 +6,7 @@ import torch
 import kvc
 import kvc_baselines as baselines
 from kvc.model import graphs
-from kvc.scheduler.prefill import Admission
+from kvc.scheduler.admission import Admission
 from kvc.scheduler.scheduler import Scheduler
 
 import recording

@@ -7,7 +7,7 @@ import torch
 
 import kvc
 import kvc_baselines as baselines
-from kvc.scheduler.prefill import Admission
+from kvc.scheduler.admission import Admission
 from kvc.scheduler.requirements import comfortable_blocks, least_blocks
 from kvc.scheduler.scheduler import Scheduler
 

@@ -1,1 +1,18 @@
-"""The harness: LongBench, stored results, throughput and reports."""
+"""The harness: tasks, stored results, reports, and the `kvc` command. Names load on first use."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kvc_eval.tasks.records import Record
+    from kvc_eval.tasks.task import Setup, Task
+
+_HOMES = {"Record": "tasks.records", "Setup": "tasks.task", "Task": "tasks.task"}
+
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kvc_eval' has no attribute {name!r}")
+    return getattr(import_module(f"kvc_eval.{_HOMES[name]}"), name)

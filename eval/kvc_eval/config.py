@@ -39,6 +39,7 @@ class ModelConfig:
 
 @dataclass
 class DataConfig:
+    task: str = "longbench"
     path: str | None = None
     name: str | None = None
     prompts: str = "official"
@@ -48,6 +49,22 @@ class DataConfig:
     prompts_url: str = ""
     prompts_sha256: str = ""
     generated: bool = False
+    seed: int = 0
+    metric: str | None = None
+    columns: dict[str, Any] = field(default_factory=dict)
+    template: str | None = None
+    config: str | None = None
+    split: str = "test"
+    lengths: list[int] = field(default_factory=list)
+    depths: list[float] = field(default_factory=list)
+
+
+@dataclass
+class SamplingConfig:
+    temperature: float = 0.0
+    top_p: float = 1.0
+    top_k: int = 0
+    samples: int = 1
     seed: int = 0
 
 
@@ -90,6 +107,7 @@ class RunConfig(CommonConfig):
     max_new_tokens: int | None = None
     new_tokens: int | None = None
     chat: ChatConfig = field(default_factory=ChatConfig)
+    sampling: SamplingConfig = field(default_factory=SamplingConfig)
     question: str = "visible"
     fidelity: bool = False
     code_similarity: str = "levenshtein"

@@ -81,7 +81,7 @@ class Reply:
     closed: bool = False
 
     def close(self) -> None:
-        """The last drops its cell's tensors. Drafts refer back to the prefill, and a cycle would outlive many prompts."""
+        """The last drops its cell's tensors. Drafts refer back to the prefill, and a cycle would outlive it."""
         self.closed = True
         self.cell.open_replies -= 1
         if not self.cell.open_replies:

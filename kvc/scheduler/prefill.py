@@ -109,7 +109,10 @@ class SharedPrefill:
         return Selection(counts, positions.repeat(counts.size), None)
 
     def _choose_first_tokens(self, logits: Tensor) -> None:
-        step, unasked = len(self.admission.generated), [r for r in self.replies if not len(r.question.request.question_ids)]
+        step, unasked = (
+            len(self.admission.generated),
+            [r for r in self.replies if not len(r.question.request.question_ids)],
+        )
         likeliest = self.replies[0].question.draw(None, step)
         draws = {reply: reply.question.draw(reply.sample, step) for reply in unasked}
         distinct = {(draw.sampling, draw.key): draw for draw in (likeliest, *draws.values())}

@@ -14,6 +14,7 @@ from kvc.shape import ENTRIES_AT_ONCE, runs
 
 # SplitMix64's increment and multipliers (Steele et al. 2014), as signed numbers.
 _GAMMA, _FIRST, _SECOND = (n - (1 << 64) for n in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_GREEDY = Sampling()
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,14 @@ class Draw:
     """How one token is chosen."""
 
     banned: Collection[int] = ()
-    sampling: Sampling = Sampling()
+    sampling: Sampling = _GREEDY
     key: int = 0  # its random numbers follow from this alone
 
 
 def draw_key(seed: int, name: str, sample: int, step: int) -> int:
-    return int.from_bytes(hashlib.blake2b(repr((seed, name, sample, step)).encode(), digest_size=8).digest(), signed=True)
+    return int.from_bytes(
+        hashlib.blake2b(repr((seed, name, sample, step)).encode(), digest_size=8).digest(), signed=True
+    )
 
 
 def choose_tokens(logits: Tensor, draws: Sequence[Draw]) -> list[int]:

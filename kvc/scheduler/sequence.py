@@ -47,7 +47,9 @@ class Sequence:
 
     def accept(self, token: int) -> None:
         self.token_ids.append(token)
-        stops = token in self.request.stop_token_ids and not (self.request.ignore_first_stop and len(self.token_ids) == 1)
+        stops = token in self.request.stop_token_ids and not (
+            self.request.ignore_first_stop and len(self.token_ids) == 1
+        )
         if not stops and self.position - self.prefill.length < self.job.room:
             self.unfed = [token]
 

@@ -23,9 +23,11 @@ class _Object(dict[str, Any]):
         self.pairs = pairs
 
 
-def read_objects(stream: IO[bytes], name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+def read_objects(
+    stream: IO[bytes], name: str, longest: int = MAX_RECORD_CHARACTERS
+) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yields ("file, line n", object), with its field names in lower case. Memory is bounded by one record."""
-    text = _Text(stream, name)
+    text = _Text(stream, name, longest)
     in_array = text.take("[")
     more = not (in_array and text.take("]"))
     while more and (text.peek() or in_array):
@@ -67,8 +69,8 @@ def _too_deep(place: str) -> KVCError:
 class _Text:
     """A window on the decoded stream."""
 
-    def __init__(self, stream: IO[bytes], name: str) -> None:
-        self._stream, self._name = stream, name
+    def __init__(self, stream: IO[bytes], name: str, longest: int) -> None:
+        self._stream, self._name, self._longest = stream, name, longest
         self._unread = stream.read(4)
         self._encoding = json.detect_encoding(self._unread)
         self._decoder = codecs.getincrementaldecoder(self._encoding)()
@@ -116,11 +118,11 @@ class _Text:
                 raise KVCError(f"{self.place()}: a number has too many digits. Mend that record.") from None
             else:
                 size = end - self._at
-                if size <= MAX_RECORD_CHARACTERS:
+                if size <= self._longest:
                     self._move_to(end)
                     return value
-            if size > MAX_RECORD_CHARACTERS:
-                raise KVCError(f"{self.place()}: the record is over {MAX_RECORD_CHARACTERS:,} characters. Shorten it.")
+            if size > self._longest:
+                raise KVCError(f"{self.place()}: the record is over {self._longest:,} characters. Shorten it.")
             self._read(max(_CHUNK, size))
 
     def _move_to(self, end: int) -> None:

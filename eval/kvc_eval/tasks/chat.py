@@ -67,6 +67,12 @@ class Chat:
             )
         return opening, closing
 
+    def around(self, text: str) -> tuple[str, str]:
+        """The message up to the end of `text`, which a template may trim, and what follows it."""
+        self.parts  # noqa: B018 - refuses a template that fails
+        head, _, closing = self.wrap(text + _MARK).rpartition(_MARK)
+        return head, closing
+
     def differs_under(self, thinking: bool | None) -> bool:
         return Chat(self.tokenizer, self.wrapper, self.system, thinking).parts != self.parts
 

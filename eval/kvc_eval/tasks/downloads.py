@@ -1,4 +1,4 @@
-"""The benchmark's two downloads, each pinned by a checksum and cached."""
+"""The benchmarks' downloads, each pinned and cached."""
 
 import contextlib
 import hashlib
@@ -7,6 +7,7 @@ import urllib.request
 from pathlib import Path
 
 from kvc import KVCError
+from kvc_eval.config import DataConfig
 from kvc_eval.io.files import write_atomically
 
 
@@ -15,23 +16,33 @@ def file_sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def fetch_archive(repo: str, revision: str, sha256: str) -> Path:
+def fetch_file(repo: str, name: str, revision: str, sha256: str = "") -> Path:
+    """A file of a set on the hub."""
     from huggingface_hub import hf_hub_download
 
     from kvc import explain_denial
 
     for again in (False, True):  # a damaged copy in the cache is replaced
         try:
-            path = Path(hf_hub_download(repo, "data.zip", repo_type="dataset", revision=revision, force_download=again))
+            path = Path(hf_hub_download(repo, name, repo_type="dataset", revision=revision, force_download=again))
         except Exception as error:  # the hub's client raises its HTTP library's errors too
             raise KVCError(
                 explain_denial(error, repo)
-                or f"Cannot download data.zip of {repo} ({type(error).__name__}). Check the network, run `kvc fetch` "
+                or f"Cannot download {name} of {repo} ({type(error).__name__}). Check the network, run `kvc fetch` "
                 "where there is one, or set data.path to a copy."
             ) from error
-        if file_sha256(path) == sha256:
+        if not sha256 or file_sha256(path) == sha256:
             return path
-    raise KVCError(f"data.zip of {repo} has the wrong checksum. Try again, or set data.path to a copy.")
+    raise KVCError(f"{name} of {repo} has the wrong checksum. Try again, or set data.path to a copy.")
+
+
+def prompts_file(data: DataConfig) -> Path:
+    """The file that `data.prompts` names, or else the benchmark's own."""
+    if data.prompts == "official":
+        return fetch_templates(data.prompts_url, data.prompts_sha256)
+    if not (path := Path(data.prompts).expanduser()).is_file():
+        raise KVCError(f"data.prompts must be official, builtin or a file, and {path} is no file.")
+    return path
 
 
 def fetch_templates(url: str, sha256: str) -> Path:

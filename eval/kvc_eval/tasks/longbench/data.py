@@ -4,16 +4,14 @@ import dataclasses
 import itertools
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from kvc import KVCError, first_line
+from kvc import KVCError
 from kvc_eval.io.jsonfiles import read_objects
-from kvc_eval.tasks.longbench.records import Record, parse_record
-
-Objects = Iterator[tuple[str, dict[str, Any]]]
-SUFFIXES = (".jsonl", ".json", ".ndjson")
+from kvc_eval.tasks.longbench.parsing import parse_record
+from kvc_eval.tasks.records import Record
+from kvc_eval.tasks.sources import JSON_SUFFIXES, Rows, saved_rows
 
 
 def load_records(path: Path, subset: str, limit: int | None, trust_ids: bool = False) -> list[Record]:
@@ -51,7 +49,7 @@ def find_beside_data(path: Path, name: str) -> tuple[str, bytes] | None:
     return None
 
 
-def _objects(path: Path, subset: str) -> Objects:
+def _objects(path: Path, subset: str) -> Rows:
     if not path.exists():
         raise KVCError(f"data.path {path} does not exist. Name a folder of <subset>.jsonl files, or a zip.")
     if path.is_file() and not _names_subset(path, subset):
@@ -75,7 +73,7 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _names_subset(path: Path | PurePosixPath, subset: str) -> bool:
-    return path.stem.lower() == subset and path.suffix.lower() in SUFFIXES
+    return path.stem.lower() == subset and path.suffix.lower() in JSON_SUFFIXES
 
 
 def _the_one(found: list[Any], path: Path, subset: str) -> Any:
@@ -90,27 +88,20 @@ def _member_path(name: str) -> PurePosixPath:
     return PurePosixPath(name.replace("\\", "/"))  # some Windows tools write backslashes
 
 
-def _zip_objects(path: Path, subset: str) -> Objects:
+def _zip_objects(path: Path, subset: str) -> Rows:
     try:
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if _names_subset(_member_path(name), subset)]
             with archive.open(member := _the_one(names, path, subset)) as stream:
                 yield from read_objects(stream, f"{path}:{member}")
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise KVCError(f"{path} is neither {subset}.jsonl nor a readable zip: {error}. Copy it again.") from error
+        raise KVCError(
+            f"{path} is neither {subset}.jsonl nor a readable zip: {error}. For data of your own, add data=custom."
+        ) from error
 
 
-def _saved_objects(folder: Path, subset: str, mixed: bool) -> Objects:
+def _saved_objects(folder: Path, subset: str, mixed: bool) -> Rows:
     """A `mixed` set holds several subsets, told apart by its column `dataset`."""
-    import datasets
-
-    try:
-        saved = datasets.load_from_disk(str(folder))
-    except Exception as error:
-        raise KVCError(f"{folder} is not a set saved by datasets: {first_line(error)} Save it again.") from error
-    if isinstance(saved, datasets.DatasetDict):
-        saved = saved["test"] if "test" in saved else _the_one(list(saved.values()), folder, subset)
-    for index, row in enumerate(saved):
-        fields = {key.lower(): value for key, value in row.items()}
+    for place, fields in saved_rows(folder, "test"):
         if not mixed or str(fields.get("dataset")).lower() == subset:
-            yield f"{folder}, row {index + 1}", fields
+            yield place, fields

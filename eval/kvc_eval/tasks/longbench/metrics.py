@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from rapidfuzz.distance import Indel
 
 from kvc_eval.tasks.longbench.subsets import subset_named
+from kvc_eval.tasks.metrics import english_words, word_f1
 from kvc_eval.tasks.rouge import LONGEST_TRACE, rouge_l
 
 Metric = Callable[[str, str], float]  # of a prediction and one answer
@@ -23,9 +24,7 @@ _CHINESE_MARKS = (
     "！？｡。＂＃＄％＆＇（）＊＋，－／：；＜＝＞＠［＼］＾＿｀｛｜｝～"
     "｟｠｢｣､、〃》「」『』【】〔〕〖〗〘〙〚〛〜〝〞〟〰〾〿–—‘’‛“”„‟…‧﹏"
 )
-_DROP_ASCII_MARKS = str.maketrans("", "", string.punctuation)
 _DROP_ALL_MARKS = str.maketrans("", "", string.punctuation + _CHINESE_MARKS)
-_ARTICLE = re.compile(r"\b(?:a|an|the)\b")
 
 
 def score_prediction(
@@ -45,18 +44,6 @@ def score_prediction(
         return max(metric(prediction, answer) for answer in answers)
     name = code_similarity if spec.metric == "code" else spec.metric
     return max((replaced or {}).get(name, _METRICS[name])(prediction, answer) for answer in answers)
-
-
-def _f1(predicted: list[str], expected: list[str]) -> float:
-    shared = (Counter(predicted) & Counter(expected)).total()
-    if not shared:
-        return 0.0
-    precision, recall = shared / len(predicted), shared / len(expected)
-    return 2 * precision * recall / (precision + recall)
-
-
-def _english_words(text: str) -> list[str]:
-    return _ARTICLE.sub(" ", text.lower().translate(_DROP_ASCII_MARKS)).split()
 
 
 def chinese_segments(text: str) -> list[str]:
@@ -102,13 +89,13 @@ def code_line(prediction: str) -> str:
 
 
 def _recall(prediction: str, answer: str) -> float:
-    expected = _english_words(answer)
-    return (Counter(_english_words(prediction)) & Counter(expected)).total() / max(len(expected), 1)
+    expected = english_words(answer)
+    return (Counter(english_words(prediction)) & Counter(expected)).total() / max(len(expected), 1)
 
 
 _METRICS: dict[str, Metric] = {
-    "f1": lambda prediction, answer: _f1(_english_words(prediction), _english_words(answer)),
-    "f1_zh": lambda prediction, answer: _f1(_chinese_words(prediction), _chinese_words(answer)),
+    "f1": lambda prediction, answer: word_f1(english_words(prediction), english_words(answer)),
+    "f1_zh": lambda prediction, answer: word_f1(_chinese_words(prediction), _chinese_words(answer)),
     "rouge": rouge_l,
     "rouge_zh": _chinese_rouge,
     "count": _share_of_numbers,

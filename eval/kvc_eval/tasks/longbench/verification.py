@@ -9,9 +9,10 @@ from importlib.util import find_spec
 from kvc import KVCError
 from kvc_eval.io.escaping import one_line
 from kvc_eval.io.progress import progress_bar
-from kvc_eval.store.imported import PredictionSet
 from kvc_eval.tasks.longbench.metrics import Metric, chinese_segments, code_line, score_prediction
+from kvc_eval.tasks.longbench.predictions import BENCHMARK
 from kvc_eval.tasks.longbench.subsets import subset_named
+from kvc_eval.tasks.predictions import PredictionSet
 
 # ROUGE scores 0 where its recursion overflows. The official script calls it from its third frame, of Python's 1,000.
 _FRAMES_LEFT = 997
@@ -59,7 +60,7 @@ def package_metrics(code_similarity: str) -> dict[str, Metric]:
 
 def _both(sets: Sequence[PredictionSet], code_similarity: str) -> Iterator[tuple[str, float, float]]:
     metrics = package_metrics(code_similarity)
-    for subset, read in (pair for found in sets for pair in found.subsets.items()):
+    for subset, read in (pair for found in sets if found.benchmark == BENCHMARK for pair in found.subsets.items()):
         for p in read() if subset_named(subset).metric in ("rouge", "rouge_zh", "code") else ():
             theirs = score_prediction(subset, p.text, p.reference.answers, None, code_similarity, metrics)
             yield p.place, p.score(subset, code_similarity), theirs

@@ -1,0 +1,64 @@
+"""MATH-500 and AIME: short prompts, long thoughts, and answers graded by math-verify."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from kvc import KVCError, unknown
+from kvc_eval.tasks import sources
+from kvc_eval.tasks.prompts import Prompter
+from kvc_eval.tasks.records import Fields, text_field
+from kvc_eval.tasks.task import Setup, Task
+
+_REQUEST = "\n\nWork through this one step at a time, and write your final answer inside \\boxed{}."
+
+
+class Maths(Task):
+    metric = "math"
+    new_tokens = 32768
+    long_answers = True
+    prompter_class = Prompter
+    reads = ("path", "name")
+    hub_sets: Mapping[str, tuple[str, str, str]]  # by subset: the hub id, its split and its revision
+
+    def check(self) -> None:
+        super().check()
+        if self.config.question == "hidden":
+            raise KVCError(
+                "A maths problem is all question, so there is nothing to hide it from. Drop question=hidden."
+            )
+        for name in () if self.data.path else self._subsets:
+            if name not in self.hub_sets:
+                raise KVCError(unknown("subset", name, self.hub_sets))
+
+    def rows(self, setup: Setup) -> Iterator[tuple[str, Fields]]:
+        if self.data.path:
+            path = Path(self.data.path).expanduser()
+            self.data_name = f"local, {sources.file_stem(path.resolve())}"
+            parts = sources.local_parts(path, "test", setup.say)
+        else:
+            self.data_name, sets = "the hub's", ((name, *self.hub_sets[name]) for name in self._subsets)
+            parts = ((name, sources.hub_rows(repo, None, split, revision)) for name, repo, split, revision in sets)
+        for name, rows in parts:
+            for place, fields in rows:
+                problem, answer = (text_field(fields, column, place) for column in ("problem", "answer"))
+                own = {"task": name, "context": problem, "question": _REQUEST, "answer": [answer]}
+                yield place, {"_id": fields.get("unique_id")} | fields | own
+
+    @property
+    def _subsets(self) -> list[str]:
+        named = list(dict.fromkeys(self.config.subsets))
+        return list(self.hub_sets) if named in (["all"], ["paper"]) else named
+
+
+class Math500(Maths):
+    title = "MATH-500"
+    groupings = ("level", "subject")
+    hub_sets = {"math500": ("HuggingFaceH4/MATH-500", "test", "6e4ed1a2a79af7d8630a6b768ec859cb5af4d3be")}  # noqa: RUF012
+
+
+class Aime(Maths):
+    title = "AIME"
+    hub_sets = {  # noqa: RUF012
+        "aime24": ("HuggingFaceH4/aime_2024", "train", "2fe88a2f1091d5048c0f36abc874fb997b3dd99a"),
+        "aime25": ("MathArena/aime_2025", "train", "c94da77eb22bbd6439e62a323bec18493a421302"),
+    }

@@ -1,0 +1,222 @@
+"""What a task is: where its records are, how they become a prompt, a metric, and how its scores are grouped."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from kvc import KVCError, unknown
+from kvc_eval.config import RunConfig
+from kvc_eval.io import own_code
+from kvc_eval.io.files import digest, require_file_name
+from kvc_eval.tasks.chat import Chat
+from kvc_eval.tasks.layout import Heading, Layout
+from kvc_eval.tasks.metrics import METRICS, Metric, choice_letter
+from kvc_eval.tasks.predictions import Scored, Summary, mean_by_subset
+from kvc_eval.tasks.prompts import ContextFirstPrompter, Prompter, PromptRules
+from kvc_eval.tasks.records import Fields, Record, Reference, record_id, text_field, text_list, whole_number
+
+MAX_SUBSETS = 500  # each is a column of every table, and a file of every cell
+_ALIASES = {"question": "input", "answer": "answers"}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a task may need of the model while it makes its records."""
+
+    tokenizer: Any
+    context: int
+    """The model's positions."""
+    chat: Chat
+    say: Callable[[str, str], None]
+    """Takes the topic and the text of a notice."""
+
+    def count(self, text: str) -> int:
+        """The tokens of `text` as a prompt, with the chat wrapper."""
+        return len(self.tokenizer(self.chat.wrap(text), verbose=False)["input_ids"])
+
+
+class Task:
+    """A subclass defines `rows`. It then gets resume, shards, fidelity and the report."""
+
+    title = ""
+    metric = "f1"
+    """One of f1, rouge, exact, contains, choice and math, or a `module.function`. Or else override `score`."""
+    new_tokens = 50
+    """For a record that has no `max_new_tokens`."""
+    groupings: Sequence[str] = ()
+    """Fields of a record. Each gives a table of scores by its values."""
+    group_order: Sequence[str] = ()
+    heat_map: Sequence[str] = ()
+    """Two of the groupings: across, and down."""
+    long_answers = False
+    """The answer outgrows the prompt, so that only a method that compresses while it decodes saves anything."""
+    prompter_class: type[Prompter] = ContextFirstPrompter
+    reads: Sequence[str] | None = None
+    """The keys under `data` that have an effect. None is all of them."""
+
+    def __init__(self, config: RunConfig, source: str | None = None) -> None:
+        """`source` is a hash of an outside task's code."""
+        self.config, self.data, self.source = config, config.data, source
+        self.data_name, self.prompts_name = "its own", "official"
+        self.labelled = True
+
+    def rows(self, setup: Setup) -> Iterable[Fields | tuple[str, Fields]]:
+        """Records as dicts: `context`, `question` and `answer`, and if you like `answer_prefix`, `task` (the
+        subset), `max_new_tokens`, `_id` and the groupings. Each may come as (its place in a file, the dict)."""
+        raise KVCError(f"{type(self).__name__} has no records. Define rows(self, setup).")
+
+    def texts(self, record: Record) -> tuple[str, str]:
+        """The prompt's two parts: the one that is compressed, and the question."""
+        return record.context, record.input
+
+    def score(self, record: Record, prediction: str) -> float:
+        """From 0 to 1."""
+        return self._metric[0](prediction, record.answers)
+
+    # What follows serves most tasks as it is.
+
+    def check(self) -> None:
+        """Refuses settings before torch is loaded."""
+        if self.metric_name not in METRICS:
+            if "." not in self.metric_name:
+                raise KVCError(f"{unknown('metric', self.metric_name, METRICS)} Name your own as module.function.")
+            own_code.require_module(self.metric_name, "data.metric")
+
+    @property
+    def metric_name(self) -> str:
+        return (self.data.metric if self.reads is None or "metric" in self.reads else None) or self.metric
+
+    @property
+    def rules(self) -> PromptRules:
+        config = self.config
+        return PromptRules(
+            "official", "template", config.max_prompt_tokens, config.max_new_tokens, False, config.question
+        )
+
+    def load(self, setup: Setup) -> dict[str, list[Record]]:
+        """By subset, as `subsets` and `limit` choose them."""
+        wanted = None if list(self.config.subsets) in (["all"], ["paper"]) else list(map(str, self.config.subsets))
+        by_subset: dict[str, dict[str, Record]] = {}
+        counts, seen = Counter[Any](), Counter[str]()
+        for number, row in enumerate(self.rows(setup), 1):
+            place, fields = row if isinstance(row, tuple) else (f"{type(self).__name__}, record {number}", row)
+            record = self.parse(fields, place, seen)
+            if number == 1:
+                self.labelled = bool(record.answers)
+            elif self.labelled != bool(record.answers):
+                raise KVCError(f"{place}: only some records have an answer. Give each one, or drop the column.")
+            counts[share := self.limit_key(record)] += 1
+            if (wanted is not None and record.subset not in wanted) or 0 < (self.config.limit or 0) < counts[share]:
+                continue
+            if by_subset.setdefault(record.subset, {}).setdefault(record.id, record) is not record:
+                raise KVCError(f"{place}: the _id {record.id!r} stands twice. Give each record its own.")
+        if not seen:
+            raise KVCError(f"{self.data.path or self.title or self.data.task} has no records.")
+        for name in (name for name in wanted or () if name not in by_subset):
+            raise KVCError(unknown("subset", name, seen))
+        if self.labelled:
+            self._metric  # noqa: B018 - a metric that cannot be loaded stops the run now
+        return {subset: list(records.values()) for subset, records in by_subset.items()}
+
+    def limit_key(self, record: Record) -> Any:
+        """`limit` counts the records that agree in this."""
+        return record.subset
+
+    def parse(self, fields: Fields, place: str, seen: Counter[str]) -> Record:
+        """`seen` counts each subset's records so far. Without an _id, a record is known by its place."""
+        question, answer = (
+            name if name in fields or alias not in fields else alias for name, alias in _ALIASES.items()
+        )
+        subset = text_field(fields, "task", place).strip() if fields.get("task") not in (None, "") else self.subset_name
+        if subset not in seen:
+            require_file_name(subset, f"{place}: the task")
+            if len(seen) == MAX_SUBSETS:
+                raise KVCError(f"{place}: over {MAX_SUBSETS} values of 'task'. It names a subset; rename that column.")
+        answers, limit = text_list(fields, answer, place) or [], whole_number(fields, "max_new_tokens", place)
+        if not all(map(str.strip, answers)):
+            raise KVCError(f"{place}: an answer is blank, and any prediction would contain it. Remove it.")
+        if self.metric_name == "choice" and not all(map(choice_letter, answers)):
+            raise KVCError(f"{place}: data.metric=choice needs a letter as the answer, not {answers[0][:40]!r}.")
+        if limit is not None and limit < 1:
+            raise KVCError(f"{place}: 'max_new_tokens' must be at least 1, not {limit}.")
+        index = seen[subset]
+        seen[subset] += 1
+        texts = text_field(fields, "context", place), text_field(fields, question, place)
+        prefix = "" if fields.get("answer_prefix") is None else text_field(fields, "answer_prefix", place)
+        groups = {name: str(fields[name]) for name in self.groupings if fields.get(name) not in (None, "")}
+        name = record_id(fields) or f"#{index}"
+        return Record(subset, name, *texts, Reference(answers), index, prefix, limit or self.new_tokens, groups)
+
+    @property
+    def subset_name(self) -> str:
+        """Of the records that name none."""
+        return self.title or type(self).__name__
+
+    def prompter(self, setup: Setup, end_token_ids: Sequence[int], records: Mapping[str, Sequence[Record]]) -> Prompter:
+        limits = {subset: max(record.max_new_tokens or 1 for record in members) for subset, members in records.items()}
+        model = setup.tokenizer, end_token_ids, setup.context
+        return self.prompter_class(*model, self.rules, setup.chat, self.config.new_tokens, limits, self.texts)
+
+    def record_hash(self, record: Record) -> str:
+        """Changes with anything of the record, or of her code, that changes its prediction or its score."""
+        code = self.source, self._metric[1] if self.labelled else None
+        rest = record.answer_prefix, record.max_new_tokens, record.answers, record.groups
+        return digest([*self.texts(record), *rest, *code])
+
+    def checked_score(self, record: Record, prediction: str) -> float | None:
+        if not self.labelled:
+            return None
+        score = self.score(record, prediction)
+        if not (isinstance(score, numbers.Real) or type(score).__name__ == "bool") or not 0 <= float(score) <= 1:
+            raise KVCError(f"The metric gave {score!r:.40}. It must give a number from 0 to 1.")
+        return float(score)
+
+    def early_settings(self) -> dict[str, Any]:
+        """The part of a run's key that is known before the records are. None stands for a key that is absent."""
+        return {"task": self.data.task}
+
+    def settings(self) -> dict[str, Any]:
+        """The task's part of a run's key. The records must have been loaded."""
+        scored_by = {"metric": self.metric_name} if self.labelled and type(self).score is Task.score else {}
+        return {
+            "task": self.data.task,
+            "data": self.data.name or self.data_name,
+            "prompts": self.prompts_name,
+        } | scored_by
+
+    def layout(self, records: Mapping[str, Sequence[Record]]) -> Layout:
+        present = set(itertools.chain.from_iterable(r.groups for members in records.values() for r in members))
+        groupings = tuple(name for name in self.groupings if name in present)
+        headings = {s: self.heading(s, max(r.max_new_tokens or 1 for r in members)) for s, members in records.items()}
+        return Layout(headings, groupings, tuple(self.group_order), tuple(self.heat_map), self.long_answers)
+
+    def heading(self, subset: str, new_tokens: int) -> Heading:
+        return Heading(subset, "", new_tokens)
+
+    @classmethod
+    def marks(cls, settings: Mapping[str, Any]) -> list[str]:
+        """What every table and figure of a stored run says of its task."""
+        parts = [cls.title or f"task {settings['task']}", f"data: {settings['data']}"]
+        parts += [f"metric {settings.get('metric')}"] * ("metric" in settings)
+        return parts + [f"{settings['prompts']} prompts"] * (settings["prompts"] != "official")
+
+    @staticmethod
+    def summary(scored: Scored) -> Summary:
+        """What `kvc score` prints."""
+        return mean_by_subset(scored)
+
+    @cached_property
+    def _metric(self) -> tuple[Metric, str | None]:
+        """With a hash of its source, if it is hers."""
+        if self.metric_name in METRICS:
+            return METRICS[self.metric_name], None
+        function, source = own_code.load(self.metric_name, "data.metric")
+        if not callable(function):
+            raise KVCError(f"{self.metric_name} is no function. It must take (prediction, answers).")
+        return function, source

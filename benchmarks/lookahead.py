@@ -20,8 +20,8 @@ from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables import estimate_value
 from kvc_eval.tasks.longbench.data import load_records
 from kvc_eval.tasks.longbench.metrics import score_prediction
-from kvc_eval.tasks.longbench.records import Record
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
+from kvc_eval.tasks.records import Record
 
 METHODS: dict[str, Any] = {
     "kvc-w8-l2": kvc.KVCompress,

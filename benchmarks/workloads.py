@@ -6,8 +6,9 @@ from pathlib import Path
 
 from kvc.model.checkpoint import Checkpoint
 from kvc_eval.tasks.longbench.data import load_records
-from kvc_eval.tasks.longbench.prompts import PromptBuilder, PromptRules
+from kvc_eval.tasks.longbench.prompts import PromptBuilder
 from kvc_eval.tasks.longbench.templates import TEMPLATE_FILE, parse_templates
+from kvc_eval.tasks.prompts import PromptRules
 
 SHARED = Path(os.environ.get("KVC_SHARED", "../shared"))
 LONG_SUBSETS = ("narrativeqa", "qmsum", "musique")  # every record of these is over 4,096 tokens

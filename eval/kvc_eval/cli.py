@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="kvc",
-        description="Measure KV-cache compression on LongBench. One prefill serves every row.",
+        description="Measure KV-cache compression. One prefill serves every row.",
         epilog="Start with `kvc run experiment=demo`. Each command has a --help of its own.",
     )
     parser.add_argument("--version", action="version", version=metadata.version("kv-compress"))
@@ -47,11 +47,14 @@ def _parser() -> argparse.ArgumentParser:
 
     score = command(
         "score",
-        "Score predictions in LongBench's format.",
-        "It finds <subset>.jsonl, <subset>-<suffix>.jsonl, <subset>/<method>.json and our own cells, at any depth.",
+        "Score predictions, ours or another harness's.",
+        "At any depth it finds our own cells, kvpress's result folders, and the prediction files of LongBench, "
+        "LongBench v2 and RULER. Each is scored by its own harness's rule.",
     )
     score.add_argument("folder", type=Path, metavar="DIR")
-    score.add_argument("--json", dest="as_json", action="store_true", help="print what the official result.json holds")
+    score.add_argument(
+        "--json", dest="as_json", action="store_true", help="print {task: score}, as the official result.json holds it"
+    )
     score.add_argument("--by-length", action="store_true", help="in LongBench-E's length buckets")
     score.add_argument("--verify", action="store_true",
                        help="score again with rouge and fuzzywuzzy, and list the records that differ")  # fmt: skip
@@ -64,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--compare", nargs=2, action="append", default=[], metavar=("A", "B"),
                         help="add the paired difference A minus B; cells such as snapkv@128 or full")  # fmt: skip
     report.add_argument("--no-text", action="store_true", help="leave predictions out: they repeat benchmark text")
+    report.add_argument("--no-published", action="store_true", help="skip the paper's own tables and figures")
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kvc import KVCError
 from kvc_eval.commands import existing_results
-from kvc_eval.io.files import slug, write_atomically
+from kvc_eval.io.files import file_name, slug, write_atomically
 from kvc_eval.io.terminal import aligned
 from kvc_eval.store.reader import StoredCell, find_cells
 
@@ -31,10 +31,11 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
     subsets = {subset: rows for subset in stored.subsets() if (rows := stored.predictions(subset))}
     for subset, rows in subsets.items():
         # LongBench keeps the sets of LongBench-E under their plain names, in a folder of their own.
-        resampled = subset.endswith("_e")
+        resampled = subset.endswith("_e") and "task" not in stored.run.settings
         target = out or Path("pred_e" if resampled else "pred") / f"{_run_name(stored)}-{stored.cell.key}"
-        name = subset if out and subset.removesuffix("_e") in subsets else subset.removesuffix("_e")
-        ordered = sorted(rows.values(), key=lambda row: row["index"])
+        plain = subset.removesuffix("_e") if resampled else subset
+        name = file_name(subset if out and plain in subsets else plain)
+        ordered = sorted(rows.values(), key=lambda row: (row["index"], row.get("sample", 0)))
         write_atomically(
             target / f"{name}.jsonl", "".join(json.dumps({f: row[f] for f in _FIELDS}) + "\n" for row in ordered)
         )

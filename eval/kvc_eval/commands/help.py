@@ -23,15 +23,23 @@ _COMMON = """\
   results_dir=DIR           default: results
 """
 _RUN = """\
-  data.path=DIR|ZIP         LongBench's records (default: the pinned zip from the hub)
-  subsets=[A,B]             names, or the groups paper, all and longbench-e
+  data=NAME                 longbench (the default), ruler, needle, longbench-v2, math500, aime, custom,
+                            or a task of your own as module.Class
+  data.path=FILE|DIR|HUB_ID the records (default: the benchmark's pinned copy on the hub)
+  data.metric=NAME          for data=custom: f1, rouge, exact, contains, choice, math or module.function
+  data.columns.FIELD=NAME   for data=custom: the column that holds context, question or answer
+  data.template=TEXT        for data=custom: the prompt, with {{context}} and {{question}}
+  data.lengths=[4096]       for ruler and needle: generate records of these lengths
+  subsets=[A,B]             names; for LongBench also the groups paper, all and longbench-e
   limit=N                   the first N records of each subset
   protocol=official|paper   chat wrappers, stop rules and limits
-  max_prompt_tokens=N       longer prompts lose their middle
+  max_prompt_tokens=N       longer prompts are cut
   max_new_tokens=N          a cap on each subset's own
   new_tokens=N              replaces each subset's own, upward or downward
   chat.thinking=true        let the model think; only what follows its thoughts is scored
   chat.system=TEXT          a system message
+  sampling.temperature=T    sample the answers; also sampling.top_p, .top_k and .seed
+  sampling.samples=N        answers to each record from one prefill, for avg@N and pass@N
   fidelity=true             also store KL from the full cache, which needs no labels
   question=hidden           compress before the question is seen
   shards=N [shard=I]        split by record; without shard=, a sweep of all N
@@ -41,6 +49,7 @@ _RUN = """\
 examples:
   kvc {command} experiment=demo
   kvc {command} experiment=table2 limit=20
+  kvc {command} model=smollm2-135m data=custom data.path=mine.csv data.metric=f1
 """
 _OWN = {
     "run": _RUN + "  kvc run -m experiment=table2 shards=16 hydra/launcher=submitit_slurm\n",

@@ -27,6 +27,7 @@ from kvc_eval.running.overrides import (
     refuse_unread_keys,
     schema_keys,
     unknown_key,
+    with_own_task,
 )
 
 _OTHER_CONFIG = ("--config-name", "-cn", "--config-path", "-cp")
@@ -157,7 +158,7 @@ def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
         if argument.startswith("-") or before in _FLAGS_WITH_VALUE:
             flags.append(argument)
         else:
-            overrides.append(as_typed(argument, sweeping=bool({"-m", "--multirun"} & set(arguments))))
+            overrides += with_own_task(as_typed(argument, sweeping=bool({"-m", "--multirun"} & set(arguments))))
     return flags, overrides
 
 
@@ -168,6 +169,8 @@ def _explain(error: Exception, command: str) -> str:
     if command != "bench" and any(argument.startswith("experiment=throughput") for argument in sys.argv):
         return "The throughput experiments belong to `kvc bench`."
     if isinstance(error, MissingConfigException) and (error.missing_cfg_file or "").count("/") > 1:
+        if (error.missing_cfg_file or "").startswith("data/"):
+            return f"There is no config {error.missing_cfg_file}. For a file or a hub set, use data=custom data.path=."
         return f"There is no config {error.missing_cfg_file}. For a hub id or a folder, use model.path=."
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")

@@ -15,8 +15,8 @@ from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
 from kvc_eval.report.drawing import render_all
+from kvc_eval.report.imported import imported_runs
 from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
-from kvc_eval.report.results import imported_runs
 from kvc_eval.report.table import latex_document, to_csv, to_latex, to_markdown
 from kvc_eval.store.imported import nothing_readable
 
@@ -28,6 +28,7 @@ def report(
     no_text: bool = False,
     seed: int = 0,
     code_similarity: str = "levenshtein",
+    no_published: bool = False,
 ) -> None:
     require_int("--seed", seed, 0)
     # Without results there are still the paper's numbers to draw.
@@ -40,7 +41,7 @@ def report(
     chapters += [run_chapter(results, bootstrap, with_text=not no_text) for results in runs]
     if speeds:
         chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
-    _write([*chapters, published_chapter()], out.expanduser())
+    _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
     print(f"Report of {len(runs)} run{'s' * (len(runs) != 1)} and the paper's numbers: {out / 'index.html'}")
 
 

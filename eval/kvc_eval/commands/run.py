@@ -9,6 +9,7 @@ from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.messages import plain_errors
 from kvc_eval.io.notices import Notices
+from kvc_eval.report.breakdowns import brief_tables
 from kvc_eval.report.results import measured_runs
 from kvc_eval.report.table import to_terminal
 from kvc_eval.report.tables import score_table
@@ -49,10 +50,13 @@ def _run_part(config: RunConfig, command: list[str], part: int) -> None:
 
 def _predict(job: Job, part: int) -> KVCError | None:
     config = job.config
+    records = job.records
+    for index, count in ((config.shard or 0, config.shards), (part, config.gpus)):
+        records = shard_of(records, index, count, by_context=config.question == "hidden")
     with own_code.blamed():
-        outcome = run_records(job, shard_of(shard_of(job.records, config.shard or 0, config.shards), part, config.gpus))
+        outcome = run_records(job, records)
     if outcome.computed:
-        prefills = f" from {outcome.prefills} prefills" if outcome.prefills else ""
+        prefills = f" from {outcome.prefills} prefill{'s' * (outcome.prefills > 1)}" if outcome.prefills else ""
         cost = f"{outcome.seconds:.0f} s, with a peak of {outcome.peak_bytes / 2**30:.2f} GiB"
         print(
             f"Computed {outcome.computed} predictions{prefills} in {cost}; {outcome.stored_before} were stored already."
@@ -70,12 +74,13 @@ def _predict(job: Job, part: int) -> KVCError | None:
 def _print_table(job: Job) -> None:
     folders, sources = job.plan.run.folders(job.results_dir), {cell.key: cell.source for cell in job.plan.cells}
     cells = [stored.as_of(sources[stored.cell.key]) for stored in find_cells(*folders) if stored.cell.key in sources]
-    for results in (results.restricted_to(job.plan.records) for results in measured_runs(cells)):
+    for results in (results.restricted_to(job.plan.records) for results in measured_runs(cells, job.plan.samples)):
         for topic, text in results.findings.items():
             job.target.notices.say(topic, text, store=False)
         if results.frames:
             table = score_table(dataclasses.replace(results, notices={}, findings={}))  # they have been said
-            print(f"\n{to_terminal(table)}\nStored in {folders[0]}")
+            tables = "\n\n".join(map(to_terminal, [table, *brief_tables(results)]))
+            print(f"\n{tables}\nStored in {folders[0]}")
 
 
 def _write_report(folder: Path) -> None:

@@ -10,7 +10,7 @@ from kvc_eval.commands import existing_results
 from kvc_eval.io.escaping import one_line
 from kvc_eval.io.terminal import aligned
 from kvc_eval.store.plans import Plan, find_plans
-from kvc_eval.store.reader import StoredCell, find_cells
+from kvc_eval.store.reader import StoredCell, find_cells, row_key
 
 
 def status(results_dir: Path | None) -> None:
@@ -33,10 +33,11 @@ def _print_plan(plan: Plan, stored: dict[tuple[str, str], StoredCell]) -> bool:
         counts: dict[str, Counter[str]] = {}
         for subset, hashes in plan.records.items():
             rows, failures = (found.predictions(subset), found.failures(subset)) if found else ({}, {})
-            left = [name for name, expected in hashes.items() if not plan.is_done(rows.get(name), expected)]
-            failed = [name for name in left if name in failures]
-            causes.update(f"{subset} {name}: {failures[name]}" for name in failed)
-            counts[subset] = Counter(done=len(hashes) - len(left), missing=len(left) - len(failed), failed=len(failed))
+            wanted = {row_key(name, sample): name for name in hashes for sample in range(plan.samples)}
+            left = [key for key, name in wanted.items() if not plan.is_done(rows.get(key), hashes[name])]
+            failed = [key for key in left if key in failures]
+            causes.update({f"{subset} {wanted[key]}: {failures[key]}" for key in failed})
+            counts[subset] = Counter(done=len(wanted) - len(left), missing=len(left) - len(failed), failed=len(failed))
         whole = sum(counts.values(), Counter[str]())
         totals += whole
         shown = counts if whole["missing"] or whole["failed"] or len(counts) == 1 else {f"all {len(counts)}": whole}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 RESAMPLES = 2000
+_CACHED_BYTES = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Bootstrap:
 
     def __init__(self, seed: int = 0) -> None:
         self.seed = seed
-        self._counts: dict[str, np.ndarray] = {}
+        self._counts: dict[tuple[str, int], np.ndarray] = {}
 
     def estimate(self, values: Mapping[str, pd.Series], limits: tuple[float, float] = (-np.inf, np.inf)) -> Estimates:
         """`limits` is the range that the true mean must lie in."""
@@ -56,12 +57,14 @@ class Bootstrap:
         size = len(sample)
         if size < 2:
             return np.full(RESAMPLES, np.nan)
-        if subset not in self._counts or self._counts[subset].shape[1] != size:
+        if (subset, size) not in self._counts:
+            if sum(counts.size for counts in self._counts.values()) > _CACHED_BYTES:
+                self._counts.clear()
             generator = np.random.default_rng([self.seed, zlib.crc32(subset.encode()), size])
-            draws = [np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES)]
-            self._counts[subset] = np.array(draws, dtype=np.uint8)
+            draws = (np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES))
+            self._counts[subset, size] = np.fromiter(draws, (np.uint8, size), RESAMPLES)
         # Resampled means vary less than true ones, by (n - 1) / n: that matters for a few records.
-        return np.einsum("rn,n->r", self._counts[subset], sample - sample.mean()) / np.sqrt(size * (size - 1))
+        return np.einsum("rn,n->r", self._counts[subset, size], sample - sample.mean()) / np.sqrt(size * (size - 1))
 
 
 def _estimate(mean: float, errors: np.ndarray, records: int, limits: tuple[float, float]) -> Estimate:

@@ -10,6 +10,8 @@ from kvc import KVCError
 from kvc_eval.report.results import MEASURES, Results, measured_runs
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
 from kvc_eval.store.reader import find_cells
+from kvc_eval.tasks.catalogue import known_layout
+from kvc_eval.tasks.layout import Layout
 
 SUFFIX = ".scores.json"
 
@@ -21,10 +23,11 @@ def to_cached(results: Results) -> str:
         subsets = {}
         for subset in (s for s in results.subsets if (key, s) in results.frames):
             frame = results.frames[key, subset].reindex(results.records[subset]).dropna(axis="columns", how="all")
-            subsets[subset] = {name: [_plain(value) for value in frame[name]] for name in MEASURES if name in frame}
+            subsets[subset] = {name: [_plain(value) for value in frame[name]] for name in frame}
         cells.append(
             json.dumps({"cell": dataclasses.asdict(results.cells[key]), "subsets": subsets}, separators=(",", ":"))
         )
+    headings = {subset: results.layout.heading(subset) for subset in results.subsets}
     head = {
         "format_version": FORMAT_VERSION,
         "run": dataclasses.asdict(results.run),
@@ -33,6 +36,8 @@ def to_cached(results: Results) -> str:
         "records": results.records,
         "in_force": results.in_force,
         "notices": results.notices | results.findings,
+        "layout": dataclasses.asdict(dataclasses.replace(results.layout, subsets=headings)),
+        "groups": results.groups,
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}," for name, value in head.items()]
     return "\n".join(["{", *lines, '"cells": [', ",\n".join(cells), "]}", ""])
@@ -50,6 +55,10 @@ def load_runs(*folders: Path) -> list[Results]:
         try:
             run = RunInfo(**document["run"])
             results = runs.setdefault(run.key, Results(run, "measured", failed=document["failed"]))
+            layout = Layout.from_json(document["layout"]) if "layout" in document else Layout()
+            results.layout = known_layout(run.settings).joined(results.layout).joined(layout)
+            for subset, groups in document.get("groups", {}).items():
+                results.groups[subset] = groups | results.groups.get(subset, {})
             results.machines += [machine for machine in document["machines"] if machine not in results.machines]
             results.in_force = document.get("in_force", {}) | results.in_force
             results.notices = document.get("notices", {}) | results.notices
@@ -61,7 +70,9 @@ def load_runs(*folders: Path) -> list[Results]:
                 cell = dataclasses.replace(cell, source=last or cell.source)
                 for subset, columns in entry["subsets"].items():
                     frame = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
-                    results.add(cell, subset, frame.reindex(columns=MEASURES).dropna(subset="score"))
+                    results.add(
+                        cell, subset, frame.reindex(columns=[*dict.fromkeys([*MEASURES, *frame])]).dropna(how="all")
+                    )
         except (KeyError, TypeError, ValueError) as error:
             raise KVCError(f"{path} is damaged ({error!r}). Write it again with `kvc cache`.") from error
     return sorted((results for results in runs.values() if results.frames), key=lambda results: results.name)

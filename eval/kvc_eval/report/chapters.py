@@ -8,6 +8,7 @@ from kvc import KVCError
 from kvc_eval.io.files import digest, slug
 from kvc_eval.report import paper
 from kvc_eval.report.bootstrap import Bootstrap
+from kvc_eval.report.breakdowns import breakdown_tables, heat_maps
 from kvc_eval.report.figures import Figure, accuracy_figures, bytes_figures, published_bytes_figure, throughput_figures
 from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.losses import Loss, largest_losses
@@ -42,12 +43,13 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     chapter = Chapter(results.name, title, results.source, remarks=[f"{results.describe()}."])
     chapter.tables = [
         score_table(results),
-        summary_table(scores),
+        *([summary_table(scores)] if scores.values else []),
         *([summary_table(fidelity)] if fidelity.values else []),
+        *breakdown_tables(results, bootstrap),
     ]
     if reproductions := [table for number in (1, 2) if (table := paper.reproduction_table(scores, number))]:
         chapter.tables += reproductions
-    elif not imported:
+    elif not imported and paper.is_papers_benchmark(results):
         reasons = min((paper.differences_from_paper(results, n) for n in (1, 2)), key=lambda found: found == ["model"])
         why = (
             f"these differ from the paper's: {', '.join(reasons)}"
@@ -60,16 +62,18 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
         chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
     chapter.tables += subset_tables(scores)
 
-    chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity)]
+    chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity), *heat_maps(results)]
     for variant, frame in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(frame["subset"])]
         source = (
             results.describe()
             + f"; left out, as the full cache has no score above 0: {', '.join(left_out)}" * bool(left_out)
         )
-        chapter.figures += accuracy_figures(frame, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source)
+        chapter.figures += accuracy_figures(
+            frame, results.layout, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source
+        )
 
-    chapter.settings = settings_in_force(results.run.settings, results.in_force, results.subsets)
+    chapter.settings = settings_in_force(results.run.settings, results.in_force, results.subsets, results.layout)
     chapter.settings |= {f"machine {index + 1}": _flat(machine) for index, machine in enumerate(results.machines)}
     chapter.settings |= {
         results.labels[key]: _flat(results.cells[key].settings) for key in results.order if results.cells[key].settings
@@ -120,7 +124,9 @@ def published_chapter() -> Chapter:
     accuracy, speed, batch = map(paper.published, ("accuracy_by_rate", "throughput", "max_batch"))
     for model in accuracy["model"].unique():
         notes = paper.CATEGORY_ERRATUM, paper.RATE_ERRATUM
-        chapter.figures += accuracy_figures(accuracy[accuracy["model"] == model], model, model, paper.CITATION, notes)
+        chapter.figures += accuracy_figures(
+            accuracy[accuracy["model"] == model], paper.LAYOUT, model, model, paper.CITATION, notes
+        )
         [gpu] = speed[speed["model"] == model]["gpu"].unique()
         by_rate, *others = throughput_figures(
             speed[speed["model"] == model],

@@ -1,6 +1,7 @@
 """Draws a figure in the one style: Okabe and Ito's colours, each with a marker of its own for print."""
 
 import io
+import math
 import multiprocessing
 import os
 import signal
@@ -17,7 +18,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 
 from kvc_eval.io.escaping import one_line
-from kvc_eval.report.figures import Figure, Panel
+from kvc_eval.report.figures import Figure, Grid, Panel
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#888888")
 _MARKERS = "os^Dv<>PX*hpd"
@@ -44,7 +45,8 @@ def draw(figure: Figure) -> Canvas:
     canvas = Canvas(figsize=(width, height), layout="constrained")
     for index, panel in enumerate(figure.panels):
         axes = canvas.add_subplot(rows, columns, index + 1)
-        _draw_panel(axes, panel, figure)
+        axes.set_title(textwrap.fill(one_line(panel.title), 36))
+        _draw_grid(axes, panel.grid) if panel.grid else _draw_panel(axes, panel, figure)
         if index + columns >= len(figure.panels):
             axes.set_xlabel(figure.x_label)
         if index % columns == 0:
@@ -81,6 +83,17 @@ def render_all(figures: list[Figure]) -> Iterator[dict[str, bytes]]:
         pool.join()  # under Slurm, the workers inherit a handler that ignores a request to terminate
 
 
+def _draw_grid(axes: Any, grid: Grid) -> None:
+    axes.imshow(grid.scores, cmap="cividis", vmin=0, vmax=100, aspect="auto")  # it reads the same in grey
+    axes.grid(visible=False)
+    axes.set_xticks(range(len(grid.across)), map(one_line, grid.across))
+    axes.set_yticks(range(len(grid.down)), map(one_line, grid.down))
+    for y, row in enumerate(grid.scores):
+        for x, score in enumerate(row):
+            text = "" if math.isnan(score) else f"{score:.0f}"
+            axes.text(x, y, text, ha="center", va="center", fontsize=7, color="white" if score < 55 else "black")
+
+
 def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:
     legend: dict[str, Any] = {}
     for line in panel.lines:
@@ -105,6 +118,5 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter(plain)
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
-    axes.set_title(panel.title)
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(figure.panels) == 1 else {"loc": "best"}
     axes.legend(legend.values(), [textwrap.fill(one_line(label), 34) for label in legend], **beside)

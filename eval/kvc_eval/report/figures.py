@@ -8,7 +8,7 @@ import pandas as pd
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
 from kvc_eval.report.paper import PublishedRow
 from kvc_eval.report.tables import MIB, Analysis, mean_of_subsets
-from kvc_eval.tasks.longbench.subsets import subset_named
+from kvc_eval.tasks.layout import Layout
 
 _RATE, _PERCENT, _SPEED = "Compression rate", "Percent of the full cache's score", "Prompt and output tokens a second"
 
@@ -34,10 +34,20 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Grid:
+    """A heat map of scores out of 100."""
+
+    across: list[str]
+    down: list[str]
+    scores: list[list[float]]  # [down][across], with NaN for a gap
+
+
+@dataclass(frozen=True)
 class Panel:
     lines: list[Line]
     levels: list[Level] = field(default_factory=list)
     title: str = ""
+    grid: Grid | None = None
 
 
 @dataclass(frozen=True)
@@ -61,10 +71,10 @@ def _lines(frame: pd.DataFrame, by: str, x: str, y: str, label: str = "{}") -> l
 
 
 def accuracy_figures(
-    frame: pd.DataFrame, name: str, title: str, source: str, notes: tuple[str, ...] = ()
+    frame: pd.DataFrame, layout: Layout, name: str, title: str, source: str, notes: tuple[str, ...] = ()
 ) -> list[Figure]:
     """From the columns subset, compression_rate and percent_of_full."""
-    frame = frame.assign(category=[subset_named(subset).category for subset in frame["subset"]])
+    frame = frame.assign(category=[layout.heading(subset).category or "All" for subset in frame["subset"]])
     panels = []
     means: list[Line] = []
     for category, part in frame.groupby("category", sort=False):
@@ -167,7 +177,11 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
     points: dict[tuple[str, str], list[tuple[float, ...]]] = {}
     levels, partial, total = [], False, sum(map(len, results.records.values()))
     for key, estimates in analysis.estimates.items():
-        cell, average, size = results.cells[key], analysis.average(estimates), mean_of_subsets(results, key, "kv_bytes")
+        cell, average, size = (
+            results.cells[key],
+            analysis.average(estimates),
+            mean_of_subsets(results, key, results.size_measure),
+        )
         if average is None or size is None or (not of_scores and average.mean == 0):
             continue
         partial |= average.records < total
@@ -192,7 +206,7 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
             name,
             f"{what} against bytes",
             source,
-            "KV cache after compression, MiB",
+            "KV cache at its peak, MiB" if results.layout.long_answers else "KV cache after compression, MiB",
             what,
             [Panel(lines, levels)],
             log_y=not of_scores,

@@ -30,7 +30,8 @@ def cell_order(cell: CellInfo) -> tuple[Any, ...]:
     settings = [
         (0, value, "") if isinstance(value, int | float) else (1, 0, str(value)) for value in cell.settings.values()
     ]
-    return cell.compression_rate or 0, cell.cache_size or 0, method_rank(cell.method), cell.method, settings
+    budget = cell.evicted_share or 0, cell.compression_rate or 0, cell.cache_size or 0
+    return *budget, method_rank(cell.method), cell.method, settings
 
 
 def cell_labels(cells: dict[str, CellInfo]) -> dict[str, str]:

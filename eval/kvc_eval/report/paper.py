@@ -12,6 +12,7 @@ from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Column, Row, Table, Value
 from kvc_eval.report.tables import Analysis, embolden_best, subset_columns
+from kvc_eval.tasks.longbench.predictions import LAYOUT
 from kvc_eval.tasks.longbench.subsets import OFFICIAL_DATA, PAPER_SUBSETS, subset_named
 
 CITATION = "Published (Rehg 2024, arXiv 2410.00161), not measured here"
@@ -91,7 +92,7 @@ def published_table(number: int) -> Table:
         )
         for line in lines
     ]
-    columns = [*subset_columns(PAPER_SUBSETS), Column("average", "Average")]
+    columns = [*subset_columns(PAPER_SUBSETS, LAYOUT), Column("average", "Average")]
     notes = [
         "Averages are computed from the cells. At the same C, the baselines hold 4 times the bytes of KVC.",
         *TABLE_ERRATA[number],
@@ -104,6 +105,10 @@ def published_table(number: int) -> Table:
         embolden_best(rows, len(columns)),
         notes,
     )
+
+
+def is_papers_benchmark(results: Results) -> bool:
+    return "task" not in results.run.settings and all(subset in LAYOUT.subsets for subset in results.subsets)
 
 
 def differences_from_paper(results: Results, number: int) -> list[str]:
@@ -121,7 +126,7 @@ def differences_from_paper(results: Results, number: int) -> list[str]:
         "data": OFFICIAL_DATA,
         "prompts": "official",
         "code_similarity": "levenshtein",
-        **dict.fromkeys(("new_tokens", "system", "thinking", "model_config", "adapter")),
+        **dict.fromkeys(("new_tokens", "system", "thinking", "model_config", "adapter", "task", "sampling")),
     }
     return [name for name, value in wanted.items() if (results.run.settings.get(name) or None) != value]
 
@@ -129,7 +134,7 @@ def differences_from_paper(results: Results, number: int) -> list[str]:
 def decoding_remarks(results: Results) -> list[str]:
     """What the way from tokens to text means for the code columns."""
     settings = results.run.settings
-    if not any(subset_named(subset).metric == "code" for subset in results.subsets):
+    if not is_papers_benchmark(results) or not any(subset_named(subset).metric == "code" for subset in results.subsets):
         return []
     if settings.get("decoding") == "sentencepiece":
         return [
@@ -187,7 +192,7 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
         "! marks the others. A dash is a subset that is not complete.",
         *decoding_remarks(results),
     ]
-    columns = [*subset_columns(PAPER_SUBSETS), Column("average", "Average")]
+    columns = [*subset_columns(PAPER_SUBSETS, LAYOUT), Column("average", "Average")]
     return Table(
         f"minus-table{number}", f"Measured minus published, Table {number}", results.describe(), columns, rows, notes
     )

@@ -2,25 +2,28 @@
 
 import dataclasses
 import json
+import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from pathlib import Path
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import pandas as pd
 
-from kvc_eval.io.files import digest, slug
+from kvc_eval.io.files import slug
+from kvc_eval.io.messages import span
 from kvc_eval.report.labels import cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
 from kvc_eval.store.identity import CellInfo, RunInfo
-from kvc_eval.store.imported import Prediction, PredictionSet, find_foreign_sets
-from kvc_eval.store.reader import StoredCell
-from kvc_eval.tasks.longbench.subsets import NAMES
+from kvc_eval.store.reader import Row, StoredCell
+from kvc_eval.tasks.catalogue import stored_task
+from kvc_eval.tasks.layout import Layout
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
+SAMPLED = ("samples", "right")  # how many a record has, and how many of them score 1
+LONG_ANSWERS = ("new_tokens", "cut_off", "peak_kv_bytes")
 Texts = dict[str, tuple[str, list[str]]]  # by record: the prediction and the answers
 
 
@@ -37,6 +40,8 @@ class Results:
     notices: dict[str, str] = field(default_factory=dict)  # by topic: what its jobs said
     findings: dict[str, str] = field(default_factory=dict)  # by topic: what its rows show
     sources: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)  # by cell: its first and last code
+    layout: Layout = field(default_factory=Layout)
+    groups: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)  # by subset, record and grouping
 
     @property
     def notes(self) -> list[str]:
@@ -48,8 +53,22 @@ class Results:
 
     @cached_property
     def subsets(self) -> list[str]:
-        present = {subset for _, subset in self.frames}
-        return [name for name in NAMES if name in present]
+        return self.layout.in_order(subset for _, subset in self.frames)
+
+    @property
+    def size_measure(self) -> str:
+        """Where answers outgrow their prompts, the prompt's own bytes say nothing."""
+        return "peak_kv_bytes" if self.layout.long_answers else "kv_bytes"
+
+    @cached_property
+    def is_scored(self) -> bool:
+        """Records without answers have fidelity alone."""
+        return any(frame["score"].notna().any() for frame in self.frames.values())
+
+    @cached_property
+    def samples(self) -> list[int]:
+        """The numbers of samples that its records have; none if it is greedy."""
+        return sorted({int(n) for frame in self.frames.values() for n in frame.get("samples", pd.Series()).dropna()})
 
     @cached_property
     def order(self) -> list[str]:
@@ -77,7 +96,9 @@ class Results:
 
     def values(self, cell: str, measure: str = "score") -> dict[str, pd.Series]:
         """By subset, without gaps. Scores are out of 100."""
-        found = {s: self.frames[cell, s][measure].dropna() for s in self.subsets if (cell, s) in self.frames}
+        found = {
+            s: frame[measure].dropna() for s in self.subsets if measure in (frame := self.frames.get((cell, s), {}))
+        }
         return {s: series * (100 if measure == "score" else 1) for s, series in found.items() if len(series)}
 
     def title(self, cell: str) -> str:
@@ -87,22 +108,25 @@ class Results:
         """The mark that every table and figure of this run carries."""
         counts = sorted({len(names) for names in self.records.values()}) or [0]
         records = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-        if self.source == "imported":
-            return f"Imported predictions, scored here; model and protocol unknown; {records} records a subset"
         settings = self.run.settings
-        parts = [f"Measured: {self.run.label}", settings["dtype"], f"{settings['protocol']} protocol"]
+        if self.source == "imported":
+            stated = [
+                f"{name} {value}" for name, value in settings.items() if name not in ("subsets", "code_similarity")
+            ]
+            stated += ["model and protocol unknown"] * ("model" not in settings)
+            return "; ".join(["Imported predictions, scored here", *stated, f"{records} records a subset"])
+        parts = [f"Measured: {self.run.label}", settings["dtype"]]
+        parts += [f"{settings['protocol']} protocol"] * ("task" not in settings)
         parts += [f"engine {settings['engine']}"] * (settings["engine"] != "kvc")
         parts += ["question hidden"] * (settings["question"] == "hidden")
-        parts += describe_limits(settings, self.in_force, self.subsets)
+        parts += describe_limits(settings, self.in_force, self.subsets, self.layout)
         parts += [f"thinking {'on' if settings.get('thinking') else 'off'}"] * ("thinking" in settings)
         parts += ["with a system message"] * ("system" in settings)
         parts += [f"model.config {json.dumps(settings.get('model_config'))}"] * ("model_config" in settings)
-        parts += ["difflib code similarity"] * (settings["code_similarity"] == "difflib")
-        if settings["data"].startswith("generated"):
-            parts.append(f"data: {settings['data']}, not LongBench")
-        else:
-            parts += [f"{settings['prompts']} prompts, not comparable"] * (settings["prompts"] != "official")
-            parts.append(f"data: {settings['data']}")
+        if sampling := settings.get("sampling"):
+            drawn = ", ".join(f"{name} {value:g}" for name, value in sampling.items())
+            parts.append(f"{span(self.samples)} sample{'s' * (self.samples != [1])} a record, at {drawn}")
+        parts += stored_task(settings).marks(settings)
         return "; ".join([*parts, f"{records} record{'s' * (records != '1')} a subset"])
 
     def restricted_to(self, wanted: dict[str, dict[str, str]]) -> "Results":
@@ -126,21 +150,30 @@ def record_name(record_id: str, record_hash: str) -> str:
     return f"{record_id}/{record_hash[:8]}"
 
 
-def measures_frame(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
-    columns = {measure: [row.get(measure) for row in rows.values()] for measure in MEASURES}
-    return pd.DataFrame(columns, index=pd.Index(list(rows), dtype="str"), dtype=float)
+def measures_frame(rows: Iterable[tuple[str, Row]], extras: Sequence[str] = ()) -> pd.DataFrame:
+    """From rows with their record's name. A record's samples are averaged, so that intervals resample records."""
+    names, listed = [], []
+    for name, row in rows:
+        names.append(name)
+        listed.append([row.get(measure) for measure in (*MEASURES, *extras)])
+    frame = pd.DataFrame(listed, index=pd.Index(names, dtype="str"), columns=[*MEASURES, *extras], dtype=float)
+    if "samples" not in extras:
+        return frame
+    by_record = frame.assign(samples=1.0, right=(frame["score"] == 1).astype(float)).groupby(level=0)
+    return by_record.agg({name: "sum" if name in SAMPLED else "mean" for name in frame})
 
 
-def measured_runs(cells: list[StoredCell]) -> list[Results]:
-    """A run whose cells have no rows yet has no frames."""
+def measured_runs(cells: list[StoredCell], samples: float = math.inf) -> list[Results]:
+    """Of each record's first `samples`. A run whose cells have no rows yet has no frames."""
     runs: dict[str, list[StoredCell]] = {}
     for stored in cells:
         runs.setdefault(stored.run.key, []).append(stored)
-    return [_measured_run(members) for members in runs.values()]
+    return [_measured_run(members, samples) for members in runs.values()]
 
 
-def _measured_run(cells: list[StoredCell]) -> Results:
-    results = Results(cells[0].run, "measured")
+def _measured_run(cells: list[StoredCell], samples: float) -> Results:
+    results = Results(cells[0].run, "measured", layout=reduce(Layout.joined, (stored.layout for stored in cells)))
+    extras = SAMPLED * ("sampling" in results.run.settings) + LONG_ANSWERS * results.layout.long_answers
     for writer in sorted((writer for stored in cells for writer in stored.current), key=lambda writer: writer.name):
         results.machines += [writer.machine] * bool(writer.files and writer.machine not in results.machines)
         results.in_force |= writer.in_force
@@ -153,11 +186,12 @@ def _measured_run(cells: list[StoredCell]) -> Results:
         for subset in stored.subsets():
             rows = stored.predictions(subset)
             results.failed += len(stored.failures(subset).keys() - rows.keys())
-            results.add(
-                stored.cell, subset, measures_frame({record_name(i, r["record_hash"]): r for i, r in rows.items()})
-            )
+            named = _current_rows(rows.values(), samples)
+            results.add(stored.cell, subset, measures_frame(named, extras))
+            if groups := {name: row["groups"] for name, row in named if "groups" in row}:
+                results.groups.setdefault(subset, {}).update(groups)
             results.texts[stored.cell.key, subset] = partial(_stored_texts, stored, subset)
-            cut |= {(subset, name): row["prompt_cut"] for name, row in rows.items() if "prompt_cut" in row}
+            cut |= {(subset, row["_id"]): row["prompt_cut"] for row in rows.values() if "prompt_cut" in row}
             unended += sum(row.get("thoughts_ended") is False for row in rows.values())
     if any(cut.values()):
         results.findings["cut"] = f"{sum(cut.values())} of {len(cut)} stored records were cut to fit the prompt limit."
@@ -170,36 +204,15 @@ def _measured_run(cells: list[StoredCell]) -> Results:
     return results
 
 
+def _current_rows(rows: Collection[Row], samples: float) -> list[tuple[str, Row]]:
+    """With their record's name. Samples that are left over from an earlier version of a record do not count."""
+    hashes = {row["_id"]: row["record_hash"] for row in rows if not row.get("sample")}
+    return [
+        (record_name(row["_id"], row["record_hash"]), row)
+        for row in rows
+        if row.get("sample", 0) < samples and hashes.get(row["_id"], row["record_hash"]) == row["record_hash"]
+    ]
+
+
 def _stored_texts(stored: StoredCell, subset: str) -> Texts:
-    return {
-        record_name(i, row["record_hash"]): (row["pred"], row["answers"])
-        for i, row in stored.predictions(subset).items()
-    }
-
-
-def imported_runs(folder: Path, code_similarity: str) -> list[Results]:
-    """Sets with the same subsets share a table, a row each."""
-    runs: dict[tuple[str, ...], Results] = {}
-    for found in find_foreign_sets(folder):
-        run = RunInfo({"subsets": ", ".join(found.subsets), "code_similarity": code_similarity}, "imported")
-        results, cell = runs.setdefault(tuple(found.subsets), Results(run, "imported")), CellInfo(found.name)
-        for subset in found.subsets:
-            scores = {name: {"score": p.score(subset, code_similarity)} for name, p in _named(found, subset).items()}
-            results.add(cell, subset, measures_frame(scores))
-            results.texts[cell.key, subset] = partial(_imported_texts, found, subset)
-        results.notices |= found.doubts
-    return list(runs.values())
-
-
-def _named(found: PredictionSet, subset: str) -> dict[str, Prediction]:
-    """LongBench's format has no _id, so a record is known by its answers and length."""
-    named, seen = {}, Counter[str]()
-    for prediction in found.subsets[subset]():
-        name = digest([prediction.reference.answers, prediction.reference.length], 12)
-        seen[name] += 1
-        named[f"{name}-{seen[name]}"] = prediction
-    return named
-
-
-def _imported_texts(found: PredictionSet, subset: str) -> Texts:
-    return {name: (p.text, p.reference.answers) for name, p in _named(found, subset).items()}
+    return {name: (row["pred"], row["answers"]) for name, row in _current_rows(stored.predictions(subset).values(), 1)}

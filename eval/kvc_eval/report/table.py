@@ -68,7 +68,7 @@ def to_terminal(table: Table) -> str:
     rows = [[row.label, row.section, *(value.text for value in row.values)] for row in table.rows]
     body = aligned([table.label_title, "Budget", *(column.title for column in table.columns)], rows, text_columns=2)
     notes = [textwrap.fill(escaping.one_line(note), 120) for note in table.notes]
-    return "\n".join([textwrap.fill(escaping.one_line(table.source), 120), body, *notes])
+    return "\n".join([textwrap.fill(escaping.one_line(table.source or table.title), 120), body, *notes])
 
 
 def to_markdown(table: Table) -> str:

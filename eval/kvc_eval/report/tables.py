@@ -9,18 +9,28 @@ import pandas as pd
 from kvc_eval.report.bootstrap import Bootstrap, Estimate, Estimates
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Column, Row, Table, Value
-from kvc_eval.store.imported import subset_score
-from kvc_eval.tasks.longbench.subsets import subset_named
+from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.predictions import subset_score
 
 MIB = 1 << 20
 SCORE_RANGE = (0.0, 100.0)
 _FEWER = "* Covers fewer records than other rows of its column, and so does an average that includes it."
-_INTERVALS = "Brackets are 95% bootstrap intervals over records. With few records they are too narrow."
+INTERVALS = "Brackets are 95% bootstrap intervals over records. With few records they are too narrow."
+_UNEVEN = "Records have different numbers of samples. In a run that is not finished, short answers are overweighted."
 _PAIRED = "Differences are paired, over the records that both cells have. Bold ones exclude 0."
 
 
-def subset_columns(subsets: list[str]) -> list[Column]:
-    return [Column(s, subset_named(s).title + "-E" * s.endswith("_e"), subset_named(s).category) for s in subsets]
+_EXTRAS = (  # each with its measure, its unit and its form
+    (Column("kv_mib", "KV MiB"), "kv_bytes", MIB, ".2f"),
+    (Column("peak_mib", "Peak MiB"), "peak_kv_bytes", MIB, ".2f"),
+    (Column("answer_tokens", "Answer tokens"), "new_tokens", 1, ".0f"),
+    (Column("cut_off_percent", "Cut off, %"), "cut_off", 0.01, ".1f"),
+    (Column("kl", "KL"), "kl", 1, ".3f"),
+)
+
+
+def subset_columns(subsets: list[str], layout: Layout) -> list[Column]:
+    return [Column(s, layout.heading(s).title, layout.heading(s).category) for s in subsets]
 
 
 def embolden_best(rows: list[Row], columns: int) -> list[Row]:
@@ -45,24 +55,24 @@ def mean_of_subsets(results: Results, cell: str, measure: str) -> float | None:
 
 
 def score_table(results: Results) -> Table:
-    extras = [(Column("kv_mib", "KV MiB"), "kv_bytes", MIB, ".2f"), (Column("kl", "KL"), "kl", 1, ".3f")]
-    extras = [extra for extra in extras if any(results.values(cell, extra[1]) for cell in results.cells)]
-    rows = []
+    extras = [extra for extra in _EXTRAS if any(results.values(cell, extra[1]) for cell in results.cells)]
+    rows, subsets = [], results.subsets * results.is_scored
     for cell in results.order:
-        values = [_subset_value(results, cell, subset) for subset in results.subsets]
+        values = [_subset_value(results, cell, subset) for subset in subsets]
         numbers = [value.number for value in values if value.number is not None]
         mark = "*" * any(value.mark for value in values)
-        values.append(Value(statistics.fmean(numbers), mark=mark) if len(numbers) == len(values) else Value())
+        if subsets:
+            values.append(Value(statistics.fmean(numbers), mark=mark) if len(numbers) == len(values) else Value())
         for _, measure, unit, form in extras:
             mean = mean_of_subsets(results, cell, measure)
             fewer = any(len(v) < len(results.records[s]) for s, v in results.values(cell, measure).items())
             values.append(Value(mean and mean / unit, mark="*" * fewer, form=form))
         rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
 
-    titled = subset_columns(results.subsets)
+    titled = subset_columns(subsets, results.layout)
     counts = {subset: len(names) for subset, names in results.records.items()}
     notes = []
-    if len(set(counts.values())) > 1:
+    if titled and len(set(counts.values())) > 1:
         notes.append(f"Records: {', '.join(f'{column.title} {counts[column.key]}' for column in titled)}.")
     for row in rows:
         fewer_in = [f"{c.title} {v.records}" for c, v in zip(titled, row.values, strict=False) if v.mark]
@@ -74,15 +84,16 @@ def score_table(results: Results) -> Table:
         v.number is None for r in rows for v in r.values
     )
     notes += [f"{results.failed} predictions failed and are left out; `kvc status` lists them."] * bool(results.failed)
-    notes += results.notes
-    columns = [*titled, Column("average", "Average"), *(extra[0] for extra in extras)]
-    return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(titled) + 1), notes)
+    notes += [_UNEVEN] * (len(results.samples) > 1) + results.notes
+    scored = [*titled, Column("average", "Average")] * results.is_scored
+    columns = [*scored, *(extra[0] for extra in extras)]
+    return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(scored)), notes)
 
 
 def _subset_value(results: Results, cell: str, subset: str) -> Value:
-    if (cell, subset) not in results.frames:
+    scores = results.frames[cell, subset]["score"].dropna().tolist() if (cell, subset) in results.frames else []
+    if not scores:
         return Value()
-    scores = results.frames[cell, subset]["score"].tolist()
     return Value(subset_score(scores), records=len(scores), mark="*" * (len(scores) < len(results.records[subset])))
 
 
@@ -143,11 +154,11 @@ def summary_table(analysis: Analysis) -> Table:
     columns += [
         Column("best_other", "Best other"),
         Column("minus_best_other", "Minus best other"),
-        Column("kv_mib", "KV MiB"),
+        Column("peak_mib", "Peak MiB") if results.layout.long_answers else Column("kv_mib", "KV MiB"),
     ]
     rows = []
     for cell, estimates in analysis.estimates.items():
-        size, rival = mean_of_subsets(results, cell, "kv_bytes"), analysis.rivals.get(cell)
+        size, rival = mean_of_subsets(results, cell, results.size_measure), analysis.rivals.get(cell)
         values = [
             analysis.value(analysis.average(estimates)),
             analysis.value(analysis.average(analysis.against_full.get(cell)), paired=True)
@@ -159,7 +170,7 @@ def summary_table(analysis: Analysis) -> Table:
         ]
         rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
     notes = [
-        _INTERVALS,
+        INTERVALS,
         _PAIRED,
         "The best other cell is picked after the fact, and no interval allows for the many comparisons.",
     ]
@@ -188,10 +199,16 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
             )
             for cell, estimates in by_cell.items()
         ]
-        notes = [_INTERVALS, *[_PAIRED] * paired, *[_FEWER] * any(value.mark for row in rows for value in row.values)]
+        notes = [INTERVALS, *[_PAIRED] * paired, *[_FEWER] * any(value.mark for row in rows for value in row.values)]
         if rows:
             yield Table(
-                name, title, results.describe(), subset_columns(results.subsets), rows, notes, fits_a_page=False
+                name,
+                title,
+                results.describe(),
+                subset_columns(results.subsets, results.layout),
+                rows,
+                notes,
+                fits_a_page=False,
             )
 
 
@@ -200,7 +217,7 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     columns, found = [], []
     for measure, title, form in (("score", "Score", ".2f"), ("kl", "KL", ".3f")):
         estimates = bootstrap.difference(*(results.values(cell, measure) for results, cell in (first, second)))
-        if estimates.average or measure == "score":
+        if estimates.average or measure == ("score" if first[0].is_scored else "kl"):
             columns.append(Column(measure, title))
             found.append((estimates, form))
     shared = found[0][0]
@@ -218,7 +235,7 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
         sources,
         columns,
         rows,
-        [_INTERVALS, _PAIRED, *[_FEWER] * any(v.mark for v in averages)],
+        [INTERVALS, _PAIRED, *[_FEWER] * any(v.mark for v in averages)],
         label_title="Subset",
     )
 

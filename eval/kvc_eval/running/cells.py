@@ -49,3 +49,22 @@ def _locate(name: str, target: str) -> tuple[type[Method], str | None]:
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         raise KVCError(f"{target} is not a method. Derive it from kvc.Method.")
     return kind, source
+
+
+def require_continual(cells: list[tuple[CellInfo, Method | None]], task: str) -> None:
+    """For a task whose answers outgrow their prompts, where any other cell is the full cache under another name."""
+    for info, method in cells:
+        if method is None:
+            continue
+        if info.cache_size is None:
+            raise KVCError(
+                f"The prompts of {task} are short, so a budget that follows from their length ({info.budget}) "
+                "compresses nothing that matters. Give cache_sizes=[...] instead."
+            )
+        if not ((triggers := method.triggers()) and triggers.interval):
+            can = hasattr(method, "compress_every")
+            remedy = f"Set method.{info.method}.compress_every=128." if can else "Choose one that does, such as r-kv."
+            raise KVCError(
+                f"{info.method} does not compress while it decodes, so on {task} it would be the full cache under "
+                f"another name. {remedy}"
+            )

@@ -1,9 +1,11 @@
 """What can be told from a config alone. It loads no torch, so a mistake is refused at once."""
 
+import dataclasses
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
-from kvc import KVCError, require_choice, require_int, unknown
+from kvc import KVCError, Sampling, require_choice, require_int, unknown
 from kvc_eval.config import (
     COMMON_METHOD_SETTINGS,
     BenchConfig,
@@ -13,10 +15,9 @@ from kvc_eval.config import (
     shipped_names,
 )
 from kvc_eval.io import own_code
-from kvc_eval.tasks.chat import WRAPPERS
-from kvc_eval.tasks.longbench.metrics import CODE_SIMILARITIES
-from kvc_eval.tasks.longbench.prompts import PROTOCOLS, QUESTIONS
-from kvc_eval.tasks.longbench.subsets import expand_subsets
+from kvc_eval.tasks.catalogue import check_task
+from kvc_eval.tasks.prompts import PROTOCOLS, QUESTIONS
+from kvc_eval.tasks.task import Task
 
 _LEAST = {"limit": 1, "max_prompt_tokens": 2, "max_new_tokens": 1, "new_tokens": 1, "shards": 1, "gpus": 1}
 
@@ -58,31 +59,59 @@ def _check_method(name: str, node: Any, used: bool) -> None:
 
 def _check_run(config: RunConfig) -> None:
     require_choice("question", config.question, QUESTIONS)
-    require_choice("code_similarity", config.code_similarity, CODE_SIMILARITIES)
-    require_choice("wrapper", config.model.paper.wrapper, WRAPPERS)
     for name, least in _LEAST.items():
         if getattr(config, name) is not None:
             require_int(name, getattr(config, name), least)
     if config.shard is not None and not 0 <= config.shard < config.shards:
         raise KVCError(f"shard={config.shard} is not among shards={config.shards}. Shards count from 0.")
-    if not expand_subsets(config.subsets):
-        raise KVCError("subsets is empty. Name some, or a group: paper, all or longbench-e.")
+    check_task(config)
+    if not config.subsets:
+        raise KVCError("subsets is empty. Name some, or set subsets=[all].")
+    require_int("sampling.samples", config.sampling.samples, 1)
+    if not sampling_of(config).temperature and config.sampling.samples > 1:
+        raise KVCError("At temperature 0 every sample is the same. Set sampling.temperature, or sampling.samples=1.")
+    if config.sampling.temperature and config.engine.name == "vllm":
+        raise KVCError("vLLM's random numbers are not ours, so it does not sample here. Set sampling.temperature=0.")
     if config.fidelity and config.engine.name == "vllm":
         raise KVCError("vLLM has only the full cache, so there is no fidelity to measure. Use engine=kvc.")
 
 
-def idle_settings(config: CommonConfig, given: Collection[str], on_gpu: bool, local_model: bool) -> dict[str, str]:
+def sampling_of(config: RunConfig) -> Sampling:
+    asked = config.sampling
+    return Sampling(asked.temperature, asked.top_p, asked.top_k, asked.seed)
+
+
+def _idle_for_task(config: RunConfig, task: Task) -> dict[str, list[str]]:
+    data, reads = config.data, task.reads
+    unread = [] if reads is None else [f.name for f in dataclasses.fields(data) if f.name not in ("task", *reads)]
+    generated = bool(data.generated or data.lengths or reads is None)
+    return {
+        f"the task {data.task} does not read it": [
+            *(f"data.{name}" for name in unread),
+            *["code_similarity"] * ("code_similarity" not in task.early_settings()),
+        ],
+        "this task has a protocol of its own; only the paper's precision and tokenizer are taken": ["protocol"]
+        * (config.protocol != task.rules.protocol),
+        "these records are not generated": ["data.seed"] * (not generated),
+        "decoding is greedy": ["sampling.top_p", "sampling.top_k", "sampling.seed"] * (not config.sampling.temperature),
+    }
+
+
+def idle_settings(
+    config: CommonConfig, given: Collection[str], on_gpu: bool, local_model: bool, task: Task | None = None
+) -> dict[str, str]:
     """Notices for the keys of the command line, `given`, that can have no effect on this run."""
     model, data, vllm, bench = config.model, config.data, config.engine.name == "vllm", isinstance(config, BenchConfig)
     used = [name for name in config.methods if name != "full"]
     another_model, no_rates = model.path not in (None, model.hub_id), not config.compression_rates
+    is_local = bool(data.path) and Path(str(data.path)).expanduser().exists()
     idle = {
         "a model in a folder has no revisions": ["model.revision", "model.paper.tokenizer_revision"] * local_model,
         "it acts under protocol=paper only": ["model.paper"] * (config.protocol != "paper"),
         "model.path names another model": ["model.paper.tokenizer_revision"] * another_model,
         "kvc bench makes its own prompts": ["data", "model.paper"] * bench,
-        "these records are not generated": ["data.seed"] * (not data.generated),
-        "nothing is downloaded": ["data.repo", "data.revision"] * bool(data.path or data.generated),
+        **(_idle_for_task(config, task) if task and isinstance(config, RunConfig) else {}),
+        "nothing is downloaded": ["data.repo", "data.revision"] * (is_local or data.generated or bool(data.lengths)),
         "the official prompts are not used": ["data.prompts_url", "data.prompts_sha256"] * (data.prompts != "official"),
         "it is a share of a GPU": ["engine.memory_utilization"] * (not on_gpu),
         "engine.cache_tokens fixes the pool": ["engine.memory_utilization"] * bool(config.engine.cache_tokens),

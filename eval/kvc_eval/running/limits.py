@@ -7,10 +7,10 @@ from kvc import ModelShape
 from kvc_eval.config import RunConfig
 from kvc_eval.io.messages import span
 from kvc_eval.io.notices import Notices
-from kvc_eval.tasks.longbench.prompts import PromptBuilder
+from kvc_eval.tasks.prompts import Prompter
 
 
-def limits_in_force(builder: PromptBuilder, subsets: Sequence[str]) -> dict[str, dict[str, Any]]:
+def limits_in_force(builder: Prompter, subsets: Sequence[str]) -> dict[str, dict[str, Any]]:
     """By subset, for the manifest."""
     return {
         subset: {
@@ -23,7 +23,7 @@ def limits_in_force(builder: PromptBuilder, subsets: Sequence[str]) -> dict[str,
 
 
 def announce_limits(
-    config: RunConfig, builder: PromptBuilder, shape: ModelShape, subsets: Sequence[str], notices: Notices
+    config: RunConfig, builder: Prompter, shape: ModelShape, subsets: Sequence[str], notices: Notices
 ) -> None:
     asked, cap = builder.rules.max_prompt_tokens, config.max_new_tokens
     if lowered := [limit for limit in map(builder.prompt_limit, subsets) if limit < (asked or 0)]:
@@ -57,7 +57,7 @@ def announce_limits(
         notices.say(topic, text)
 
 
-def announce_cuts(subsets: Sequence[str], records: int, builder: PromptBuilder, notices: Notices) -> None:
+def announce_cuts(subsets: Sequence[str], records: int, builder: Prompter, notices: Notices) -> None:
     """`subsets` has an entry for each record that was cut. The rows hold the same, so it is not stored."""
     if subsets:
         limit = span(map(builder.prompt_limit, set(subsets)))

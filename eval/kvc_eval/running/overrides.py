@@ -12,6 +12,7 @@ from kvc import KVCError
 from kvc_eval.config import BenchConfig, RunConfig
 
 BUDGET_KEYS = ("cache_sizes", "compression_rates")
+_DOTTED = re.compile(r"(\w+(\.\w+)+,?)+")
 _PLAIN = re.compile(r"[A-Za-z0-9_./-]+")
 
 
@@ -35,7 +36,9 @@ def key_of(override: str) -> str:
 def as_typed(override: str, sweeping: bool) -> str:
     """Quotes text, which Hydra would take for a number or refuse. In a sweep, commas still separate."""
     key, _, value = override.partition("=")
-    if key.startswith("model.config."):  # any field of the checkpoint's config may be named
+    if key.startswith("data.columns.") and value.lower() != "null" and value[:1] not in "'\"":
+        return f"++{key}={as_typed(f'data.name={value}', sweeping).partition('=')[2]}"
+    if key.startswith(("model.config.", "data.columns.")):  # any field may be named
         return f"++{override}"
     if _TYPES.get(key_of(override)) not in (str, str | None) or value[:1] in "'\"" or "${" in value:
         return override
@@ -49,6 +52,12 @@ def as_typed(override: str, sweeping: bool) -> str:
 
     separates = sweeping and (key_of(override) != "chat.system" or ", " not in value)
     return f"{key}={','.join(map(quoted, value.split(',') if separates else [value]))}"
+
+
+def with_own_task(override: str) -> list[str]:
+    """data=module.Class names a task of the user's."""
+    key, _, value = override.partition("=")
+    return ["data=own", f"data.task={value}"] if key == "data" and _DOTTED.fullmatch(value) else [override]
 
 
 def misreading(text: str) -> str | None:

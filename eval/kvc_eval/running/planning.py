@@ -7,24 +7,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kvc import KVCError, Method
-from kvc_eval.config import DataConfig, RunConfig
+from kvc import KVCError, Method, Sampling
+from kvc_eval.config import RunConfig
+from kvc_eval.io import own_code
 from kvc_eval.io.notices import Notices
-from kvc_eval.running.cells import build_cells
+from kvc_eval.running.cells import build_cells, require_continual
+from kvc_eval.running.checks import sampling_of
 from kvc_eval.running.limits import announce_limits, limits_in_force
 from kvc_eval.running.resuming import Correction, begun_runs, settle_run
 from kvc_eval.running.target import Target
 from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan
-from kvc_eval.tasks import downloads
+from kvc_eval.tasks.catalogue import open_task
 from kvc_eval.tasks.chat import DATE, Chat
-from kvc_eval.tasks.longbench.data import find_beside_data, load_records, locate_data
-from kvc_eval.tasks.longbench.decoding import MEANINGS
-from kvc_eval.tasks.longbench.demo import demo_records
-from kvc_eval.tasks.longbench.prompts import PromptBuilder, PromptRules, record_hash
-from kvc_eval.tasks.longbench.records import Record
-from kvc_eval.tasks.longbench.subsets import DEMO, OFFICIAL_DATA, expand_subsets
-from kvc_eval.tasks.longbench.templates import BUILTIN, TEMPLATE_FILE, Templates, parse_templates
+from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.prompts import Prompter
+from kvc_eval.tasks.records import Record
+from kvc_eval.tasks.task import Setup, Task
 
 
 @dataclass(frozen=True)
@@ -34,8 +33,11 @@ class Job:
     plan: Plan
     methods: list[Method | None]  # beside plan.cells
     records: list[Record]  # of all shards
-    builder: PromptBuilder
+    builder: Prompter
     in_force: dict[str, Any]
+    task: Task
+    layout: Layout
+    sampling: Sampling
 
     @property
     def results_dir(self) -> Path:
@@ -43,35 +45,43 @@ class Job:
 
 
 def plan_job(config: RunConfig, command: list[str], notices: Notices) -> Job:
-    subsets, cells, rules = expand_subsets(config.subsets), build_cells(config), _rules(config)
+    with own_code.blamed():
+        return _plan(config, open_task(config), command, notices)
+
+
+def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -> Job:
+    cells, rules, sampling = build_cells(config), task.rules, sampling_of(config)
+    if task.long_answers:
+        require_continual(cells, task.title or config.data.task)
     results_dir = Path(config.results_dir).expanduser()
-    known = {"engine": config.engine.name, **dataclasses.asdict(rules), "code_similarity": config.code_similarity}
+    known = {"engine": config.engine.name, **dataclasses.asdict(rules)}
     optional = {"new_tokens": config.new_tokens, "system": config.chat.system, "thinking": config.chat.thinking or None}
-    alike = known | optional | {"model_config": config.model.config}
+    optional["sampling"] = dataclasses.asdict(sampling) if sampling.temperature else None  # type: ignore[assignment]
+    alike = known | optional | task.early_settings() | {"model_config": config.model.config}
     target = Target.of(
         config, notices, lambda dtype: begun_runs(results_dir, config.model.revision, alike | {"dtype": dtype})
     )
     checkpoint = target.checkpoint
     if checkpoint.tokenizer is None:
         raise KVCError(f"{checkpoint.name} has no tokenizer. Save the model's tokenizer in that folder.")
-    target.announce(command)
-    data_name, by_subset = _load_data(config.data, subsets, config.limit)
-    templates = _load_templates(config.data)
+    target.announce(command, task)
+    chat = Chat(checkpoint.tokenizer, rules.wrapper, config.chat.system, config.chat.thinking)
+    setup = Setup(checkpoint.tokenizer, checkpoint.shape.context, chat, notices.say)
+    by_subset = task.load(setup)
     # Subsets take turns, so that a partial run covers all of them and the time left is estimated well.
     records = [record for turn in itertools.zip_longest(*by_subset.values()) for record in turn if record]
-
-    def builder_with(chat: Chat, context: int) -> PromptBuilder:
-        ends = checkpoint.end_token_ids
-        return PromptBuilder(checkpoint.tokenizer, ends, context, templates, rules, chat, config.new_tokens)
-
-    chat = Chat(checkpoint.tokenizer, rules.wrapper, config.chat.system, config.chat.thinking)
-    builder = builder_with(chat, checkpoint.shape.context)
-    in_force = limits_in_force(builder, subsets)
-    announce_limits(config, builder, checkpoint.shape, subsets, notices)
+    builder = task.prompter(setup, checkpoint.end_token_ids, by_subset)
+    in_force = limits_in_force(builder, list(by_subset))
+    announce_limits(config, builder, checkpoint.shape, list(by_subset), notices)
+    if not task.labelled:
+        if config.engine.name == "vllm":
+            raise KVCError("Records without answers give fidelity alone, and vLLM has none. Use engine=kvc.")
+        notices.say("no answers", "The records have no answers, so this run measures fidelity alone.")
 
     def prompts_are_unchanged() -> bool:
         unaided = Chat(chat.tokenizer, rules.wrapper, chat.system, chat.thinking or None, date=None)
-        former = builder_with(unaided, min(builder.context, checkpoint.config.max_position_embeddings))
+        context = min(builder.context, checkpoint.config.max_position_embeddings)
+        former = task.prompter(Setup(chat.tokenizer, context, unaided, notices.say), builder.end_token_ids, by_subset)
         try:
             return all(former.build(record) == builder.build(record) for record in records)
         except Exception:  # such a record fails in its own turn
@@ -82,27 +92,20 @@ def plan_job(config: RunConfig, command: list[str], notices: Notices) -> Job:
         "tokenizer_revision": checkpoint.tokenizer_revision,
         "dtype": target.dtype_name,
         **known,
-        "data": config.data.name or data_name,
-        "prompts": templates.name,
+        **task.settings(),
         **{name: value for name, value in optional.items() if value is not None},
         **target.variation,
     }
     corrections = _corrections(target, builder)
     run = settle_run(RunInfo(settings, target.label), corrections, results_dir, prompts_are_unchanged, notices)
-    hashes = {s: {r.id: record_hash(r, templates, rules) for r in records} for s, records in by_subset.items()}
-    plan = Plan(run, [info for info, _ in cells], hashes, config.fidelity, command, str(Path.cwd()))
-    return Job(config, target, plan, [method for _, method in cells], records, builder, in_force)
+    hashes = {subset: {r.id: task.record_hash(r) for r in members} for subset, members in by_subset.items()}
+    fidelity, infos = config.fidelity or not task.labelled, [info for info, _ in cells]
+    plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples)
+    methods = [method for _, method in cells]
+    return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling)
 
 
-def _rules(config: RunConfig) -> PromptRules:
-    paper, limit = config.model.paper, config.max_prompt_tokens
-    if config.protocol != "paper":
-        return PromptRules(config.protocol, "template", limit, config.max_new_tokens, False, config.question)
-    limit = limit or paper.max_prompt_tokens
-    return PromptRules("paper", paper.wrapper, limit, config.max_new_tokens, paper.drop_code_cue, config.question)
-
-
-def _corrections(target: Target, builder: PromptBuilder) -> list[Correction]:
+def _corrections(target: Target, builder: Prompter) -> list[Correction]:
     checkpoint, chat, found = target.checkpoint, builder.chat, []
     if chat.differs_under(None) and not chat.thinking:
         found.append(Correction("thinking", False, "the chat template is now told not to think", only_prompts=True))
@@ -114,46 +117,24 @@ def _corrections(target: Target, builder: PromptBuilder) -> list[Correction]:
     if base := checkpoint.rescued_rope_base:
         found.append(Correction("rope_theta", base, f"the RoPE base of {base:,.0f} is now kept beside rope_scaling"))
     if builder.decoding:
-        found.append(Correction("decoding", builder.decoding, f"under protocol=paper {MEANINGS[builder.decoding]}"))
+        found.append(Correction("decoding", builder.decoding, builder.decoding_reason))
     return found
 
 
-def shard_of(records: list[Record], shard: int, shards: int) -> list[Record]:
-    """Longest first, each to the lightest shard. It depends on the records alone, not on what is stored."""
-    loads, mine = [(0, index) for index in range(min(shards, len(records)))], set()
-    sizes = [len(record.context) + len(record.input) + 1 for record in records]
-    for index in sorted(range(len(records)), key=lambda index: -sizes[index]):
+def shard_of(records: list[Record], shard: int, shards: int, by_context: bool = False) -> list[Record]:
+    """Longest first, each to the lightest shard. It depends on the records alone, not on what is stored.
+
+    With `by_context`, the records of one context stay together, in a row.
+    """
+    together: dict[str | int, list[Record]] = {}
+    for index, record in enumerate(records):
+        together.setdefault(record.context if by_context else index, []).append(record)
+    groups = list(together.values())
+    loads, mine = [(0, index) for index in range(min(shards, len(groups)))], set()
+    sizes = [len(group[0].context) + sum(len(record.input) + 1 for record in group) for group in groups]
+    for index in sorted(range(len(groups)), key=lambda index: -sizes[index]):
         load, lightest = loads[0]
         heapq.heapreplace(loads, (load + sizes[index], lightest))
         if lightest == shard:
             mine.add(index)
-    return [record for index, record in enumerate(records) if index in mine]
-
-
-def _load_data(data: DataConfig, subsets: list[str], limit: int | None) -> tuple[str, dict[str, list[Record]]]:
-    if data.generated or DEMO.name in subsets:
-        if not data.generated or data.path or subsets != [DEMO.name]:
-            raise KVCError(
-                f"data=demo has only subsets=[{DEMO.name}]. For LongBench, set data=longbench and its subsets."
-            )
-        return f"generated, seed {data.seed}", {DEMO.name: demo_records(limit or DEMO.records, data.seed)}
-    if data.path:
-        path = locate_data(Path(data.path).expanduser(), subsets)
-    else:
-        path = downloads.fetch_archive(data.repo, data.revision, data.sha256)
-    official = not data.path or (path.is_file() and downloads.file_sha256(path) == data.sha256)
-    return OFFICIAL_DATA if official else "local", {s: load_records(path, s, limit, official) for s in subsets}
-
-
-def _load_templates(data: DataConfig) -> Templates:
-    if data.prompts == "builtin":
-        return BUILTIN
-    if data.prompts != "official":
-        path = Path(data.prompts).expanduser()
-        if not path.is_file():
-            raise KVCError(f"data.prompts must be official, builtin or a JSON file, and {path} is no file.")
-    elif data.path and (beside := find_beside_data(Path(data.path).expanduser(), TEMPLATE_FILE)):
-        return parse_templates(*beside)
-    else:
-        path = downloads.fetch_templates(data.prompts_url, data.prompts_sha256)
-    return parse_templates(str(path), path.read_bytes())
+    return [record for index, group in enumerate(groups) if index in mine for record in group]

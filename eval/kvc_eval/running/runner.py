@@ -1,7 +1,11 @@
 """Predicts and scores whatever of a job is not stored yet."""
 
 import dataclasses
+import hashlib
+import itertools
+import json
 import time
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +19,9 @@ from kvc_eval.running.peak_memory import peak_bytes, reset_peak
 from kvc_eval.running.planning import Job
 from kvc_eval.running.resuming import announce_code, guard_weights
 from kvc_eval.running.target import versions
-from kvc_eval.store.reader import Row, StoredCell, find_cells
+from kvc_eval.store.reader import Row, StoredCell, find_cells, row_key
 from kvc_eval.store.writer import Writer
-from kvc_eval.tasks.longbench.metrics import score_prediction
-from kvc_eval.tasks.longbench.records import Record
+from kvc_eval.tasks.records import Record
 
 
 @dataclass
@@ -26,9 +29,13 @@ class Work:
     """A record's missing cells."""
 
     record: Record
-    cells: list[int] = dataclasses.field(default_factory=list)  # into plan.cells
+    samples: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # by place in plan.cells
     answered: dict[int, Row] = dataclasses.field(default_factory=dict)  # by cell: rows that lack only fidelity
     cut: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.samples.values()))
 
 
 @dataclass
@@ -51,7 +58,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     guard_weights(list(stored.values()), target.checkpoint.weights_hash, folders[0], target.notices)
     for info in (info for info in job.plan.cells if info.key in stored):
         announce_code(stored[info.key], info.source, target.notices)
-    outcome = Outcome(len(records) * len(job.methods) - sum(len(work.cells) for work in todo))
+    outcome = Outcome(len(records) * len(job.methods) * job.plan.samples - sum(work.size for work in todo))
     if not todo:
         _begin(job, stored, {})
         return outcome
@@ -67,22 +74,27 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
         machine |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
     writer = _begin(job, stored, machine)  # only now: a command that was refused is nothing to finish
 
-    def fail(record: Record, cell: int, error: Exception) -> None:
+    def fail(record: Record, cell: int, sample: int, error: Exception) -> None:
         cause = own_code.describe(error)
-        writer.store_failure(job.plan.cells[cell], record.subset, record.id, cause)
+        writer.store_failure(job.plan.cells[cell], record.subset, record.id, cause, sample)
         outcome.failures.append(f"{record.subset} {record.id}, {job.plan.cells[cell].method}: {cause}")
 
     for work, error in unusable:
-        for cell in work.cells:
-            fail(work.record, cell, error)
-    total = sum(len(request.methods) for request in requests)
+        for cell, sample in ((cell, sample) for cell, samples in work.samples.items() for sample in samples):
+            fail(work.record, cell, sample, error)
+    total = sum(request.tag.size for request in requests)
     for result in progress_bar("Predicting", "predictions", iterable=results, total=total):
         work = result.request.tag
-        cell = work.cells[result.cell]
+        cell = list(work.samples)[result.cell]
         if isinstance(result, Failure):
-            fail(work.record, cell, result.error)
+            fail(work.record, cell, result.sample, result.error)
+            continue
+        try:
+            row = (result.sample == 0 and work.answered.get(cell)) or _row(job, cell, result)
+        except Exception as error:  # a metric can be anyone's code
+            fail(work.record, cell, result.sample, error)
         else:
-            writer.store(job.plan.cells[cell], (work.answered.get(cell) or _row(job, cell, result)) | _fidelity(result))
+            writer.store(job.plan.cells[cell], row | _fidelity(result))
             outcome.computed += 1
     outcome.prefills, outcome.seconds = engine.counters.prefills, time.perf_counter() - start
     outcome.peak_bytes = peak_bytes(target.device)
@@ -94,6 +106,7 @@ def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
     job.plan.save(job.results_dir)
     weights, notices = job.target.checkpoint.weights_hash, job.target.notices.stored
     facts = {"config": dataclasses.asdict(job.config), "weights": weights, "in_force": job.in_force, "notices": notices}
+    facts["layout"] = dataclasses.asdict(job.layout)
     writer = Writer(job.results_dir, job.plan.run, facts | machine)
     for cell in job.plan.cells:
         found = stored.get(cell.key)
@@ -108,22 +121,23 @@ def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
 
 def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> list[Work]:
     plan = job.plan
-    todo = [Work(record) for record in records]
-    for subset, hashes in plan.records.items():
-        members = [work for work in todo if work.record.subset == subset]
+    todo, by_subset = [Work(record) for record in records], dict[str, list[Work]]()
+    for work in todo:
+        by_subset.setdefault(work.record.subset, []).append(work)
+    for subset, members in by_subset.items():
         for index, cell in enumerate(plan.cells):
             rows = stored[cell.key].as_of(cell.source).predictions(subset) if cell.key in stored else {}
-            for work in members:
-                row, expected = rows.get(work.record.id), hashes[work.record.id]
+            for work, sample in itertools.product(members, range(plan.samples)):
+                row, expected = rows.get(row_key(work.record.id, sample)), plan.records[subset][work.record.id]
                 if not plan.is_done(row, expected):
-                    work.cells.append(index)
+                    work.samples.setdefault(index, []).append(sample)
                     if row and row["record_hash"] == expected:
                         work.answered[index] = row
-    return [work for work in todo if work.cells]
+    return [work for work in todo if work.samples]
 
 
 def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work, Exception]]]:
-    requests, unusable = [], []
+    requests, unusable, contexts = [], [], dict[bytes, Any]()
     for work in progress_bar("Tokenising", "records", iterable=todo, delay=3, leave=False):
         try:
             (work.record.context + work.record.input).encode()
@@ -137,26 +151,36 @@ def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Wor
             continue
         work.cut = prompt.cut
         token_ids: Any = np.array(prompt.token_ids, dtype=np.int32)  # a list of ints takes nine times the memory
+        shared = hashlib.sha256(token_ids).digest() if job.config.question == "hidden" else None
+        missing, samples = list(enumerate(work.samples.items())), range(job.plan.samples)
         request = Request(
-            token_ids,
-            [job.methods[cell] for cell in work.cells],
+            token_ids if shared is None else contexts.setdefault(shared, token_ids),
+            [job.methods[cell] for cell in work.samples],
             prompt.max_new_tokens,
             prompt.stop_token_ids,
             prompt.stop_at_first_token,
             prompt.question_ids,
-            job.config.fidelity,
-            {index for index, cell in enumerate(work.cells) if cell in work.answered},
+            job.plan.fidelity and any(0 in wanted for wanted in work.samples.values()),
+            {index for index, (cell, _) in missing if cell in work.answered},
             tag=work,
+            sampling=job.sampling,
+            samples=job.plan.samples,
+            name=json.dumps([work.record.subset, work.record.id]),
+            skipped={(index, sample) for index, (_, wanted) in missing for sample in {*samples} - {*wanted}},
+            ignore_first_stop=prompt.ignore_first_stop,
+            shares_prefill=shared,
         )
         requests.append(request)
-    return requests, unusable
+    askers = Counter(request.shares_prefill for request in requests)  # a lone question needs no room for sharing
+    alone = (dataclasses.replace(r, shares_prefill=None) if askers[r.shares_prefill] == 1 else r for r in requests)
+    return list(alone), unusable
 
 
 def _row(job: Job, cell: int, output: Output) -> Row:
     record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
-    reference = record.reference
     builder, text = job.builder, job.builder.decode(output.token_ids)
     extras: Row = {"source_hash": info.source} if info.source else {}
+    extras |= {"groups": record.groups} if record.groups else {}
     if job.config.chat.thinking:
         thoughts, text, ended = builder.chat.split_answer(
             output.token_ids, builder.decode, builder.wraps(record.subset)
@@ -164,19 +188,21 @@ def _row(job: Job, cell: int, output: Output) -> Row:
         extras |= {"thoughts": thoughts, "thoughts_ended": ended}
     return {
         "pred": text,
-        **dataclasses.asdict(reference),
+        **dataclasses.asdict(record.reference),
         "_id": record.id,
         "dataset": record.subset,
         "index": record.index,
         "method": info.method,
         "cache_size": info.cache_size,
         "compression_rate": info.compression_rate,
-        "score": score_prediction(
-            record.subset, text, reference.answers, reference.all_classes, job.config.code_similarity
-        ),
+        "evicted_share": info.evicted_share,
+        "sample": output.sample,
+        "score": job.task.checked_score(record, text),
         "prompt_tokens": len(request.token_ids) + len(request.question_ids),
         "new_tokens": len(output.token_ids),
         "kv_bytes": output.kv_bytes,
+        "peak_kv_bytes": output.peak_kv_bytes,
+        "cut_off": output.cut_off,
         "question": job.config.question,
         "record_hash": job.plan.records[record.subset][record.id],
         "prompt_cut": request.tag.cut,

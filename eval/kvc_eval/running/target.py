@@ -24,6 +24,7 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.checks import idle_settings
 from kvc_eval.running.overrides import key_of
 from kvc_eval.running.vllm_engine import VllmEngine, require_vllm
+from kvc_eval.tasks.task import Task
 
 Begun = Callable[[str], Sequence[dict[str, Any]]]  # from a precision to the settings of the runs to go on with
 
@@ -61,7 +62,7 @@ class Target:
         label += f" + {Path(checkpoint.adapter.files.name).resolve().name}" if checkpoint.adapter else ""
         return cls(config, checkpoint, device, dtype, model.label or label, notices)
 
-    def announce(self, command: list[str]) -> None:
+    def announce(self, command: list[str], task: Task | None = None) -> None:
         """Says what will compute, and all that will not be done as it was asked."""
         engine, checkpoint = self.config.engine, self.checkpoint
         backend = "vLLM"
@@ -74,7 +75,7 @@ class Target:
                 flush=True,
             )
         given = [key_of(override) for override in command if "=" in override and not override.endswith("=[]")]
-        idle = idle_settings(self.config, given, self.device.type == "cuda", checkpoint.is_local)
+        idle = idle_settings(self.config, given, self.device.type == "cuda", checkpoint.is_local, task)
         for topic, text in (checkpoint.notices | idle).items():
             self.notices.say(topic, text)
         for files in (checkpoint.files, *([checkpoint.adapter.files] if checkpoint.adapter else [])):

@@ -84,11 +84,12 @@ class VllmEngine:
         check_requests(requests, self.shape, None, preempt=True)
         engine, self.counters = self._llm.llm_engine, Counters()
         preempted_before = self._preemptions()
-        for index, request in enumerate(requests):
+
+        def submit(index: int, request: Request, begun: list[int]) -> None:
             stops = list(request.stop_token_ids)
             settings = SamplingParams(
                 temperature=0,
-                max_tokens=request.max_new_tokens,
+                max_tokens=request.max_new_tokens - len(begun),
                 min_tokens=int(bool(stops) and not request.stop_at_first_token),
                 stop_token_ids=stops,
                 ignore_eos=True,  # only the request's own stop tokens count
@@ -96,22 +97,39 @@ class VllmEngine:
                 output_kind=RequestOutputKind.CUMULATIVE,
             )
             engine.add_request(
-                str(index),
-                {"prompt_token_ids": [*map(int, request.token_ids), *map(int, request.question_ids)]},
+                f"{index}:{len(begun)}",
+                {"prompt_token_ids": [*map(int, request.token_ids), *map(int, request.question_ids), *begun]},
                 settings,
             )
+
+        begun: dict[int, list[int]] = {}  # a stop token in first place that did not end its answer
+        for index, request in enumerate(requests):
+            submit(index, request, [])
         while engine.has_unfinished_requests():
             stepped = engine.step()
             self.counters.max_batch = max(self.counters.max_batch, len(stepped))
-            for result in stepped:
-                if result.finished:
-                    yield from self._outputs(requests[int(result.request_id)], list(result.outputs[0].token_ids))
+            for result in (result for result in stepped if result.finished):
+                index = int(result.request_id.partition(":")[0])
+                request, token_ids = requests[index], [*begun.get(index, ()), *result.outputs[0].token_ids]
+                if request.ignore_first_stop and len(token_ids) == 1 < request.max_new_tokens:
+                    submit(index, request, begun.setdefault(index, token_ids))
+                else:
+                    yield from self._outputs(request, token_ids)
         self.counters.preemptions = self._preemptions() - preempted_before
 
     def _outputs(self, request: Request, token_ids: list[int]) -> Iterator[Output]:
         text = self.checkpoint.decode(token_ids)
+        fed = len(request.token_ids) + len(request.question_ids) + len(token_ids) - 1
+        peak = self.shape.blocks(fed) * self.block_bytes
         for cell in range(len(request.methods)):
-            yield Output(request, cell, token_ids, self.shape.blocks(len(request.token_ids)) * self.block_bytes, text)
+            yield Output(
+                request,
+                cell,
+                token_ids,
+                self.shape.blocks(len(request.token_ids)) * self.block_bytes,
+                text,
+                peak_kv_bytes=peak,
+            )
 
     def _preemptions(self) -> int:
         return int(sum(metric.value for metric in self._llm.get_metrics() if metric.name == "vllm:num_preemptions"))

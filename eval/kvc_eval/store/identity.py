@@ -40,17 +40,21 @@ class CellInfo:
     compression_rate: float | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     source: str | None = field(default=None, compare=False)  # a hash of an outside method's code; not in the key
+    evicted_share: float | None = None
 
     @property
     def budget(self) -> str:
+        if self.evicted_share is not None:
+            return f"{100 * self.evicted_share:g}% evicted"
         if self.compression_rate is not None:
             return f"{self.compression_rate:g}x"
         return "" if self.cache_size is None else f"C={self.cache_size}"
 
     @property
     def name(self) -> str:
-        """Such as full, snapkv@128 or kvc-w8-l2@4x. A method's variants share it."""
-        return f"{self.method}@{self.budget.removeprefix('C=')}" if self.budget else self.method
+        """Such as full, snapkv@128, kvc-w8-l2@4x or kvzip@50%. A method's variants share it."""
+        budget = self.budget.removeprefix("C=").removesuffix(" evicted")
+        return f"{self.method}@{budget}" if budget else self.method
 
     def is_named(self, name: str) -> bool:
         return name in (self.key, self.name)
@@ -59,7 +63,8 @@ class CellInfo:
     def key(self) -> str:
         """Also the name of its folder."""
         name = slug(f"{self.method}-{self.budget.replace('C=', 'c')}")
-        return f"{name}-{digest([self.method, self.cache_size, self.compression_rate, self.settings], 8)}"
+        share = [] if self.evicted_share is None else [self.evicted_share]
+        return f"{name}-{digest([self.method, self.cache_size, self.compression_rate, self.settings, *share], 8)}"
 
 
 def read_versioned(path: Path, content: bytes | None = None) -> dict[str, Any]:

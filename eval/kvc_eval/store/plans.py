@@ -21,9 +21,13 @@ class Plan:
     fidelity: bool
     command: list[str]
     working_folder: str
+    samples: int = 1
 
     def is_done(self, row: Row | None, record_hash: str) -> bool:
-        return row is not None and row["record_hash"] == record_hash and (not self.fidelity or "kl" in row)
+        """Fidelity is stored with a record's first sample."""
+        if row is None or row["record_hash"] != record_hash:
+            return False
+        return not self.fidelity or "kl" in row or row.get("sample", 0) > 0
 
     def save(self, results_dir: Path) -> None:
         name = digest([[cell.key for cell in self.cells], {s: list(ids) for s, ids in self.records.items()}], 10)
@@ -41,7 +45,7 @@ def find_plans(folder: Path) -> list[Plan]:
 def _read_plan(path: Path) -> Plan:
     saved = read_versioned(path)
     try:
-        rest = (saved[key] for key in ("records", "fidelity", "command", "working_folder"))
+        rest = [*(saved[key] for key in ("records", "fidelity", "command", "working_folder")), saved.get("samples", 1)]
         return Plan(RunInfo(**saved["run"]), [CellInfo(**cell) for cell in saved["cells"]], *rest)
     except (KeyError, TypeError) as error:
         raise KVCError(f"{path} is damaged ({error!r}). Remove it: the same `kvc run` writes it again.") from error

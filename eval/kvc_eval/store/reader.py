@@ -1,6 +1,7 @@
 """Reads stored predictions, so that each counts once whatever happened to their writers."""
 
 import dataclasses
+import functools
 import json
 import re
 import sys
@@ -8,12 +9,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from kvc import KVCError
 from kvc_eval.store.identity import CellInfo, RunInfo, read_versioned, walk
+from kvc_eval.tasks.catalogue import known_layout
+from kvc_eval.tasks.layout import Layout
 
 Row = dict[str, Any]
 MANIFEST_SUFFIX = ".manifest.json"
+
+
+def row_key(record_id: str, sample: int) -> str:
+    """A record's first sample goes by its _id."""
+    return f"{record_id}\0{sample}" if sample else record_id
 
 
 def is_manifest(name: str) -> bool:
@@ -47,6 +56,7 @@ class Written:
     weights: str | None
     in_force: dict[str, Any]
     notices: dict[str, str]
+    layout: Layout | None
 
 
 @dataclass
@@ -76,23 +86,28 @@ class StoredCell:
     def files(self) -> list[Path]:
         return [path for writer in self.current for path in writer.files]
 
+    @property
+    def layout(self) -> Layout:
+        stored = filter(None, (writer.layout for writer in self.current))
+        return functools.reduce(Layout.joined, stored, known_layout(self.run.settings))
+
     def subsets(self) -> list[str]:
-        return sorted({path.name.partition(".")[0] for path in self.files})
+        return sorted({_subset_of(path) for path in self.files})
 
     def predictions(self, subset: str) -> dict[str, Row]:
-        """By _id. A later line replaces an earlier one only if the record changed or it adds fidelity."""
+        """By `row_key`. A later line replaces an earlier one only if the record changed or it adds fidelity."""
         rows: dict[str, Row] = {}
         for path in self._files(subset, ".jsonl"):
             for row in read_lines(path, ("_id", "pred", "score", "record_hash")):
-                earlier = rows.get(row["_id"])
+                earlier = rows.get(key := row_key(row["_id"], row.get("sample", 0)))
                 if not earlier or earlier["record_hash"] != row["record_hash"] or ("kl" in row and "kl" not in earlier):
-                    rows[row["_id"]] = row
+                    rows[key] = row
         return rows
 
     def failures(self, subset: str) -> dict[str, str]:
-        """The latest cause by _id, whether or not a later run succeeded."""
+        """The latest cause by `row_key`, whether or not a later run succeeded."""
         rows = (row for path in self._files(subset, ".failed") for row in read_lines(path, ("_id", "error")))
-        return {row["_id"]: row["error"] for row in rows}
+        return {row_key(row["_id"], row.get("sample", 0)): row["error"] for row in rows}
 
     def warn_of_failures(self) -> None:
         failed = {subset: self.failures(subset).keys() for subset in self.subsets()}
@@ -100,8 +115,12 @@ class StoredCell:
             print(f"kvc: {self.cell.key} leaves out {count} failed predictions; see `kvc status`.", file=sys.stderr)
 
     def _files(self, subset: str, suffix: str) -> list[Path]:
-        found = [path for path in self.files if path.suffix == suffix and path.name.partition(".")[0] == subset]
+        found = [path for path in self.files if path.suffix == suffix and _subset_of(path) == subset]
         return sorted(found, key=lambda path: path.name)
+
+
+def _subset_of(path: Path) -> str:
+    return unquote(path.name.partition(".")[0])
 
 
 def find_cells(*folders: Path) -> list[StoredCell]:
@@ -113,6 +132,7 @@ def find_cells(*folders: Path) -> list[StoredCell]:
             manifest = read_versioned(folder / name)
             try:
                 run, cell = RunInfo(**manifest["run"]), CellInfo(**manifest["cell"])
+                layout = Layout.from_json(manifest["layout"]) if "layout" in manifest else None
             except (KeyError, TypeError):
                 raise KVCError(f"{folder / name} names no run or no cell. Restore or remove it.") from None
             stored = cells.setdefault((run.key, cell.key), StoredCell(run, cell))
@@ -121,7 +141,7 @@ def find_cells(*folders: Path) -> list[StoredCell]:
             files = [folder / n for n in names if n.endswith((f".{writer}.jsonl", f".{writer}.failed"))]
             machine = {key: manifest.get(key) for key in ("device", "backend", "versions")}
             facts = manifest.get("weights"), manifest.get("in_force", {}), manifest.get("notices", {})
-            stored.writers.append(Written(writer, files, machine, cell.source, *facts))
+            stored.writers.append(Written(writer, files, machine, cell.source, *facts, layout))
             if facts[0] and (first := weights.setdefault(run.key, (facts[0], folder.parent)))[0] != facts[0]:
                 raise KVCError(
                     f"{first[1]} and {folder.parent} hold one run, made with two versions of the model's weights. "

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from kvc_eval.io.files import write_atomically
+from kvc_eval.io.files import file_name, write_atomically
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo
 
 
@@ -33,11 +33,12 @@ class Writer:
         self._opened: set[str] = set()
 
     def store(self, cell: CellInfo, row: dict[str, Any]) -> None:
-        append_line(self.open(cell) / f"{row['dataset']}.{self.name}.jsonl", row)
+        append_line(self.open(cell) / f"{file_name(row['dataset'])}.{self.name}.jsonl", row)
 
-    def store_failure(self, cell: CellInfo, subset: str, record_id: str, cause: str) -> None:
+    def store_failure(self, cell: CellInfo, subset: str, record_id: str, cause: str, sample: int = 0) -> None:
         """In a file of its own kind, so that no scorer takes it for a prediction."""
-        append_line(self.open(cell) / f"{subset}.{self.name}.failed", {"_id": record_id, "error": cause})
+        row = {"_id": record_id, "sample": sample, "error": cause}
+        append_line(self.open(cell) / f"{file_name(subset)}.{self.name}.failed", row)
 
     def open(self, cell: CellInfo) -> Path:
         """Writes the cell's manifest, once, and returns its folder."""

@@ -1,0 +1,5 @@
+# @package _global_
+# Stands behind data=module.Class.
+question: hidden
+data:
+  task: ???

@@ -16,7 +16,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 .DEFAULT_GOAL := help
 .PHONY: help setup demo test lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead test-cuda test-model test-sanitizers test-vllm test-slurm \
-	test-wheel test-install test-floors test-release test-faults
+	test-wheel test-install test-floors test-release test-faults test-kvpress
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-21s %s\n", $$1, $$2}' Makefile
@@ -75,6 +75,9 @@ test-model: setup $(TEST_MODEL) ## Put SmolLM2-135M in .cache, for tests and mea
 test-sanitizers: setup ## The C++ kernels under AddressSanitizer and UndefinedBehaviorSanitizer
 	$(PYTEST) tests/system/test_sanitizers.py $(ARGS)
 
+test-kvpress: setup .cache/kvpress-env/.installed ## Our prompts, methods and adapter against kvpress itself, in an environment of its own
+	OMP_NUM_THREADS=1 .cache/kvpress-env/bin/pytest -q -n 2 --dist worksteal tests/peer $(ARGS)
+
 test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against our full cache
 	$(BIN)/pytest -q -s tests/system/test_vllm.py $(ARGS)
 
@@ -111,10 +114,10 @@ else
 endif
 	touch $@
 
-.cache/kvpress-env/.installed:
+.cache/kvpress-env/.installed: pyproject.toml
 	@$(call environment,$(@D))
 	$(@D)/bin/pip install -q '$(TORCH)'
-	$(@D)/bin/pip install -q '$(TORCH)' kvpress==0.5.5
+	$(@D)/bin/pip install -q '$(TORCH)' kvpress==0.5.5 -e '.[kvpress]' pytest pytest-xdist
 	touch $@
 
 .cache/floors-env/.installed: pyproject.toml

@@ -106,7 +106,9 @@ def answers(llm, requests):
     for result in results:
         if isinstance(result, kvc.Failure):
             raise result.error
-    return [sorted((r for r in results if r.request is request), key=lambda r: (r.cell, r.sample)) for request in requests]
+    return [
+        sorted((r for r in results if r.request is request), key=lambda r: (r.cell, r.sample)) for request in requests
+    ]
 
 
 def answer_with_logits(llm, request):

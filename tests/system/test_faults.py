@@ -54,6 +54,19 @@ def test_kill_and_ctrl_c_lose_nothing(job, clean, kvc_command, tmp_path):
     assert predictions(tmp_path) == clean and len(stored_lines(tmp_path)) == len(clean)
 
 
+def test_sampled_answers_survive_a_kill_and_another_number_of_shards(job, kvc_command, tmp_path):
+    sampled = [*job, "sampling.temperature=0.8", "sampling.samples=3", "limit=6"]
+    kvc_command(*sampled, f"results_dir={tmp_path}/clean")
+    process = start(sampled, tmp_path / "killed")
+    wait_for_lines(process, tmp_path / "killed", 20)
+    process.kill(), process.communicate()
+    assert len(stored_lines(tmp_path / "killed")) < 108
+    for shard in range(3):
+        kvc_command(*sampled, "shards=3", f"shard={shard}", f"results_dir={tmp_path}/killed")
+    assert predictions(tmp_path / "killed") == predictions(tmp_path / "clean")
+    assert len({row["pred"] for row in stored_lines(tmp_path / "killed")}) > 50
+
+
 def test_a_full_disk_says_so_and_loses_nothing(job, clean, kvc_command, tmp_path):
     # The limit on a file's size makes a write stop short, as a full disk does, and needs no privileges.
     process = start(job, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6500, 6500)))

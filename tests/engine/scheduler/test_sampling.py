@@ -46,7 +46,9 @@ def test_draws_follow_transformers_distribution(settings):
     draws = [Draw((), kvc.Sampling(*settings), draw_key(0, "record", sample, 0)) for sample in range(20000)]
     counts = Counter(choose_tokens(logits.expand(len(draws), -1), draws))
     assert abs(chi_square_z(counts, warped(logits, *settings))) < 3.3
-    assert chi_square_z(counts, {t: p + 1e-12 for t, p in warped(logits, 1.15 * settings[0], *settings[1:]).items()}) > 3.3
+    assert (
+        chi_square_z(counts, {t: p + 1e-12 for t, p in warped(logits, 1.15 * settings[0], *settings[1:]).items()}) > 3.3
+    )
 
 
 def test_whole_answers_follow_the_model(tiny_model):
@@ -96,13 +98,19 @@ def test_ten_questions_share_a_prefill_and_its_compression(tiny_model, monkeypat
 
     def requests(key):
         return [
-            kvc.Request(tiny.prompt(150), methods, 20 + n, question_ids=tiny.prompt(3 + n, n), fidelity=True, shares_prefill=key)
+            kvc.Request(
+                tiny.prompt(150), methods, 20 + n, question_ids=tiny.prompt(3 + n, n), fidelity=True, shares_prefill=key
+            )
             for n in range(10)
         ]
 
     alone = [[(o.token_ids, o.step_kl, o.kv_bytes) for o in outputs] for outputs in tiny.answers(llm, requests(None))]
-    monkeypatch.setattr(kvc.KVCLookahead, "score", lambda *a, score=kvc.KVCLookahead.score: scored.append(1) or score(*a))
-    shared = [[(o.token_ids, o.step_kl, o.kv_bytes) for o in outputs] for outputs in tiny.answers(llm, requests("text"))]
+    monkeypatch.setattr(
+        kvc.KVCLookahead, "score", lambda *a, score=kvc.KVCLookahead.score: scored.append(1) or score(*a)
+    )
+    shared = [
+        [(o.token_ids, o.step_kl, o.kv_bytes) for o in outputs] for outputs in tiny.answers(llm, requests("text"))
+    ]
     assert shared == alone and llm.counters.prefills == 1 and llm.pool.used == 0
     assert len(scored) == 2, "once before its draft and once after"
     with pytest.raises(kvc.KVCError, match="differ in their token_ids"):

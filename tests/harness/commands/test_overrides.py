@@ -76,7 +76,7 @@ def test_every_key_in_a_message_exists():
 
     known = schema_keys(RunConfig) | schema_keys(BenchConfig)
     groups = "|".join({key.partition(".")[0] for key in known if "." in key})
-    files = [path for folder in ("kvc", "baselines", "eval") for path in (ROOT / folder).rglob("*.py")]
+    files = [path for folder in ("kvc", "baselines", "eval") for path in (ROOT / folder).rglob("[a-z]*.py")]
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
     texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
     texts += [path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md"))]

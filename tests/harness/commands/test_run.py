@@ -23,9 +23,10 @@ from kvc_eval.running import peak_memory
 from kvc_eval.running.cells import build_cells
 from kvc_eval.running.planning import shard_of
 from kvc_eval.tasks.longbench.data import load_records
-from kvc_eval.tasks.longbench.prompts import PromptBuilder, PromptRules
-from kvc_eval.tasks.longbench.records import Record
+from kvc_eval.tasks.longbench.prompts import PromptBuilder
 from kvc_eval.tasks.longbench.templates import BUILTIN
+from kvc_eval.tasks.prompts import PromptRules
+from kvc_eval.tasks.records import Record
 
 import tiny
 from support import KVC, ROOT, made_up_record, predictions, run_process, stored_lines, write_lines, write_records

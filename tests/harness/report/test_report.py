@@ -16,8 +16,8 @@ from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.chapters import comparisons_chapter, published_chapter, run_chapter
 from kvc_eval.report.drawing import draw
+from kvc_eval.report.imported import imported_runs
 from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
-from kvc_eval.report.results import imported_runs
 from kvc_eval.report.table import to_csv, to_latex, to_markdown
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS, subset_named
 

@@ -2,10 +2,11 @@ import json
 
 import pytest
 
-from kvc_eval.tasks.longbench.prompts import PromptBuilder, PromptRules, split_template, template_for
-from kvc_eval.tasks.longbench.records import Record, Reference
+from kvc_eval.tasks.longbench.prompts import PromptBuilder, template_for
 from kvc_eval.tasks.longbench.subsets import GROUPS, subset_named
 from kvc_eval.tasks.longbench.templates import BUILTIN, TEMPLATE_FILE, Templates, parse_templates
+from kvc_eval.tasks.prompts import PromptRules, split_template
+from kvc_eval.tasks.records import Record, Reference
 
 import tiny
 

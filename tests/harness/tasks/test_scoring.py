@@ -6,7 +6,7 @@ import pytest
 from fuzzywuzzy import fuzz
 from rouge import Rouge
 
-from kvc_eval.report.results import imported_runs
+from kvc_eval.report.imported import imported_runs
 from kvc_eval.store.imported import find_foreign_sets
 from kvc_eval.tasks.longbench import metrics
 from kvc_eval.tasks.longbench.metrics import score_prediction

@@ -1,5 +1,6 @@
 """Runs a back end's kernels against the oracle, on the device and in the precision that a run will use."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,15 +8,16 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError, first_line
-from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
+from kvc.kernels.heads import AttentionRule, HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
+from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.reference import ReferenceKernels
-from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.statistics import AttentionMax, AttentionSum
 from kvc.kernels.storage import Storage
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
-_STATISTICS = (AttentionSum(2, 8), AttentionSum(1, 32), AttentionSum(1), AttentionSum(2, None, 10))
+_STATISTICS = (AttentionSum(2, 8), AttentionSum(1, 32), AttentionSum(1), AttentionSum(2, None, 10), AttentionMax())
 _HOST = torch.device("cpu")
 
 
@@ -57,7 +59,9 @@ def compare_kernels(
     small = ModelShape(2, 2 * group, 2, head_dim, 0, 2 * head_dim, head_dim + 6, 0)
     trial = _Trial(kernels, device, dtype, shape or small)
     yield from trial.prefill(max(lengths))
+    yield from trial.ruled_prefill(max(lengths))
     yield from trial.paged(lengths)
+    yield from trial.spanned(lengths)
     yield from trial.store()
     yield from trial.rowwise()
 
@@ -85,12 +89,65 @@ class _Trial:
     def prefill(self, length: int) -> Iterator[Comparison]:
         def work(kernels: Kernels, query: Tensor, key: Tensor, value: Tensor) -> dict[str, Tensor]:
             out, sums = kernels.prefill(query, key, value, self.scale, _STATISTICS, False)
-            names = (f"sum of A^{s.power} over {s.window or 'all'} queries" for s in _STATISTICS)
+            names = (
+                f"sum of A^{s.code} over {s.window or 'all'} queries" if s.code else "largest A" for s in _STATISTICS
+            )
             return {"prefill attention": out} | dict(zip(names, sums, strict=True))
 
         shape = self.shape
         query = 2 * self.random(length, shape.query_heads, shape.head_dim)
         return self.compare(work, query, *self.random(2, length, shape.kv_heads, shape.head_dim))
+
+    def ruled_prefill(self, length: int) -> Iterator[Comparison]:
+        """With a window, a soft cap and sinks, for fewer queries than keys."""
+
+        def work(kernels: Kernels, query: Tensor, key: Tensor, value: Tensor, sinks: Tensor) -> dict[str, Tensor]:
+            rule = AttentionRule(length // 3 + 1, 3.0, sinks.float())
+            out, sums = kernels.prefill(query, key, value, self.scale, _STATISTICS[2:], False, rule)
+            return {"prefill with window, cap and sinks": out, "their statistics": sums}
+
+        shape = self.shape
+        query, sinks = (
+            2 * self.random(length - length // 4, shape.query_heads, shape.head_dim),
+            self.random(shape.query_heads),
+        )
+        return self.compare(work, query, *self.random(2, length, shape.kv_heads, shape.head_dim), 2 * sinks)
+
+    def spanned(self, lengths: Sequence[int]) -> Iterator[Comparison]:
+        """Heads that begin inside a block, and narrow ones of each form, under a soft cap and sinks."""
+        group, dim = self.shape.group_size, self.shape.head_dim
+        pairs = list(itertools.product((4, 8, 16), repeat=2))[:-1] if dim >= 16 and dim % 2 == 0 else []
+        cases = list(zip([None, None, *pairs], itertools.cycle(sorted(lengths, reverse=True))))
+        room = blocks_for(max(lengths)) + 4
+        table, starts = self.shuffled(len(cases) * room).int(), torch.arange(len(cases), device=_HOST) * room
+        readers = torch.tensor([(i * group, group, (i + 1) % 3) for i in range(len(cases))], device=_HOST).int()
+        wide, narrow = self.random(2, len(table) * BLOCK_SIZE + 1, dim), self.random(2, max(lengths), dim)
+
+        def work(kernels: Kernels, query: Tensor, sinks: Tensor, wide: Tensor, *layout: Tensor) -> dict[str, Tensor]:
+            forms = [NarrowForm(pair[0], pair[1], dim, query.itemsize) if pair else None for pair, _ in cases]
+            pool = Storage(len(table), dim, query.dtype, query.device, max(f.per_block if f else 0 for f in forms))
+            pool.keys.copy_(wide[0]), pool.values.copy_(wide[1]), pool.scores.zero_(), pool.narrow_scores.zero_()
+            spans, scored = [], []
+            for index, (form, (_, count)) in enumerate(zip(forms, cases, strict=True)):
+                first = (room - 1) * BLOCK_SIZE if form else 5 + 16 * index  # the same wide entries in any precision
+                spans.append((first, count, form.key_bits, form.value_bits) if form else (first, 0, 0, 0))
+                if form:
+                    entries, head = torch.arange(count, device=query.device), (pool, layout[0], layout[1][index])
+                    frame = form.frame_of(narrow[0, :count] + 1, torch.ones(count, device=_HOST))
+                    words = form.encode(narrow[0, :count] + 1, narrow[1, :count], frame)
+                    pool.words[form.addresses(*head, entries)] = words.to(query.device)
+                    pool.words[form.frame_addresses(*head)] = frame.view(torch.int32).to(query.device)
+                    scored.append(form.score_places(*head, entries))
+            counts, extents = (layout[0].new_tensor(x) for x in ([n + 3 * bool(pair) for pair, n in cases], spans))
+            longest, known = max(lengths) + 3, tuple(filter(None, forms))
+            heads = PagedHeads(layout[0], layout[1], counts, layout[2], longest, group, longest * len(cases))
+            heads = replace(heads, spans=extents, forms=known)
+            out = kernels.paged_attention(query, pool, heads, self.scale, AttentionRule(0, 3.0, sinks.float()))
+            scores = torch.cat([pool.scores, *(pool.narrow_scores.flatten()[places] for places in scored)])
+            return {"windows, narrow entries, cap and sinks": out, "their scores": scores}
+
+        query = 2 * self.random(len(cases) // 2, 2 * group, dim)
+        return self.compare(work, query, 2 * self.random(2 * group), wide, table, starts, readers)
 
     def paged(self, lengths: Sequence[int]) -> Iterator[Comparison]:
         """One token with grouped heads and one with repeated heads for each length."""

@@ -46,8 +46,8 @@ def _cpu_obstacle(device: torch.device, dtype: torch.dtype) -> str | None:
 def _triton_obstacle(device: torch.device, dtype: torch.dtype, head_dim: int) -> str | None:
     if find_spec("triton") is None:
         return "Triton is not installed (CUDA builds of torch bring it)"
-    if head_dim not in (64, 128):
-        return f"the Triton kernels take head sizes 64 and 128, not {head_dim}"
+    if head_dim not in (64, 80, 96, 128, 256):
+        return f"the Triton kernels take head sizes 64, 80, 96, 128 and 256, not {head_dim}"
     if os.environ.get("TRITON_INTERPRET") == "1":
         return "Triton's interpreter computes bfloat16 wrongly" if dtype == torch.bfloat16 else None
     if device.type != "cuda":

@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from kvc.kernels.narrow import NarrowForm
 
 LEAST_SPLIT = 256  # entries: a long head is read in stretches of a multiple of this
 MAX_SPLITS = 32  # 8 KV heads of one long sequence then make 256 programs
@@ -27,6 +30,45 @@ class HeadTransform(NamedTuple):
     epsilon: float = 0.0
 
 
+def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    """RoPE on [tokens, heads, head_dim], from cos and sin [tokens, channels]. Any further channels stay as they are."""
+    turned, rest = x[..., : cos.shape[-1]], x[..., cos.shape[-1] :]
+    low, high = turned.chunk(2, dim=-1)
+    return torch.cat([turned * cos[:, None] + torch.cat([-high, low], dim=-1) * sin[:, None], rest], dim=-1)
+
+
+class AttentionRule(NamedTuple):
+    """What sets a layer's attention apart from a causal softmax."""
+
+    window: int = 0  # a query sees this many keys, its own included; 0 is all
+    cap: float = 0.0  # logits become cap * tanh(logit / cap)
+    sinks: Tensor | None = None  # float32 [query heads]: one more logit in each softmax, which has no value
+
+    def is_plain(self, length: int) -> bool:
+        return not (0 < self.window < length or self.cap) and self.sinks is None
+
+    def softmax(self, logits: Tensor, unseen: Tensor, sinks: Tensor | None) -> Tensor:
+        """It may overwrite `logits`. `sinks` are this rule's, shaped to broadcast against them."""
+        logits = logits.div_(self.cap).tanh_().mul_(self.cap) if self.cap else logits
+        logits = logits.masked_fill_(unseen, float("-inf"))
+        if sinks is None:
+            return logits.softmax(-1)
+        return logits.sub_(logits.logsumexp(-1, keepdim=True).logaddexp(sinks)).exp_()
+
+    def weights(self, query: Tensor, key: Tensor, scale: float) -> Tensor:
+        """[query heads, queries, keys] in float32, for the queries of the last keys."""
+        (count, heads, dim), (length, kv_heads, _) = query.shape, key.shape
+        logits = query.transpose(0, 1).float().reshape(kv_heads, -1, dim) @ key.permute(1, 2, 0).float()
+        positions = torch.arange(length, device=key.device)
+        distance = positions[length - count :, None] - positions
+        unseen = (distance < 0) | (distance >= (self.window or length))
+        sinks = None if self.sinks is None else self.sinks[:, None, None]
+        return self.softmax(logits.view(heads, count, length).mul_(scale), unseen, sinks)
+
+
+PLAIN = AttentionRule()
+
+
 class WorkList(NamedTuple):
     """The stretches that a layer's readers have, so that no program is started for one that is not there."""
 
@@ -39,8 +81,11 @@ class WorkList(NamedTuple):
 class PagedHeads:
     """The cache heads as a step's tokens read them. A reader is a (token, cache head).
 
-    `starts`, `lengths` and `work` are one layer's, or have all layers on a first axis. Whatever differs from step
-    to step is in the tensors, and the numbers are only bounds: a CUDA graph can keep them.
+    `starts`, `lengths`, `work` and `spans` are one layer's, or have all layers on a first axis. Whatever differs
+    from step to step is in the tensors, and the numbers are only bounds: a CUDA graph can keep them.
+
+    A reader's `lengths` entries are first its narrow ones, from the head's first block on, and then its wide ones,
+    from the head's slot `first` on. Without `spans` all are wide, and `first` is 0.
     """
 
     table: Tensor  # int32
@@ -52,6 +97,8 @@ class PagedHeads:
     scored_entries: int  # bounds a layer's sum of the lengths whose power is not 0
     entries: int | None = None  # bounds a layer's sum of all lengths
     work: WorkList | None = None
+    spans: Tensor | None = None  # int32 [readers, 4]: first, narrow entries, their keys' bits, their values' bits
+    forms: tuple[NarrowForm, ...] = ()  # those that the narrow entries may have
 
     @property
     def most_splits(self) -> int:
@@ -60,8 +107,9 @@ class PagedHeads:
 
     def by_layer(self) -> list[PagedHeads]:
         works = map(WorkList, *self.work) if self.work else [None] * len(self.starts)
+        spans = [None] * len(self.starts) if self.spans is None else self.spans
         bounds = self.longest, self.largest_group, self.scored_entries, self.entries
         return [
-            PagedHeads(self.table, starts, lengths, self.readers, *bounds, work)
-            for starts, lengths, work in zip(self.starts, self.lengths, works, strict=True)
+            PagedHeads(self.table, starts, lengths, self.readers, *bounds, work, span, self.forms)
+            for starts, lengths, work, span in zip(self.starts, self.lengths, works, spans, strict=True)
         ]

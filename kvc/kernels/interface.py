@@ -1,17 +1,28 @@
 """What the engine asks of a back end. Tokens come first: queries are [tokens, heads, head_dim], contiguous."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from kvc.kernels.fused_attention import causal_attention
-from kvc.kernels.heads import LEAST_SPLIT, MAX_SPLITS, HeadTransform, PagedHeads, Projections, WorkList
+from kvc.kernels.heads import (
+    LEAST_SPLIT,
+    MAX_SPLITS,
+    PLAIN,
+    AttentionRule,
+    HeadTransform,
+    PagedHeads,
+    Projections,
+    WorkList,
+)
 from kvc.kernels.products import DenseProduct, Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.storage import Storage
+
+TILE_ELEMENTS = 1 << 23
 
 
 class Kernels(ABC):
@@ -30,21 +41,46 @@ class Kernels(ABC):
         """Writes `rows` of keys and values [n, head_dim] to `slots`. A slot that is read gets no other's contents."""
 
     @abstractmethod
-    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
-        """Attention over the cache. Adds A**power, summed over a reader's rows, to its entries' scores."""
+    def paged_attention(
+        self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float, rule: AttentionRule = PLAIN
+    ) -> Tensor:
+        """Attention over the cache. Adds A**power, summed over a reader's rows, to its entries' scores.
+
+        A window is already in `heads`.
+        """
 
     @abstractmethod
-    def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
+    def attention_sums(
+        self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum], rule: AttentionRule = PLAIN
+    ) -> Tensor:
         """[statistics, query heads, keys] in float32. The queries are those of the last keys."""
 
     def prefill(
-        self, query: Tensor, key: Tensor, value: Tensor, scale: float, wanted: Sequence[AttentionSum], last_only: bool
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        scale: float,
+        wanted: Sequence[AttentionSum],
+        last_only: bool,
+        rule: AttentionRule = PLAIN,
     ) -> tuple[Tensor, Tensor]:
-        """One prompt's causal attention, for its last token only if so asked, and its `attention_sums`."""
-        out = causal_attention(query, key, value, scale)
-        return out[-1:] if last_only else out, self.attention_sums(query, key, scale, wanted)
+        """The attention of the last keys' queries, or of the very last if so asked, and their `attention_sums`."""
+        if rule.is_plain(len(key)) and len(query) == len(key):
+            out = causal_attention(query, key, value, scale)
+        else:
+            out = self.ruled_attention(query[-1:] if last_only else query, key, value, scale, rule)
+        return out[-1:] if last_only else out, self.attention_sums(query, key, scale, wanted, rule)
 
     # A back end may replace the operations below with faster ones.
+
+    def ruled_attention(self, query: Tensor, key: Tensor, value: Tensor, scale: float, rule: AttentionRule) -> Tensor:
+        """What PyTorch's fused kernels do not take: a rule, or fewer queries than keys."""
+        out = torch.empty_like(query)
+        for rows, seen, weights in weight_tiles(query, key, scale, rule):
+            mixed = weights.view(key.shape[1], -1, weights.shape[-1]) @ value[seen].transpose(0, 1).float()
+            out[rows] = mixed.view(query.shape[1], -1, query.shape[2]).transpose(0, 1)
+        return out
 
     def list_work(self, heads: PagedHeads) -> WorkList:
         """For all layers at once. A stretch depends on its head's length alone, so no result depends on the batch."""
@@ -71,6 +107,17 @@ class Kernels(ABC):
     def gated_silu(self, gate_up: Tensor) -> Tensor:
         gate, up = gate_up.chunk(2, dim=-1)
         return functional.silu(gate).mul_(up)
+
+
+def weight_tiles(
+    query: Tensor, key: Tensor, scale: float, rule: AttentionRule
+) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The attention of the last keys' queries, a few at a time: their rows, the keys that they see, their weights."""
+    before, step = len(key) - len(query), max(1, min(128, TILE_ELEMENTS // (query.shape[1] * len(key))))
+    for start in range(0, len(query), step):
+        rows = slice(start, min(start + step, len(query)))
+        seen = slice(max(before + start + 1 - (rule.window or len(key)), 0), before + rows.stop)
+        yield rows, seen, rule.weights(query[rows], key[seen], scale)
 
 
 def observed_queries(query: Tensor, wanted: Sequence[AttentionSum]) -> Tensor:

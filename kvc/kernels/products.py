@@ -15,6 +15,10 @@ class Product(ABC):
     def __call__(self, x: Tensor) -> Tensor:
         """From [tokens, inputs] to [tokens, outputs]."""
 
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """The weights as [outputs, inputs]. It may be a copy."""
+
     def add_to(self, residual: Tensor, x: Tensor) -> None:
         residual += self(x)
 
@@ -26,6 +30,9 @@ class DenseProduct(Product):
     def __call__(self, x: Tensor) -> Tensor:
         return functional.linear(x, self.weight, self.bias)
 
+    def matrix(self) -> Tensor:
+        return self.weight.data
+
     def add_to(self, residual: Tensor, x: Tensor) -> None:
         if self.bias is None and x.dtype != torch.float32:  # float32 keeps transformers' order of sums
             residual.addmm_(x, self.weight.T)
@@ -36,8 +43,11 @@ class DenseProduct(Product):
 class SideBySide(Product):
     """Layers on the same input whose weights cannot be joined."""
 
-    def __init__(self, layers: Sequence[Layer]) -> None:
-        self.layers = layers
+    def __init__(self, layers: Sequence[Layer], weights: Sequence[Callable[[], Tensor]]) -> None:
+        self.layers, self.weights = layers, weights
+
+    def matrix(self) -> Tensor:
+        return joined([weight().float() for weight in self.weights])
 
     def __call__(self, x: Tensor) -> Tensor:
         return joined([layer(x) for layer in self.layers], dim=-1)

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
-from kvc.kernels.interface import Kernels
+from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections
+from kvc.kernels.interface import TILE_ELEMENTS, Kernels, weight_tiles
+from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.storage import Storage
 from kvc.shape import BLOCK_SIZE
-
-_TILE_ELEMENTS = 1 << 23
 
 
 class ReferenceKernels(Kernels):
@@ -33,42 +32,59 @@ class ReferenceKernels(Kernels):
         pool.keys[slots] = keys[rows]
         pool.values[slots] = values[rows]
 
-    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(
+        self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float, rule: AttentionRule = PLAIN
+    ) -> Tensor:
         rows = query.flatten(0, 1)
         out = rows.new_empty(len(rows) + 1, rows.shape[1])  # the spare row takes what padding writes
         places = torch.arange(heads.longest, device=query.device)
         members = torch.arange(heads.largest_group, device=query.device)
-        step = max(1, _TILE_ELEMENTS // (heads.longest * rows.shape[1]))
+        step = max(1, TILE_ELEMENTS // (heads.longest * rows.shape[1]))
         for first in range(0, len(heads.lengths), step):
             part = slice(first, first + step)
             first_row, group, power = heads.readers[part, :, None].unbind(1)
-            filled = places < heads.lengths[part, None]  # [readers, longest]
-            indices = places * filled  # padding reads the head's first entry, never an empty slot
-            blocks = heads.table[heads.starts[part, None] + indices // BLOCK_SIZE]
-            slots = blocks.long() * BLOCK_SIZE + indices % BLOCK_SIZE
+            starts, filled = heads.starts[part, None], places < heads.lengths[part, None]  # [readers, longest]
+            spans = None if heads.spans is None else heads.spans[part, :, None]
+            wide = filled if spans is None else filled & (places >= spans[:, 1])
+            # Padding reads the head's first wide entry, never an empty slot.
+            indices = places * wide if spans is None else spans[:, 0] + (places - spans[:, 1]) * wide
+            slots = heads.table[starts + indices // BLOCK_SIZE].long() * BLOCK_SIZE + indices % BLOCK_SIZE
+            keys, values = pool.keys[slots].float(), pool.values[slots].float()
+            narrow = {} if spans is None else {form: _places_of(form, spans, places) for form in heads.forms}
+            for form, own in narrow.items():
+                words = pool.words[form.addresses(pool, heads.table, starts, places * own)]
+                frame = pool.words[form.frame_addresses(pool, heads.table, starts[:, 0])].view(torch.bfloat16)
+                decoded = zip(form.decode(words, frame), (keys, values), strict=True)
+                keys, values = (torch.where(own[..., None], restored, other) for restored, other in decoded)
             in_group = members < group  # [readers, largest_group]
-            logits = rows[first_row + members * in_group].float() @ pool.keys[slots].float().mT * scale
-            attention = logits.masked_fill(~filled[:, None], -torch.inf).softmax(-1)
-            mixed = attention @ pool.values[slots].float()
-            out[torch.where(in_group, first_row + members, len(rows))] = mixed.to(out.dtype)
+            own_rows = first_row + members * in_group
+            sinks = None if rule.sinks is None else rule.sinks[own_rows % query.shape[1], None]
+            attention = rule.softmax(rows[own_rows].float() @ keys.mT * scale, ~filled[:, None], sinks)
+            out[torch.where(in_group, own_rows, len(rows))] = (attention @ values).to(out.dtype)
             if heads.scored_entries:
                 gain = torch.where(power[..., None] == 2, attention.square(), attention)
                 gain = (gain * (in_group & (power > 0))[..., None]).sum(1)
-                pool.scores.index_add_(0, slots.flatten(), gain.flatten())
+                pool.scores.index_add_(0, slots.flatten(), (gain * wide).flatten())
+                for form, own in narrow.items() if pool.narrow_scores.numel() else ():
+                    at = form.score_places(pool, heads.table, starts, places * own) * (own & (power > 0))
+                    pool.narrow_scores.view(-1).index_add_(0, at.flatten(), (gain * own).flatten())
         return out[:-1].view_as(query)
 
-    def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
-        (length, kv_heads, _), query_heads = key.shape, query.shape[1]
-        sums = torch.zeros(len(wanted), query_heads, length, dtype=torch.float32, device=key.device)
-        keys = key.permute(1, 2, 0).float()  # [kv_heads, head_dim, length]
-        positions = torch.arange(length, device=key.device)
-        step = max(1, min(128, _TILE_ELEMENTS // (query_heads * length)))
+    def attention_sums(
+        self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum], rule: AttentionRule = PLAIN
+    ) -> Tensor:
+        sums = torch.zeros(len(wanted), query.shape[1], len(key), dtype=torch.float32, device=key.device)
+        positions = torch.arange(len(key), device=key.device)
         for total, statistic in zip(sums, wanted, strict=True):
-            for start in range(length - statistic.query_count(len(query)), length, step):
-                end = min(start + step, length)
-                tile = query[start - length + len(query) :][: end - start].transpose(0, 1).float()
-                logits = tile.reshape(kv_heads, -1, tile.shape[-1]) @ keys[..., :end] * scale
-                distance = positions[start:end, None] - positions[:end]
-                attention = logits.view(query_heads, -1, end).masked_fill_(distance < 0, -torch.inf).softmax(-1)
-                total[:, :end] += attention.pow_(statistic.power).masked_fill_(distance < statistic.skip, 0).sum(1)
+            count = statistic.query_count(len(query))
+            for rows, seen, weights in weight_tiles(query[-count:], key, scale, rule):
+                weights.masked_fill_(positions[-count:][rows, None] - positions[seen] < statistic.skip, 0)
+                if statistic.code:
+                    total[:, seen] += weights.pow_(statistic.power).sum(1)
+                else:
+                    total[:, seen] = total[:, seen].maximum(weights.amax(1))
         return sums
+
+
+def _places_of(form: NarrowForm, spans: Tensor, places: Tensor) -> Tensor:
+    return (places < spans[:, 1]) & (spans[:, 2] == form.key_bits) & (spans[:, 3] == form.value_bits)

@@ -23,5 +23,24 @@ class AttentionSum:
             require_int("window", self.window, 1)
         require_int("the excluded window", self.skip, 0)
 
+    @property
+    def code(self) -> int:
+        """How the kernels are told what to compute: the power of a sum, or 0 for a maximum."""
+        return self.power
+
     def query_count(self, queries: int) -> int:
         return min(self.window or queries, queries)
+
+
+@dataclass(frozen=True)
+class AttentionMax(AttentionSum):
+    """The largest A among those queries, in place of a sum."""
+
+    def __post_init__(self) -> None:
+        if self.power != 1:
+            raise KVCError("AttentionMax takes no power. Raise its result to one instead.")
+        super().__post_init__()
+
+    @property
+    def code(self) -> int:
+        return 0

@@ -11,7 +11,8 @@ def large_empty(elements: int, dtype: torch.dtype, device: torch.device) -> Tens
     """On a CPU, NumPy asks the system for huge pages and torch does not. Scattered reads gain from them."""
     if device.type != "cpu":
         return torch.empty(elements, dtype=dtype, device=device)
-    memory = torch.from_numpy(np.empty(elements * dtype.itemsize + 64, dtype=np.uint8))
+    # The C++ kernels may load a whole vector at the very last entry.
+    memory = torch.from_numpy(np.empty(elements * dtype.itemsize + 128, dtype=np.uint8))
     return memory[-memory.data_ptr() % 64 :][: elements * dtype.itemsize].view(dtype)  # whole cache lines
 
 
@@ -21,11 +22,16 @@ class Storage:
     Slot -1 belongs to no block, and takes what padding writes.
     """
 
-    def __init__(self, blocks: int, head_dim: int, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, blocks: int, head_dim: int, dtype: torch.dtype, device: torch.device, narrow_scores: int = 0
+    ) -> None:
+        """`narrow_scores` is the most narrow entries of a block that gain scores while they are read."""
         self.size = blocks
         self.device = device
-        self.keys = large_empty((blocks * BLOCK_SIZE + 1) * head_dim, dtype, device).view(-1, head_dim)
-        self.values = large_empty((blocks * BLOCK_SIZE + 1) * head_dim, dtype, device).view(-1, head_dim)
+        memory = large_empty(2 * (blocks * BLOCK_SIZE + 1) * head_dim, dtype, device)
+        self.keys, self.values = memory.view(2, -1, head_dim)
+        self.words = memory.view(torch.int32)  # the same memory, as narrow entries use it
         # Kept up only for sequences that are compressed while they decode.
         self.scores = torch.empty(blocks * BLOCK_SIZE, dtype=torch.float32, device=device)
         self.positions = torch.empty(blocks * BLOCK_SIZE, dtype=torch.int32, device=device)
+        self.narrow_scores = torch.empty(blocks, narrow_scores, dtype=torch.float32, device=device)

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from kvc.errors import KVCError
 from kvc.kernels.cpu.library import Library, load_library
-from kvc.kernels.heads import HeadTransform, PagedHeads, Projections
+from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.products import Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
@@ -18,8 +18,13 @@ _ARENA_WORDS = 1 << 24
 
 
 class PackedProduct(Product):
-    def __init__(self, library: Library, panels: Tensor, bias: Tensor | None, outputs: int) -> None:
-        self.library, self.panels, self.bias, self.outputs = library, panels, bias, outputs
+    def __init__(self, library: Library, panels: Tensor, bias: Tensor | None, outputs: int, dtype: torch.dtype) -> None:
+        self.library, self.panels, self.bias, self.outputs, self.dtype = library, panels, bias, outputs, dtype
+
+    def matrix(self) -> Tensor:
+        columns = self.library.panel_columns
+        by_panel = self.panels.view(-(-self.outputs // columns), -1, columns)
+        return by_panel.transpose(1, 2).flatten(0, 1)[: self.outputs].contiguous().view(self.dtype)
 
     def __call__(self, x: Tensor) -> Tensor:
         out = x.new_empty(x.shape[0], self.outputs)
@@ -50,22 +55,35 @@ class CpuKernels(Kernels):
         arguments = keys, values, pool.keys, pool.values, rows.long(), slots.long(), len(slots), keys.shape[1]
         self.library.call("copy_rows", keys.dtype, *arguments)
 
-    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(
+        self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float, rule: AttentionRule = PLAIN
+    ) -> Tensor:
         out = torch.empty_like(query)
         cache = pool.keys, pool.values, pool.scores, heads.table, heads.starts, heads.lengths, heads.readers
         sizes = len(heads.lengths), heads.longest, heads.largest_group, query.shape[2]
-        self.library.call("paged_attention", query.dtype, query, out, *cache, *sizes, scale)
+        rest = rule.cap, rule.sinks, query.shape[1], heads.spans, pool.narrow_scores, pool.narrow_scores.shape[1]
+        self.library.call("paged_attention", query.dtype, query, out, *cache, *sizes, scale, *rest)
         return out
 
-    def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
-        return self._attend(observed_queries(query, wanted), key, None, None, scale, wanted)
+    def attention_sums(
+        self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum], rule: AttentionRule = PLAIN
+    ) -> Tensor:
+        query = observed_queries(query, wanted).contiguous()
+        return self._attend(query, key.contiguous(), None, None, scale, wanted, rule)
 
     def prefill(
-        self, query: Tensor, key: Tensor, value: Tensor, scale: float, wanted: Sequence[AttentionSum], last_only: bool
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        scale: float,
+        wanted: Sequence[AttentionSum],
+        last_only: bool,
+        rule: AttentionRule = PLAIN,
     ) -> tuple[Tensor, Tensor]:
         query = observed_queries(query, wanted) if last_only else query
         out = torch.empty_like(query)
-        sums = self._attend(query, key, value, out, scale, wanted)
+        sums = self._attend(query, key, value, out, scale, wanted, rule)
         return out[-1:] if last_only else out, sums
 
     def _attend(
@@ -76,13 +94,14 @@ class CpuKernels(Kernels):
         out: Tensor | None,
         scale: float,
         wanted: Sequence[AttentionSum],
+        rule: AttentionRule,
     ) -> Tensor:
         (queries, heads, dim), (length, kv_heads, _) = query.shape, key.shape
-        rows = [(s.power, length - s.query_count(queries), min(s.skip, length)) for s in wanted]
+        rows = [(s.code, length - s.query_count(queries), min(s.skip, length)) for s in wanted]
         statistics = torch.tensor(rows, dtype=torch.int64, device=query.device)
         sums = query.new_empty(len(wanted), heads, length, dtype=torch.float32)
         sizes = len(wanted), queries, length, heads, kv_heads, dim
-        self.library.call("prefill", query.dtype, query, key, value, out, statistics, sums, *sizes, scale)
+        self.library.call("prefill", query.dtype, query, key, value, out, statistics, sums, *sizes, scale, *rule)
         return sums
 
     def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Product:
@@ -97,7 +116,7 @@ class CpuKernels(Kernels):
             self._arena = large_empty(max(words.numel(), _ARENA_WORDS), torch.int32, words.device)
         panels, self._arena = self._arena[: words.numel()], self._arena[words.numel() :]
         panels.view(-1, words.shape[1], columns).copy_(words.view(-1, columns, words.shape[1]).transpose(1, 2))
-        return PackedProduct(self.library, panels, joined_bias(weights, biases), outputs)
+        return PackedProduct(self.library, panels, joined_bias(weights, biases), outputs, weight.dtype)
 
     def rms_norm(self, x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
         x = x.contiguous()

@@ -17,8 +17,8 @@ INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512_bf16")  # in the order
 # What follows (bf16, threads) in src/api.h: p is a pointer, i an int64, f a float.
 _SIGNATURES = {
     "linear": "ppppiiii",
-    "prefill": "ppppppiiiiiif",
-    "paged_attention": "pppppppppiiiif",
+    "prefill": "ppppppiiiiiififp",
+    "paged_attention": "pppppppppiiiiffpippi",
     "copy_rows": "ppppppii",
     "rms_norm": "pppiif",
     "gated_silu": "ppii",

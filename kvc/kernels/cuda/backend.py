@@ -1,7 +1,7 @@
 """The kernel interface on Triton. Nothing here waits for the device.
 
-A kernel's binary depends on the model's sizes and precision alone, so the check at start-up runs each one that a
-run can use.
+A kernel's binary depends on the model's sizes and precision, and on whether a batch may have narrow entries. The
+check at start-up therefore runs each one that a run can use.
 """
 
 import functools
@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from triton import cdiv, next_power_of_2
 
-from kvc.kernels.cuda import fp8, paged, rowwise, statistics
-from kvc.kernels.heads import HeadTransform, PagedHeads, Projections, WorkList
+from kvc.kernels.cuda import fp8, paged, prefill, rowwise
+from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections, WorkList
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.storage import Storage
@@ -40,7 +40,7 @@ class TritonKernels(Kernels):
         group = out.query.shape[1] // kv_heads
         operands = *(transform.rotation or unused), *(transform.norms or unused), transform.epsilon
         switches = len(transform.rotation), len(transform.norms), slots.shape[2]
-        sizes = {"DIM": dim, "GROUP": group, "TILE": next_power_of_2(group), "num_warps": 2}
+        sizes = _head_sizes(dim) | {"GROUP": group, "TILE": next_power_of_2(group), "num_warps": 2}
         cache = pool.keys, pool.values, slots
         self.launch(rowwise.store, (tokens, kv_heads), qkv, *out, *cache, *operands, *switches, **sizes)
 
@@ -48,7 +48,9 @@ class TritonKernels(Kernels):
         if count := len(slots):
             origin = keys.contiguous(), values.contiguous(), rows.long().contiguous()
             target = pool.keys, pool.values, slots.long().contiguous()
-            self.launch(paged.copy_rows, (cdiv(count, 32),), *origin, *target, count, DIM=keys.shape[1], TILE=32)
+            self.launch(
+                paged.copy_rows, (cdiv(count, 32),), *origin, *target, count, TILE=32, **_head_sizes(keys.shape[1])
+            )
 
     def list_work(self, heads: PagedHeads) -> WorkList:
         lengths, capacity = heads.lengths, heads.most_splits
@@ -60,7 +62,9 @@ class TritonKernels(Kernels):
         self.launch(paged.list_work, (layers,), lengths, heads.readers, *work, *sizes, TILE=128)
         return work
 
-    def paged_attention(self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float) -> Tensor:
+    def paged_attention(
+        self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float, rule: AttentionRule = PLAIN
+    ) -> Tensor:
         query = query.contiguous()
         dim, group, splits = query.shape[2], heads.largest_group, heads.most_splits
         work = heads.work or [part[0] for part in self.list_work(replace(heads, lengths=heads.lengths[None]))]
@@ -71,24 +75,43 @@ class TritonKernels(Kernels):
             query.new_empty(group, max(heads.scored_entries, 1), dtype=torch.float32),
         )
         shared = heads.table, heads.starts, heads.lengths, heads.readers, *work, *scratch, heads.scored_entries
-        grid, rows, sizes = (min(splits, MOST_PROGRAMS),), next_power_of_2(group), {"DIM": dim, "GROUP": group}
-        cache = pool.keys, pool.values
-        self.launch(paged.attend_split, grid, query, *cache, *shared, scale, ROWS=max(rows, 16), TILE=64, **sizes)
-        self.launch(paged.join_splits, grid, out, pool.scores, *shared, ROWS=rows, TILE=128, **sizes)
+        spans = (heads.readers, 0) if heads.spans is None else (heads.spans, 1)
+        grid, rows, sizes = (min(splits, MOST_PROGRAMS),), next_power_of_2(group), _head_sizes(dim) | {"GROUP": group}
+        reading = pool.keys, pool.values, *shared, *spans, scale, float(rule.cap), pool.words, len(pool.words) // 2
+        tiles = {"ROWS": max(rows, 16), "TILE": 64 if dim <= 128 else 32, "PAGES": query.itemsize * bool(heads.forms)}
+        self.launch(paged.attend_split, grid, query, *reading, **tiles, **sizes, num_warps=4 if dim <= 128 else 8)
+        narrow_scores = pool.narrow_scores if pool.narrow_scores.numel() else pool.scores, pool.narrow_scores.shape[1]
+        joining = pool.scores, *shared, *spans, *_sinks(rule, query), query.shape[1], *narrow_scores
+        self.launch(paged.join_splits, grid, out, *joining, ROWS=rows, TILE=128, PAGES=query.itemsize, **sizes)
         return out
 
-    def attention_sums(self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum]) -> Tensor:
+    def ruled_attention(self, query: Tensor, key: Tensor, value: Tensor, scale: float, rule: AttentionRule) -> Tensor:
+        query, out = query.contiguous(), query.new_empty(query.shape)
+        self._attend(query, key.contiguous(), value.contiguous(), out, scale, rule)
+        return out
+
+    def attention_sums(
+        self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum], rule: AttentionRule = PLAIN
+    ) -> Tensor:
         query, key = observed_queries(query, wanted).contiguous(), key.contiguous()
-        (queries, heads, dim), (length, kv_heads, _) = query.shape, key.shape
+        (queries, heads, _), length = query.shape, len(key)
         sums = query.new_empty(len(wanted), heads, length, dtype=torch.float32)
         if not wanted:
             return sums
-        inputs, sizes = (query, key, query.new_empty(heads, queries, dtype=torch.float32)), (scale, queries, length)
-        settings = {"HEADS": heads, "KV_HEADS": kv_heads, "DIM": dim, "QUERY_TILE": 64, "KEY_TILE": 64}
-        self.launch(statistics.log_totals, (cdiv(queries, 64), heads), *inputs, *sizes, **settings)
-        grid, rules = (cdiv(length, 64), heads, len(wanted)), _rules(tuple(wanted), query.device)
-        self.launch(statistics.sum_by_key, grid, *inputs, rules, sums, *sizes, **settings)
+        log_totals, sizes = query.new_empty(heads, queries, dtype=torch.float32), _prompt_sizes(query, key)
+        self._attend(query, key, None, log_totals, scale, rule)
+        grid, rules = (cdiv(length, sizes["KEY_TILE"]), heads, len(wanted)), _rules(tuple(wanted), query.device)
+        numbers = scale, float(rule.cap), rule.window or length, queries, length
+        self.launch(prefill.sum_by_key, grid, query, key, log_totals, rules, sums, *numbers, **sizes)
         return sums
+
+    def _attend(
+        self, query: Tensor, key: Tensor, value: Tensor | None, out: Tensor, scale: float, rule: AttentionRule
+    ) -> None:
+        sizes = _prompt_sizes(query, key) | {"MIXES": value is not None}
+        grid, numbers = (cdiv(len(query), sizes["QUERY_TILE"]), query.shape[1]), (len(query), len(key))
+        tensors = query, key, key if value is None else value, out, *_sinks(rule, query)
+        self.launch(prefill.attend, grid, *tensors, scale, float(rule.cap), rule.window or len(key), *numbers, **sizes)
 
     def fp8_product(self, x: Tensor, weight: Tensor, scales: Tensor) -> Tensor:
         rows, (outputs, inputs) = len(x), weight.shape
@@ -111,7 +134,22 @@ class TritonKernels(Kernels):
         return out
 
 
+def _head_sizes(dim: int) -> dict[str, int]:
+    return {"DIM": dim, "WIDTH": next_power_of_2(dim)}
+
+
+def _prompt_sizes(query: Tensor, key: Tensor) -> dict[str, int]:
+    tile = 64 if query.shape[2] <= 128 else 32
+    tiles = {"QUERY_TILE": tile, "KEY_TILE": tile, "num_warps": 4 if query.shape[2] <= 64 else 8}
+    return {"HEADS": query.shape[1], "KV_HEADS": key.shape[1]} | _head_sizes(query.shape[2]) | tiles
+
+
+def _sinks(rule: AttentionRule, like: Tensor) -> tuple[Tensor, int]:
+    """Without any, a pointer of their type that is not read."""
+    return (like.new_empty(1, dtype=torch.float32), 0) if rule.sinks is None else (rule.sinks, 1)
+
+
 @functools.lru_cache(maxsize=64)
 def _rules(wanted: tuple[AttentionSum, ...], device: torch.device) -> Tensor:
-    rows = [(min(s.window or _ALL_QUERIES, _ALL_QUERIES), s.power, min(s.skip, _ALL_QUERIES)) for s in wanted]
+    rows = [(min(s.window or _ALL_QUERIES, _ALL_QUERIES), s.code, min(s.skip, _ALL_QUERIES)) for s in wanted]
     return upload(rows, device, torch.int32)

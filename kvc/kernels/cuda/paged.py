@@ -5,22 +5,27 @@ import triton.language as tl
 
 from kvc import shape
 from kvc.kernels import heads
+from kvc.kernels.cuda.narrow import HEADER, frame_row, geometry, page_starts, restored
+from kvc.kernels.cuda.softmax import absorbed, capped
 
 SLOTS = tl.constexpr(shape.BLOCK_SIZE)
 LEAST_SPLIT = tl.constexpr(heads.LEAST_SPLIT)
 MAX_SPLITS = tl.constexpr(heads.MAX_SPLITS)
 # These are a layer's part of a larger tensor. One binary must serve every layer.
-_UNALIGNED = ["table", "starts", "lengths", "readers", "items", "count", "logit_starts"]
+_UNALIGNED = ["table", "starts", "lengths", "readers", "items", "count", "logit_starts", "spans", "sinks"]
+_SWITCHES = ["logit_stride", "has_spans", "half_words", "has_sinks", "query_heads", "scores_per_block"]
 
 
 @triton.jit(do_not_specialize=["count"], do_not_specialize_on_alignment=["rows", "slots"])
-def copy_rows(keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.constexpr, TILE: tl.constexpr):
+def copy_rows(
+    keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.constexpr, WIDTH: tl.constexpr, TILE: tl.constexpr
+):
     index = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     present = index < count
-    dims = tl.arange(0, DIM)[None, :]
+    dims = tl.arange(0, WIDTH)[None, :]
     origin = tl.load(rows + index, mask=present, other=0)[:, None] * DIM + dims
     target = tl.load(slots + index, mask=present, other=0)[:, None] * DIM + dims
-    mask = present[:, None]
+    mask = present[:, None] & (dims < DIM)
     tl.store(pool_keys + target, tl.load(keys + origin, mask=mask), mask=mask)
     tl.store(pool_values + target, tl.load(values + origin, mask=mask), mask=mask)
 
@@ -28,6 +33,13 @@ def copy_rows(keys, values, rows, pool_keys, pool_values, slots, count, DIM: tl.
 @triton.jit
 def _split_size(length):
     return tl.maximum(tl.cdiv(length, MAX_SPLITS * LEAST_SPLIT), 1) * LEAST_SPLIT
+
+
+@triton.jit
+def _span(spans, has_spans, reader):
+    """The slot of the reader's first wide entry, and the narrow entries before it."""
+    own, present = spans + 4 * reader, has_spans > 0
+    return tl.load(own, mask=present, other=0), tl.load(own + 1, mask=present, other=0)
 
 
 @triton.jit
@@ -55,7 +67,7 @@ def list_work(lengths, readers, items, count, logit_starts, reader_count, layer_
     tl.store(count + layer, listed)
 
 
-@triton.jit(do_not_specialize=["logit_stride"], do_not_specialize_on_alignment=_UNALIGNED)
+@triton.jit(do_not_specialize=_SWITCHES, do_not_specialize_on_alignment=_UNALIGNED)
 def attend_split(
     query,  # [rows, DIM]
     pool_keys,
@@ -71,14 +83,22 @@ def attend_split(
     part_log_total,  # [items, GROUP]
     logits,  # [GROUP, logit_stride], for the readers that score
     logit_stride,
+    spans,
+    has_spans,
     scale,
+    cap,
+    words,  # the pool, as narrow entries use it
+    half_words: tl.int64,
     DIM: tl.constexpr,
+    WIDTH: tl.constexpr,  # holds a head
+    PAGES: tl.constexpr,  # of a block; 0 leaves out the code for narrow entries
     GROUP: tl.constexpr,
     ROWS: tl.constexpr,  # holds a group, and is at least 16, the least size of a dot
     TILE: tl.constexpr,
 ):
     """An item is one stretch of one cache head, for all the query heads that share it."""
-    members, dims = tl.arange(0, ROWS), tl.arange(0, DIM)[None, :]
+    members, dims = tl.arange(0, ROWS), tl.arange(0, WIDTH)[None, :]
+    inside = dims < DIM
     for item in range(tl.program_id(0), tl.load(count), tl.num_programs(0)):
         reader, split = tl.load(items + item) // MAX_SPLITS, tl.load(items + item) % MAX_SPLITS
         length = tl.load(lengths + reader)
@@ -86,36 +106,57 @@ def attend_split(
         rows = (tl.load(readers + 3 * reader) + members).to(tl.int64)
         in_group = members < tl.load(readers + 3 * reader + 1)
         scores = tl.load(readers + 3 * reader + 2) > 0
-        q = tl.load(query + rows[:, None] * DIM + dims, mask=in_group[:, None], other=0.0)
+        q = tl.load(query + rows[:, None] * DIM + dims, mask=in_group[:, None] & inside, other=0.0)
         blocks = table + tl.load(starts + reader)
         own_logits = logits + members[:, None].to(tl.int64) * logit_stride + tl.load(logit_starts + reader)
         end = tl.minimum(length, (split + 1) * size)
 
         largest = tl.full([ROWS], float("-inf"), tl.float32)
         total = tl.zeros([ROWS], tl.float32)
-        mixed = tl.zeros([ROWS, DIM], tl.float32)
-        for first in range(split * size, end, TILE):
+        mixed = tl.zeros([ROWS, WIDTH], tl.float32)
+        first_slot, narrow = _span(spans, has_spans, reader)
+        if PAGES > 0:  # noqa: SIM102 - this one is decided when the kernel is compiled
+            if split * size < narrow:
+                span = spans + 4 * reader
+                key_words, value_words, per_page = geometry(span, DIM)
+                frame = words + tl.load(blocks).to(tl.int64) * (PAGES // 2) * 8 * DIM
+                mean, spread = frame_row(frame, DIM, WIDTH), frame_row(frame + per_page * key_words, DIM, WIDTH)
+                most = 65504.0 if q.dtype == tl.float16 else 3e38  # a grid reaches a little past its entry
+                for first in range(split * size, tl.minimum(end, narrow), 16):
+                    places = first + tl.arange(0, 16)
+                    filled, at = places < tl.minimum(end, narrow), (places + HEADER) % per_page
+                    page = words + page_starts(blocks, (places + HEADER) // per_page, filled, half_words, DIM, PAGES)
+                    grids = page + per_page * (key_words + value_words) + at
+                    wide = restored(page + at * key_words, grids, filled, tl.load(span + 2), key_words, DIM, WIDTH)
+                    s = tl.dot(q, tl.trans(tl.clamp(wide * spread + mean, -most, most).to(q.dtype))) * scale
+                    s = tl.where(filled[None, :], capped(s, cap), float("-inf"))
+                    if scores:
+                        tl.store(own_logits + places[None, :], s, mask=in_group[:, None] & filled[None, :])
+                    weights, shrink, largest, total = absorbed(s, largest, total)
+                    codes = page + per_page * key_words + at * value_words
+                    wide = restored(codes, grids + per_page, filled, tl.load(span + 3), value_words, DIM, WIDTH)
+                    mixed = mixed * shrink[:, None] + tl.dot(
+                        weights.to(q.dtype), tl.clamp(wide, -most, most).to(q.dtype)
+                    )
+
+        for first in range(tl.maximum(split * size, narrow), end, TILE):
             places = first + tl.arange(0, TILE)
             filled = places < end
-            entries = _slots(blocks, places, filled)[:, None] * DIM + dims
-            k = tl.load(pool_keys + entries, mask=filled[:, None], other=0.0)
-            v = tl.load(pool_values + entries, mask=filled[:, None], other=0.0)
-            s = tl.where(filled[None, :], tl.dot(q, tl.trans(k)) * scale, float("-inf"))
+            entries = _slots(blocks, first_slot + places - narrow, filled)[:, None] * DIM + dims
+            k = tl.load(pool_keys + entries, mask=filled[:, None] & inside, other=0.0)
+            v = tl.load(pool_values + entries, mask=filled[:, None] & inside, other=0.0)
+            s = tl.where(filled[None, :], capped(tl.dot(q, tl.trans(k)) * scale, cap), float("-inf"))
             if scores:
                 tl.store(own_logits + places[None, :], s, mask=in_group[:, None] & filled[None, :])
-            new_largest = tl.maximum(largest, tl.max(s, 1))
-            shrink = tl.exp(largest - new_largest)
-            weights = tl.exp(s - new_largest[:, None])
-            total = total * shrink + tl.sum(weights, 1)
+            weights, shrink, largest, total = absorbed(s, largest, total)
             mixed = mixed * shrink[:, None] + tl.dot(weights.to(v.dtype), v)
-            largest = new_largest
 
         parts = (item * GROUP + members).to(tl.int64)
-        tl.store(part_out + parts[:, None] * DIM + dims, mixed / total[:, None], mask=in_group[:, None])
+        tl.store(part_out + parts[:, None] * DIM + dims, mixed / total[:, None], mask=in_group[:, None] & inside)
         tl.store(part_log_total + parts, largest + tl.log(total), mask=in_group)
 
 
-@triton.jit(do_not_specialize=["logit_stride"], do_not_specialize_on_alignment=_UNALIGNED)
+@triton.jit(do_not_specialize=_SWITCHES, do_not_specialize_on_alignment=_UNALIGNED)
 def join_splits(
     out,
     pool_scores,
@@ -130,7 +171,16 @@ def join_splits(
     part_log_total,
     logits,
     logit_stride,
+    spans,
+    has_spans,
+    sinks,
+    has_sinks,
+    query_heads,
+    narrow_scores,
+    scores_per_block,
     DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    PAGES: tl.constexpr,
     GROUP: tl.constexpr,
     ROWS: tl.constexpr,
     TILE: tl.constexpr,
@@ -148,20 +198,24 @@ def join_splits(
             # Padding repeats the first row, so that everything stays finite.
             parts = ((item - split) * GROUP + tl.where(in_group, members, 0)).to(tl.int64)
             totals = tl.load(part_log_total + parts[:, None] + others * GROUP, mask=others < used, other=float("-inf"))
-            largest = tl.max(totals, 1)
-            log_total = largest + tl.log(tl.sum(tl.exp(totals - largest[:, None]), 1))
+            rows = (tl.load(readers + 3 * reader) + members).to(tl.int64)
+            sink = tl.load(sinks + rows % query_heads, mask=in_group & (has_sinks > 0), other=float("-inf"))
+            largest = tl.maximum(tl.max(totals, 1), sink)
+            log_total = largest + tl.log(tl.sum(tl.exp(totals - largest[:, None]), 1) + tl.exp(sink - largest))
 
             if split == 0:
-                dims = tl.arange(0, DIM)[None, :]
-                mixed = tl.zeros([ROWS, DIM], tl.float32)
+                dims = tl.arange(0, WIDTH)[None, :]
+                mixed = tl.zeros([ROWS, WIDTH], tl.float32)
                 for part in range(0, used):
                     share = tl.exp(tl.load(part_log_total + parts + part * GROUP) - log_total)
-                    mixed += share[:, None] * tl.load(part_out + (parts[:, None] + part * GROUP) * DIM + dims)
-                rows = (tl.load(readers + 3 * reader) + members).to(tl.int64)
-                tl.store(out + rows[:, None] * DIM + dims, mixed.to(out.dtype.element_ty), mask=in_group[:, None])
+                    own = part_out + (parts[:, None] + part * GROUP) * DIM + dims
+                    mixed += share[:, None] * tl.load(own, mask=dims < DIM, other=0.0)
+                written = in_group[:, None] & (dims < DIM)
+                tl.store(out + rows[:, None] * DIM + dims, mixed.to(out.dtype.element_ty), mask=written)
 
             blocks = table + tl.load(starts + reader)
             own_logits = logits + members[:, None].to(tl.int64) * logit_stride + tl.load(logit_starts + reader)
+            first_slot, narrow = _span(spans, has_spans, reader)
             end = tl.where(power > 0, tl.minimum(length, (split + 1) * size), 0)
             for first in range(split * size, end, TILE):
                 places = first + tl.arange(0, TILE)
@@ -169,4 +223,11 @@ def join_splits(
                 s = tl.load(own_logits + places[None, :], mask=in_group[:, None] & filled[None, :], other=float("-inf"))
                 gain = tl.sum(tl.exp((s - log_total[:, None]) * power), 0)
                 # Atomic, so that it is added once even if several threads hold the same element.
-                tl.atomic_add(pool_scores + _slots(blocks, places, filled), gain, mask=filled, sem="relaxed")
+                wide = filled & (places >= narrow)
+                slots = _slots(blocks, first_slot + places - narrow, wide)
+                tl.atomic_add(pool_scores + slots, gain, mask=wide, sem="relaxed")
+                if first < narrow:
+                    per_block, place = geometry(spans + 4 * reader, DIM)[2] * PAGES, places + HEADER
+                    block = tl.load(blocks + place // per_block, mask=filled & ~wide, other=0).to(tl.int64)
+                    at = block * scores_per_block + place % per_block
+                    tl.atomic_add(narrow_scores + at, gain, mask=filled & ~wide, sem="relaxed")

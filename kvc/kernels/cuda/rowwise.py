@@ -25,10 +25,10 @@ def gated_silu(gate_up, out, WIDTH: tl.constexpr, TILE: tl.constexpr):
 
 
 @triton.jit
-def _transformed(heads, present, cos, sin, weight, epsilon, rotates, norms, DIM: tl.constexpr):
+def _transformed(heads, present, cos, sin, weight, epsilon, rotates, norms, DIM: tl.constexpr, WIDTH: tl.constexpr):
     """`heads` [n, 1] points at each head's first channel. RoPE pairs a channel with the one half a head away."""
-    dims = tl.arange(0, DIM)[None, :]
-    partners = (dims + DIM // 2) % DIM
+    dims = tl.arange(0, WIDTH)[None, :] % DIM
+    partners, present = (dims + DIM // 2) % DIM, present & (tl.arange(0, WIDTH)[None, :] < DIM)
     x = tl.load(heads + dims, mask=present, other=0.0).to(tl.float32)
     partner = tl.load(heads + partners, mask=present, other=0.0).to(tl.float32)
     if norms:
@@ -59,28 +59,30 @@ def store(
     norms,
     copies,
     DIM: tl.constexpr,
+    WIDTH: tl.constexpr,  # holds a head
     GROUP: tl.constexpr,
     TILE: tl.constexpr,  # holds a group
 ):
     """One token's KV head, with the query heads that share it."""
     token, head, kv_heads = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.num_programs(1)
-    members, dims = tl.arange(0, TILE)[:, None], tl.arange(0, DIM)[None, :]
+    members, dims = tl.arange(0, TILE)[:, None], tl.arange(0, WIDTH)[None, :]
+    inside = dims < DIM
     row, own = token * kv_heads + head, qkv + token * (GROUP + 2) * kv_heads * DIM
     cos, sin = cos + token * DIM, sin + token * DIM
 
     in_group = members < GROUP
     queries = own + (head * GROUP + members) * DIM
-    q = _transformed(queries, in_group, cos, sin, query_weight, epsilon, rotates, norms, DIM)
-    tl.store(query + (row * GROUP + members) * DIM + dims, q, mask=in_group)
+    q = _transformed(queries, in_group, cos, sin, query_weight, epsilon, rotates, norms, DIM, WIDTH)
+    tl.store(query + (row * GROUP + members) * DIM + dims, q, mask=in_group & inside)
 
     one = tl.arange(0, 1)[:, None]
     keys = own + (GROUP * kv_heads + head + one) * DIM
-    k = _transformed(keys, one == 0, cos, sin, key_weight, epsilon, rotates, norms, DIM)
-    v = tl.load(keys + kv_heads * DIM + dims)
-    tl.store(key + row * DIM + dims, k)
-    tl.store(value + row * DIM + dims, v)
+    k = _transformed(keys, one == 0, cos, sin, key_weight, epsilon, rotates, norms, DIM, WIDTH)
+    v = tl.load(keys + kv_heads * DIM + dims, mask=inside)
+    tl.store(key + row * DIM + dims, k, mask=inside)
+    tl.store(value + row * DIM + dims, v, mask=inside)
     for copy in range(0, copies):
         slot = tl.load(slots + row * copies + copy)
         if slot >= 0:
-            tl.store(pool_keys + slot * DIM + dims, k)
-            tl.store(pool_values + slot * DIM + dims, v)
+            tl.store(pool_keys + slot * DIM + dims, k, mask=inside)
+            tl.store(pool_values + slot * DIM + dims, v, mask=inside)

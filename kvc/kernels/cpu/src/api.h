@@ -41,20 +41,22 @@ KVC_EXPORT void kvc_linear(int bf16, int threads, const void* x, const float* pa
 KVC_EXPORT void kvc_prefill(int bf16, int threads, const void* query, const void* key, const void* value,
                             void* out, const void* statistics, float* sums, int64_t statistic_count,
                             int64_t queries, int64_t length, int64_t heads, int64_t kv_heads, int64_t dim,
-                            float scale) {
+                            float scale, int64_t window, float cap, const float* sinks) {
   KVC_WITH_TYPE(Prefill<T>{(const T*)query, (const T*)key, (const T*)value, (T*)out,
                            (const Statistic*)statistics, sums, statistic_count, queries, length, heads,
-                           kv_heads, dim, scale}.run(threads))
+                           kv_heads, dim, scale, window ? window : length + kTileColumns, cap, sinks}.run(threads))
 }
 
 KVC_EXPORT void kvc_paged_attention(int bf16, int threads, const void* query, void* out, const void* keys,
                                     const void* values, float* scores, const int32_t* table,
                                     const int64_t* starts, const int32_t* lengths, const void* readers,
                                     int64_t count, int64_t longest, int64_t largest_group, int64_t dim,
-                                    float scale) {
+                                    float scale, float cap, const float* sinks, int64_t heads, const void* spans,
+                                    float* narrow_scores, int64_t scores_per_block) {
   KVC_WITH_TYPE(PagedAttention<T>{(const T*)query, (T*)out, (const T*)keys, (const T*)values, scores, table,
                                   starts, lengths, (const Reader*)readers, count, longest, largest_group,
-                                  dim, scale}.run(threads))
+                                  dim, scale, cap, sinks, heads, (const Span*)spans, narrow_scores,
+                                  scores_per_block}.run(threads))
 }
 
 // to[to_rows[i]] = from[from_rows[i]], for keys and values. A row that is read gets no other's contents.

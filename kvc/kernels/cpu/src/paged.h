@@ -4,7 +4,7 @@
 // head's sums do not depend on how many others are beside it.
 #pragma once
 
-#include "simd.h"
+#include "narrow.h"
 
 namespace {
 
@@ -37,7 +37,6 @@ constexpr int64_t place_in_chunks(int64_t channel) {
 // `Dim` is the head size in whole chunks, or 0 for one that is known only at run time.
 template <class T, int Dim>
 struct BlockProducts {
-  static constexpr int kRegisters = kLanes == 16 ? 32 : 16;
   int64_t run_time_dim;
   KVC_INLINE int64_t dim() const { return Dim ? Dim : run_time_dim; }
 
@@ -106,16 +105,6 @@ struct BlockProducts {
   }
 };
 
-// Calls work(first row, std::integral_constant of the rows) until `group` rows are covered.
-template <class Work>
-KVC_INLINE void in_fours(int64_t group, Work work) {
-  int64_t first = 0;
-  for (; first + 4 <= group; first += 4) work(first, std::integral_constant<int, 4>{});
-  if (group - first == 3) work(first, std::integral_constant<int, 3>{});
-  if (group - first == 2) work(first, std::integral_constant<int, 2>{});
-  if (group - first == 1) work(first, std::integral_constant<int, 1>{});
-}
-
 template <class T>
 struct PagedAttention {
   static constexpr int kBlocksAhead = 1;
@@ -131,7 +120,12 @@ struct PagedAttention {
   const int32_t* lengths;  // [count]
   const Reader* readers;   // [count]
   int64_t count, longest, largest_group, dim;
-  float scale;
+  float scale, cap;
+  const float* sinks;  // [heads], or null
+  int64_t heads;
+  const Span* spans;     // [count], or null
+  float* narrow_scores;  // [blocks][scores_per_block]
+  int64_t scores_per_block;
 
   int64_t padded_dim() const { return ceil_div(dim, kChunk) * kChunk; }
 
@@ -145,9 +139,8 @@ struct PagedAttention {
   }
 
   // Leaves weights that are still to be multiplied by what it returns.
-  static float softmax(float* logits, int64_t length, int64_t padded) {
-    std::fill(logits + length, logits + padded, kMinusInfinity);
-    Floats largest = splat(kMinusInfinity), other = largest, total{};
+  static float softmax(float* logits, int64_t padded, float sink) {
+    Floats largest = splat(sink), other = largest, total{};
     for (int64_t j = 0; j < padded; j += 2 * kLanes) {
       largest = maximum(largest, load(logits + j));
       other = maximum(other, load(logits + std::min(j + kLanes, padded - kLanes)));
@@ -158,16 +151,19 @@ struct PagedAttention {
       store(logits + j, weight);
       total += weight;
     }
-    return 1.f / sum_lanes(total);
+    return 1.f / (sum_lanes(total) + exponential(splat(sink - shift))[0]);
   }
 
-  // `rows` holds the group's queries first and its outputs afterwards; weights is [group][padded].
+  // `rows` holds the group's queries first and its outputs afterwards; weights is [group][padded]: the narrow
+  // entries' up to `lead`, and then those of whole wide blocks.
   template <int Dim>
-  void attend(int64_t index, float* rows, T* copy, float* weights, float* normalisers) const {
+  void attend(int64_t index, float* rows, T* copy, float* weights, float* normalisers, NarrowHead& narrow) const {
     const Reader reader = readers[index];
-    const int32_t* blocks = table + starts[index];
-    const int64_t length = lengths[index], block_count = ceil_div(length, kBlockSize);
-    const int64_t padded = block_count * kBlockSize, width = padded_dim();
+    const Span span = spans ? spans[index] : Span{};
+    const int32_t *narrow_blocks = table + starts[index], *blocks = narrow_blocks + span.first / kBlockSize;
+    const int64_t unseen = span.first % kBlockSize, length = unseen + lengths[index] - span.narrow;
+    const int64_t block_count = ceil_div(length, kBlockSize), lead = ceil_div(span.narrow, kBlockSize) * kBlockSize;
+    const int64_t padded = lead + block_count * kBlockSize, width = padded_dim();
     const BlockProducts<T, Dim> products{width};
     const auto stream = [&](int64_t b) {  // all key blocks, then all value blocks
       b = std::min(b, 2 * block_count - 1);
@@ -181,6 +177,11 @@ struct PagedAttention {
       return readable(stream(b), filled, copy);
     };
 
+    if (span.narrow) {
+      const uint32_t* const halves[] = {(const uint32_t*)keys, (const uint32_t*)values};
+      narrow.open(span, narrow_blocks, halves, sizeof(T));
+      narrow.logits(query + reader.query_row * dim, reader.group, scale, weights, padded);
+    }
     std::fill_n(rows, reader.group * width, 0.f);
     for (int64_t g = 0; g < reader.group; ++g)
       for (int64_t d = 0; d < dim; ++d)
@@ -188,27 +189,39 @@ struct PagedAttention {
     for (int64_t b = 0; b < block_count; ++b) {
       const T *block = read_block(b, length - b * kBlockSize), *upcoming = stream(b + kBlocksAhead);
       in_fours(reader.group, [&](int64_t g, auto size) __attribute__((always_inline)) {
-        products.template dots<size.value>(rows + g * width, block, upcoming, weights + g * padded + b * kBlockSize, padded);
+        products.template dots<size.value>(rows + g * width, block, upcoming, weights + g * padded + lead + b * kBlockSize, padded);
       });
     }
 
-    for (int64_t g = 0; g < reader.group; ++g) normalisers[g] = softmax(weights + g * padded, length, padded);
+    for (int64_t g = 0; g < reader.group; ++g) {
+      float* logits = weights + g * padded;
+      for (int64_t j = 0; cap && j < padded; j += kLanes) store(logits + j, soft_cap(load(logits + j), cap));
+      std::fill(logits + span.narrow, logits + lead + unseen, kMinusInfinity);
+      std::fill(logits + lead + length, logits + padded, kMinusInfinity);
+      normalisers[g] = softmax(logits, padded, sinks ? sinks[(reader.query_row + g) % heads] : kMinusInfinity);
+    }
     for (int64_t j = 0; reader.power && j < padded; j += kLanes) {
       Floats gain{};
       for (int64_t g = 0; g < reader.group; ++g) {
         const Floats a = load(weights + g * padded + j) * normalisers[g];
         gain += reader.power == 2 ? a * a : a;
       }
-      float* score = scores + int64_t{blocks[j / kBlockSize]} * kBlockSize + j % kBlockSize;
+      for (int64_t i = 0, place = j + kHeader; i < kLanes && j + i < span.narrow; ++i, ++place)
+        narrow_scores[narrow_blocks[place / narrow.per_block] * scores_per_block + place % narrow.per_block] += gain[i];
+      if (j < lead) continue;
+      float* score = scores + int64_t{blocks[(j - lead) / kBlockSize]} * kBlockSize + j % kBlockSize;
       store(score, load(score) + gain);
     }
 
     std::fill_n(rows, reader.group * width, 0.f);
+    if (span.narrow)
+      narrow.mix(weights, padded, reader.group,
+                 [&](int64_t g, int64_t channel, float part) { rows[g * width + place_in_chunks<T>(channel)] = part; });
     for (int64_t b = 0; b < block_count; ++b) {
       const T* block = read_block(block_count + b, length - b * kBlockSize);
       const T* upcoming = stream(block_count + b + kBlocksAhead);
       in_fours(reader.group, [&](int64_t g, auto size) __attribute__((always_inline)) {
-        products.template mix<size.value>(weights + g * padded + b * kBlockSize, padded, block, upcoming, rows + g * width);
+        products.template mix<size.value>(weights + g * padded + lead + b * kBlockSize, padded, block, upcoming, rows + g * width);
       });
     }
     for (int64_t g = 0; g < reader.group; ++g) {
@@ -221,15 +234,17 @@ struct PagedAttention {
   }
 
   void run(int threads) const {
-    const auto sized = dim == 64 ? &PagedAttention::attend<64> : dim == 128 ? &PagedAttention::attend<128> : &PagedAttention::attend<0>;
+    const auto sized = dim == 64 ? &PagedAttention::attend<64> : dim == 128 ? &PagedAttention::attend<128>
+                       : dim == 256 ? &PagedAttention::attend<256> : &PagedAttention::attend<0>;
 #pragma omp parallel num_threads(threads)
     {
-      Scratch rows(largest_group * padded_dim()), weights(largest_group * (longest + kBlockSize));
+      Scratch rows(largest_group * padded_dim()), weights(largest_group * (longest + 3 * kBlockSize));
+      NarrowHead narrow(spans ? longest : 0, largest_group, dim);
       std::vector<T> copy(kBlockSize * padded_dim());
       std::vector<float> normalisers(largest_group);
 #pragma omp for schedule(dynamic) nowait
       for (int64_t index = 0; index < count; ++index)
-        if (lengths[index]) (this->*sized)(index, rows.floats(), copy.data(), weights.floats(), normalisers.data());
+        if (lengths[index]) (this->*sized)(index, rows.floats(), copy.data(), weights.floats(), normalisers.data(), narrow);
     }
   }
 };

@@ -9,7 +9,7 @@
 
 namespace {
 
-// The sum of A^power over the queries i >= first_query with i >= j + skip, for each key j.
+// The sum of A^power over the queries i >= first_query with i >= j + skip, for each key j. Power 0 is their largest A.
 struct Statistic {
   int64_t power, first_query, skip;
 };
@@ -28,6 +28,9 @@ struct Prefill {
   float* sums;  // [statistic_count][heads][length]
   int64_t statistic_count, queries, length, heads, kv_heads, dim;
   float scale;
+  int64_t window;      // the keys that a query sees
+  float cap;           // or 0
+  const float* sinks;  // [heads], or null
 
   int64_t padded_dim() const { return ceil_div(dim, kTileRows) * kTileRows; }
   int64_t key_blocks() const { return ceil_div(length, kKeyBlock); }
@@ -47,6 +50,7 @@ struct Prefill {
           weights((p.statistic_count ? p.padded_length() : kKeyBlock) * kTileColumns),
           block_largest(p.key_blocks() * kTileColumns) {}
     int64_t end() const { return first + kTileColumns; }
+    int64_t first_block(int64_t window) const { return std::max<int64_t>(first - window + 1, 0) / kKeyBlock; }
     Ints positions(int v) const { return lane_numbers(Lanes{}) + int32_t(first + v * kLanes); }
   };
 
@@ -74,8 +78,8 @@ struct Prefill {
     }
     std::fill_n(tile.out.floats(), padded_dim() * kTileColumns, 0.f);
     for (int v = 0; v < kTileVectors; ++v) {
-      tile.largest[v] = splat(std::numeric_limits<float>::lowest());
-      tile.total[v] = Floats{};
+      tile.largest[v] = splat(sinks ? sinks[head] : std::numeric_limits<float>::lowest());
+      tile.total[v] = splat(sinks ? 1.f : 0.f);
     }
   }
 
@@ -87,6 +91,10 @@ struct Prefill {
                                weights + j * kTileVectors, false);
     for (int v = 0; v < kTileVectors; ++v) {
       Floats* column = weights + v;
+      for (int64_t j = 0; cap && j < kKeyBlock; ++j) column[j * kTileVectors] = soft_cap(column[j * kTileVectors], cap);
+      for (int64_t j = 0; j < std::min(tile.end() - window - start, kKeyBlock); ++j)
+        column[j * kTileVectors] =
+            tile.positions(v) < int32_t(start + j + window) ? column[j * kTileVectors] : splat(kMinusInfinity);
       for (int64_t j = std::max<int64_t>(tile.first - start, 0); j < kKeyBlock; ++j)
         column[j * kTileVectors] =
             tile.positions(v) >= int32_t(start + j) ? column[j * kTileVectors] : splat(kMinusInfinity);
@@ -124,16 +132,17 @@ struct Prefill {
         for (int v = 0; v < kTileVectors; ++v) {
           Floats a = tile.weights.vectors()[(start + j) * kTileVectors + v] * factor[v];
           if (near_diagonal) a = tile.positions(v) >= int32_t(start + j + statistic.skip) ? a : Floats{};
-          sum += statistic.power == 2 ? a * a : a;
+          sum = statistic.power == 0 ? maximum(sum, a) : sum + (statistic.power == 2 ? a * a : a);
         }
         rows[j] = sum;
       }
-      store(by_key + start, load(by_key + start) + sum_each(rows));
+      if (statistic.power) store(by_key + start, load(by_key + start) + sum_each(rows));
+      for (int j = 0; !statistic.power && j < kLanes; ++j) by_key[start + j] = std::max(by_key[start + j], max_lanes(rows[j]));
     }
   }
 
   void finish(QueryTile& tile, int64_t head, float* part_sums) const {
-    for (int64_t block = 0; tile.observed && block * kKeyBlock < tile.end(); ++block)
+    for (int64_t block = tile.first_block(window); tile.observed && block * kKeyBlock < tile.end(); ++block)
       for (int64_t s = 0; s < statistic_count; ++s)
         if (statistics[s].first_query < tile.end())
           add_statistic(tile, block, statistics[s], part_sums + s * padded_length());
@@ -165,10 +174,11 @@ struct Prefill {
         for (int64_t index = task % kParts * kTilesAtOnce; index < tile_count; index += kParts * kTilesAtOnce) {
           const int64_t count = std::min(kTilesAtOnce, tile_count - index);
           for (int64_t t = 0; t < count; ++t) begin(tiles[t], index + t, head);
-          for (int64_t block = 0; block * kKeyBlock < tiles[0].end(); ++block) {
+          for (int64_t block = tiles[count - 1].first_block(window); block * kKeyBlock < tiles[0].end(); ++block) {
             const int64_t offset = base + block * kKeyBlock * padded_dim();
             for (int64_t t = 0; t < count && block * kKeyBlock < tiles[t].end(); ++t)
-              attend_block(tiles[t], block, keys.floats() + offset, values.floats() + offset);
+              if (block >= tiles[t].first_block(window))
+                attend_block(tiles[t], block, keys.floats() + offset, values.floats() + offset);
           }
           for (int64_t t = 0; t < count; ++t) finish(tiles[t], head, parts.floats() + task * part_floats);
         }
@@ -179,7 +189,8 @@ struct Prefill {
         const float* first = parts.floats() + row % heads * kParts * part_floats + row / heads * padded_length();
         for (int64_t j = 0; j < length; ++j) {
           float sum = 0;
-          for (int64_t part = 0; part < kParts; ++part) sum += first[part * part_floats + j];
+          for (int64_t at = j; at < kParts * part_floats; at += part_floats)
+            sum = statistics[row / heads].power ? sum + first[at] : std::max(sum, first[at]);
           sums[row * length + j] = sum;
         }
       }

@@ -26,6 +26,8 @@ constexpr int kLanes = 8;
 constexpr int kLanes = 4;
 #endif
 
+constexpr int kRegisters = kLanes == 16 ? 32 : 16;
+
 using Floats = float __attribute__((vector_size(4 * kLanes), may_alias));
 using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
 using Words = uint32_t __attribute__((vector_size(4 * kLanes)));
@@ -150,6 +152,24 @@ KVC_INLINE Floats exponential(Floats x) {
   for (float term : {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f}) series = series * r + term;
   const Floats power_of_two = (Floats)(((Words)shifted + 127) << 23);
   return x < -60.f ? Floats{} : series * power_of_two;
+}
+
+// cap * tanh(x / cap).
+KVC_INLINE Floats soft_cap(Floats x, float cap) {
+  const Floats z = x * (1.f / cap), size = maximum(z, -z), square = z * z;
+  const Floats e = exponential(-2.f * size), far = (1.f - e) / (1.f + e);
+  const Floats near = z + z * square * (-1.f / 3 + square * (2.f / 15 - square * (17.f / 315)));  // `far` cancels here
+  return cap * (size < 0.125f ? near : z < 0.f ? -far : far);
+}
+
+// Calls work(first row, std::integral_constant of the rows) until `group` rows are covered.
+template <class Work>
+KVC_INLINE void in_fours(int64_t group, Work work) {
+  int64_t first = 0;
+  for (; first + 4 <= group; first += 4) work(first, std::integral_constant<int, 4>{});
+  if (group - first == 3) work(first, std::integral_constant<int, 3>{});
+  if (group - first == 2) work(first, std::integral_constant<int, 2>{});
+  if (group - first == 1) work(first, std::integral_constant<int, 1>{});
 }
 
 // Aligned, zeroed working memory.

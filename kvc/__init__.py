@@ -12,13 +12,16 @@ from kvc.shape import BLOCK_SIZE, GIB, ModelShape
 if TYPE_CHECKING:
     from kvc.kernels.check import compare_kernels
     from kvc.kernels.choice import choose_kernels
-    from kvc.kernels.statistics import AttentionSum
+    from kvc.kernels.statistics import AttentionMax, AttentionSum
     from kvc.llm import LLM
     from kvc.memory import needed_bytes, require_room_for_weights
-    from kvc.methods.base import Method, Triggers
+    from kvc.methods.base import Method, Triggers, later_field
+    from kvc.methods.compact import KVCCompact
+    from kvc.methods.held import Held
     from kvc.methods.kvcompress import KVCompress
+    from kvc.methods.layer import LayerView
     from kvc.methods.lookahead import KVCLookahead
-    from kvc.methods.prompt import Draft, Prompt
+    from kvc.methods.prompt import ChatFrame, Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
     from kvc.model.checkpoint import Checkpoint
     from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
@@ -31,13 +34,16 @@ if TYPE_CHECKING:
 _NAMES = {
     "kernels.check": "compare_kernels",
     "kernels.choice": "choose_kernels",
-    "kernels.statistics": "AttentionSum",
+    "kernels.statistics": "AttentionMax AttentionSum",
     "llm": "LLM",
     "memory": "needed_bytes require_room_for_weights",
-    "methods.base": "Method Triggers",
+    "methods.base": "Method Triggers later_field",
+    "methods.compact": "KVCCompact",
+    "methods.held": "Held",
+    "methods.layer": "LayerView",
     "methods.kvcompress": "KVCompress",
     "methods.lookahead": "KVCLookahead",
-    "methods.prompt": "Draft Prompt",
+    "methods.prompt": "ChatFrame Draft Prompt",
     "methods.ranking": "Ranking max_pool",
     "model.checkpoint": "Checkpoint",
     "model.devices": "gpu_obstacle host_bytes_available resolve_device resolve_dtype",
@@ -55,6 +61,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "testing":
+        return import_module("kvc.testing")
     if name not in _HOMES:
         raise AttributeError(f"module 'kvc' has no attribute {name!r}")
     return getattr(import_module(f"kvc.{_HOMES[name]}"), name)

@@ -1,6 +1,7 @@
 """The engine's front door."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -14,15 +15,19 @@ from kvc.errors import KVCError, require_int
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.methods.base import Method
+from kvc.methods.prompt import ChatFrame
 from kvc.model import graphs
 from kvc.model.checkpoint import Checkpoint
 from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
-from kvc.model.families import build_decoder
 from kvc.model.fp8 import is_fp8, verify_products
+from kvc.model.fused import FusedRunner
 from kvc.model.loading import load_model
+from kvc.model.proof import prove
 from kvc.model.runner import ModelRunner
+from kvc.model.stock import StockRunner
 from kvc.request import Failure, Output, Request
-from kvc.scheduler.requirements import check_requests, comfortable_blocks, require_pool
+from kvc.scheduler.admission import takes_long_rope
+from kvc.scheduler.requirements import check_requests, comfortable_blocks, replay_reach, require_pool
 from kvc.scheduler.scheduler import Counters, Policy, Scheduler
 from kvc.shape import BLOCK_SIZE
 
@@ -49,6 +54,7 @@ class LLM:
         say: Is given the topic and the text of each notice: a setting that is not followed, or a fallback.
             The default logs a warning.
         eager: Do without CUDA graphs.
+        fused: False runs a model on transformers' own layers, even if it is one that our faster blocks take.
     """
 
     def __init__(
@@ -67,6 +73,7 @@ class LLM:
         trust_remote_code: bool = False,
         say: Callable[[str, str], None] = _warn_once,
         eager: bool = False,
+        fused: bool = True,
     ) -> None:
         require_int("max_sequences", max_sequences, 1)
         if cache_tokens is not None:
@@ -81,6 +88,8 @@ class LLM:
             model if isinstance(model, Checkpoint) else Checkpoint(model, revision, None, trust_remote_code)
         )
         self.shape, self.tokenizer = self.checkpoint.shape, self.checkpoint.tokenizer
+        self.shape = self.shape if fused else dataclasses.replace(self.shape, fused=False)
+        self._chat = functools.cache(functools.partial(ChatFrame.of, self.tokenizer))
         self.cache_tokens, self.memory_utilization = cache_tokens, memory_utilization
         self.policy = Policy(preempt, max_sequences, max_round_entries)
         self.kernels, self.backend_reason = choose_kernels(backend, self.device, self.dtype, self.shape.head_dim)
@@ -97,10 +106,14 @@ class LLM:
         with self._on_device("the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
-            weights = load_model(self.checkpoint, self.dtype, self.device, say)
+            weights = load_model(self.checkpoint, self.dtype, self.device, say, self.shape.fused)
             verify_products(weights, self.kernels, self.dtype, say)
-            decoder = build_decoder(weights, self.shape, self.kernels, self.device, self.dtype)
-            self.runner = ModelRunner(decoder, self.shape, self.kernels)
+            kind = FusedRunner if self.shape.fused else StockRunner
+            self.runner: ModelRunner = kind(weights, self.shape, self.kernels, self.device, self.dtype)
+            if isinstance(self.runner, StockRunner):
+                prove(self.runner)
+                if self.device.type == "cuda" and not eager:
+                    say("graphs", "This model runs on transformers' own layers, eagerly, without CUDA graphs.")
 
     def generate(
         self,
@@ -129,47 +142,64 @@ class LLM:
         if self._latest_run is not None:
             self._latest_run.close()
         pool = self.prepare(requests)
-        self._latest_run = self._run(Scheduler(self.runner, pool, self.policy, requests, self._stepper))
+        self._latest_run = self._run(Scheduler(self.runner, pool, self.policy, requests, self._stepper, self._chat))
         return self._latest_run
 
     def prepare(self, requests: Sequence[Request]) -> BlockPool:
         """Checks the requests and makes a pool for them, and the graphs that decode in it."""
         check_requests(requests, self.shape, self.cache_tokens, self.policy.preempt)
-        on_gpu = self.device.type == "cuda"
+        on_gpu, work = self.device.type == "cuda", self._workload(requests)
+        self._announce(requests)
         if self.cache_tokens is not None:
             blocks = self.shape.blocks(self.cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
         else:
-            if on_gpu:
-                self.pool = self._stepper = (
-                    None  # its memory counts as free, and the activations may need another share
-                )
+            if on_gpu:  # its memory counts as free, and the activations may need another share
+                self.pool = self._stepper = None
             blocks = self._automatic_pool(requests)
             remedy = "Lower max_prompt_tokens" + (", or raise engine.memory_utilization." if on_gpu else ".")
             require_pool(requests, self.shape, blocks, self.policy.preempt, remedy)
-        if self.pool is None or self.pool.size != blocks:
+        scores = work.scores_per_block(self.dtype.itemsize)
+        if self.pool is None or self.pool.size != blocks or self.pool.narrow_scores.shape[1] < scores:
             self.pool = self._stepper = None
             with self._on_device("the pool. Lower engine.cache_tokens or engine.memory_utilization"):
-                self.pool = BlockPool(blocks, self.shape.head_dim, self.dtype, self.device)
+                self.pool = BlockPool(blocks, self.shape.head_dim, self.dtype, self.device, scores)
         self._stepper = self._stepper or graphs.Stepper(self.runner, self.pool, self._say)
-        needs = self._workload(requests).graph_needs(self.shape)
-        if not self.eager and not (self._stepper.needs and self._stepper.needs.cover(needs)):
+        needs = work.graph_needs(self.shape)
+        if self.shape.fused and not self.eager and not (self._stepper.needs and self._stepper.needs.cover(needs)):
             with self._on_device("the CUDA graphs. Set engine.eager=true"):
                 if capture := graphs.capturer(self.kernels, self.device):
                     self._stepper.capture(needs, capture)
         return self.pool
 
     def _workload(self, requests: Sequence[Request]) -> memory.Workload:
-        return memory.Workload.of(requests, self.shape, self.policy.max_sequences, self.policy.preempt)
+        replayed = max((replay_reach(request, self.shape, self._chat) for request in requests), default=0)
+        return memory.Workload.of(requests, self.shape, self.policy.max_sequences, self.policy.preempt, replayed)
+
+    def _announce(self, requests: Sequence[Request]) -> None:
+        shape = self.shape
+        if any(
+            len(r.token_ids) + replay_reach(r, shape, self._chat) > shape.context for r in requests if any(r.methods)
+        ):
+            self._say(
+                "replay", f"A replay runs past the model's {shape.context:,} positions, where it may attend poorly."
+            )
+        if any(takes_long_rope(r, shape) and len(r.token_ids) <= (shape.rope_switch or 0) for r in requests):
+            self._say(
+                "long rope",
+                f"Some answers could cross LongRoPE's switch at {shape.rope_switch:,} tokens. Their sequences use the "
+                "long factors from the start, as cached keys are not rotated again.",
+            )
 
     def _automatic_pool(self, requests: Sequence[Request]) -> int:
-        block_bytes = memory.pool_block_bytes(self.shape, self.dtype.itemsize)
+        work, itemsize = self._workload(requests), self.dtype.itemsize
+        block_bytes = memory.pool_block_bytes(self.shape, itemsize, work)
         if self.device.type != "cuda":
             comfortable = max((comfortable_blocks(r, self.shape, self.policy.preempt) for r in requests), default=0)
             return memory.host_pool_blocks(block_bytes, comfortable)
-        work, itemsize = self._workload(requests), self.dtype.itemsize
         widens = is_fp8(self.checkpoint.config) and self.kernels.name == "torch"
         beside = memory.activation_bytes(self.shape, itemsize, work, widens)
-        beside += memory.graph_bytes(self.shape, itemsize, work) * (not self.eager)
+        beside += memory.scoring_bytes(self.shape, itemsize, work)
+        beside += memory.graph_bytes(self.shape, itemsize, work) * (self.shape.fused and not self.eager)
         return max(memory.gpu_bytes_left(self.device, self.memory_utilization) - beside, 0) // block_bytes
 
     def _run(self, scheduler: Scheduler) -> Generator[Output | Failure, None, None]:

@@ -1,5 +1,7 @@
 """The memory that a model needs, computed from its shape, and the pool that is left."""
 
+import copy
+import dataclasses
 import gc
 import math
 from collections.abc import Collection, Sequence
@@ -7,21 +9,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from transformers import AutoModelForCausalLM
 
-from kvc.errors import KVCError
+from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import LEAST_SPLIT
+from kvc.model.configuration import runs_fused
 from kvc.model.devices import host_bytes_available
 from kvc.model.fp8 import is_fp8
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
 from kvc.model.runner import CHUNK_TOKENS
 from kvc.request import Request
-from kvc.scheduler.decode import KNOWN_TOKENS_PER_STEP
 from kvc.scheduler.requirements import fork_blocks
-from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, GIB, ModelShape
+from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, GIB, KNOWN_TOKENS_PER_STEP, ModelShape, blocks_for
 
 _MODEST_CPU_POOL = GIB
 _EVICTION_BYTES_PER_ENTRY = 100  # a dozen int64 tensors, the sorts' own among them
 _SORT_BYTES_PER_ENTRY = 64  # also bounds a run of selecting or of forking
+_WINDOW_QUERIES = 32  # whose attention a method holds at once
+_REBUILDING_BYTES_PER_CHANNEL = 40  # a key and a value, their float32 copies, their codes and their addresses
 _GRAPH_BYTES_PER_LAYER = 1 << 16  # the driver's record of a layer's launches, in one graph
 
 
@@ -38,14 +43,30 @@ class Workload:
     drafts: bool = False
     answer_tokens: int = 0
     sampled: bool = False
+    layer_scorers: int = 0  # methods that see each layer, or that rewrite or rescore their entries
+    replay_tokens: int = 0
+    latest_queries: int = 0
+    narrow_block: int = 0  # the most entries of a narrow block, in a pool of 16 bits
+    narrow_scores: bool = False
+    recut_blocks: int = 0  # of the largest cell that is recut
 
     @classmethod
-    def of(cls, requests: Sequence[Request], shape: ModelShape, sequences: int, preempt: bool = False) -> "Workload":
+    def of(
+        cls,
+        requests: Sequence[Request],
+        shape: ModelShape,
+        sequences: int,
+        preempt: bool = False,
+        replay_tokens: int = 0,
+    ) -> "Workload":
         methods = list({id(m): m for request in requests for m in request.methods if m}.values())
         statistics = len({statistic for method in methods for statistic in method.statistics()})
         drafts = max((len(method.draft_lengths()) for method in methods), default=0)
         longest = max(requests, key=lambda request: len(request.token_ids) * len(request.methods), default=None)
-        forks = zip(longest.methods, fork_blocks(longest, shape, preempt), strict=True) if longest else ()
+        forks = list(zip(longest.methods, fork_blocks(longest, shape, preempt), strict=True)) if longest else []
+        forms = [(form, m.triggers()) for m in methods if (form := m.narrow_form(shape.head_dim))]
+        hooks = "score_layer", "score_for_budget", "rewrite", "rescore"
+        recut = (n for m, n in forks if m and m.triggers() and (m.defines("rescore") or m.narrow_form(shape.head_dim)))
         return cls(
             max((len(r.token_ids) + r.tokens_fed_after_prefill * preempt for r in requests), default=0),
             statistics + drafts,
@@ -56,21 +77,42 @@ class Workload:
             drafts > 0,
             max((request.tokens_fed_after_prefill for request in requests), default=0),
             any(request.sampling.temperature for request in requests),
+            len({m.ranking_key() for m in methods if any(map(m.defines, hooks)) or m.narrow_form(shape.head_dim)}),
+            replay_tokens,
+            max((method.latest_queries() for method in methods), default=0),
+            max((form.per_block for form, _ in forms), default=0),
+            any(triggers and triggers.power for _, triggers in forms),
+            max(recut, default=0),
         )
 
     def graph_needs(self, shape: ModelShape) -> GraphNeeds:
-        return GraphNeeds(self.sequences, max(map(shape.cache_heads, {"grouped", *self.layouts})), self.drafts)
+        heads, records = max(map(shape.cache_heads, {"grouped", *self.layouts})), self.drafts or self.latest_queries > 0
+        return GraphNeeds(self.sequences, heads, records, blocks_for(self.narrow_block))
+
+    def scores_per_block(self, itemsize: int) -> int:
+        return self.narrow_block * itemsize // 2 * self.narrow_scores
 
 
-def pool_block_bytes(shape: ModelShape, itemsize: int) -> int:
+def pool_block_bytes(shape: ModelShape, itemsize: int, work: Workload | None = None) -> int:
     """Keys and values, scores and positions, a cell each in the free list and in three tables, and a step's scratch."""
     per_entry = shape.group_size * 4 * (1 + (shape.head_dim + shape.layers) / LEAST_SPLIT)
-    scratch = math.ceil(LAYER_SHARE * BLOCK_SIZE * per_entry / shape.layers)
+    entries = max(BLOCK_SIZE, work.narrow_block if work else 0)
+    scratch = math.ceil(LAYER_SHARE * entries * per_entry / min(part.layers for part in shape.parts))
+    scratch += 4 * work.scores_per_block(itemsize) if work else 0
     return shape.block_bytes(itemsize) + BLOCK_SIZE * 8 + 16 + scratch
 
 
 def weight_bytes(config: Any, shape: ModelShape, itemsize: int) -> int:
-    """On the device, without norms and biases."""
+    """On the device. Our own blocks' norms and biases are left out, and a quantised weight counts as one byte."""
+    if not runs_fused(config):
+        try:
+            with torch.device("meta"):
+                weights = AutoModelForCausalLM.from_config(copy.deepcopy(config)).num_parameters()
+        except Exception as error:  # any model's code may run here
+            raise KVCError(
+                f"transformers cannot build this model: {first_line(error)[:200]} Check its config."
+            ) from error
+        return weights * (1 if getattr(config, "quantization_config", None) else itemsize)
     attention = 2 * (shape.query_heads + shape.kv_heads) * shape.head_dim
     mlp = (2 if config.model_type == "gpt2" else 3) * shape.mlp_size
     linear, table = shape.layers * shape.hidden_size * (attention + mlp), shape.vocab_size * shape.hidden_size
@@ -81,13 +123,13 @@ def weight_bytes(config: Any, shape: ModelShape, itemsize: int) -> int:
 
 def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_weights: bool = False) -> int:
     """The largest of the phases that never overlap: prefill, ranking, a decoding step, and eviction."""
-    length, layers, heads = work.prompt_tokens, shape.layers, shape.query_heads
+    length, layers, heads = work.prompt_tokens, shape.seen.layers, shape.query_heads
     one_statistic = layers * heads * length * 4
     held = work.statistics * one_statistic
     widened = shape.hidden_size * shape.mlp_size * itemsize * widens_weights
 
     per_token = shape.hidden_size + (2 * heads + 2 * shape.kv_heads + 2) * shape.head_dim
-    chunk = min(length, CHUNK_TOKENS) * (4 * shape.mlp_size + 3 * shape.hidden_size)
+    chunk = (min(length, CHUNK_TOKENS) if shape.fused else length) * (4 * shape.mlp_size + 3 * shape.hidden_size)
     prefill = (length * per_token + chunk) * itemsize + widened + (work.statistics + 1) * one_statistic // layers
 
     # A pooled statistic and its scores, or else the scores, int64 keys and ranks. Every cell's selection is held
@@ -104,6 +146,31 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
     tables = work.continual * work.sequences * shape.blocks(work.answer_tokens) * 8
     entries = max(ENTRIES_AT_ONCE, layers * shape.kv_heads * length // 2) * work.continual
     return tables + max(held + max(prefill, ranking * bool(ranked)), step, entries * _EVICTION_BYTES_PER_ENTRY)
+
+
+def scoring_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
+    """What methods that see each layer, replay, rescore or narrow need on top of the activations.
+
+    It bounds the methods that ship. A method of one's own may of course take more.
+    """
+    if not (work.layer_scorers or work.replay_tokens):
+        return 0
+    length, fed, layers, dim = work.prompt_tokens, work.replay_tokens, shape.seen.layers, shape.head_dim
+    heads, kv_heads = shape.query_heads, shape.kv_heads
+    entries = layers * max(map(shape.cache_heads, {"grouped", *work.layouts})) * length
+    kept = entries * (8 * work.layer_scorers + 40)  # two tensors a method, and a second ranking with its ranks
+    view = (
+        length * (shape.hidden_size + 2 * (heads + 2 * kv_heads) * dim) * itemsize + shape.hidden_size * heads * dim * 8
+    )
+    one_layer = length * 4 * max(3 * heads * _WINDOW_QUERIES, (4 * shape.group_size + 2 * kv_heads) * dim)
+    # A replay is a short prefill, whose keys and values follow a copy of the prompt's. A CPU packs them once more.
+    replay = activation_bytes(shape, itemsize, Workload(fed, sequences=0)) + (length + fed) * kv_heads * dim * (
+        4 * itemsize + 8
+    )
+    rebuilding = max(min(entries * dim, 2 * ENTRIES_AT_ONCE), entries // layers * dim) * _REBUILDING_BYTES_PER_CHANNEL
+    queries = (work.sequences + 1) * work.latest_queries * layers * heads * dim * itemsize
+    rebuilding += work.recut_blocks * shape.block_bytes(itemsize)
+    return kept + queries + max(view + one_layer, replay * bool(fed), rebuilding)
 
 
 def graph_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
@@ -126,23 +193,28 @@ def planned_bytes(config: Any, shape: ModelShape, itemsize: int, work: Workload,
     return {
         "weights": weight_bytes(config, shape, itemsize),
         "activations": activation_bytes(shape, itemsize, work),
-        "graphs": graph_bytes(shape, itemsize, work),
-        "pool": shape.blocks(pool_tokens) * pool_block_bytes(shape, itemsize),
+        **({"scoring and replay": extra} if (extra := scoring_bytes(shape, itemsize, work)) else {}),
+        "graphs": graph_bytes(shape, itemsize, work) * shape.fused,
+        "pool": shape.blocks(pool_tokens) * pool_block_bytes(shape, itemsize, work),
         "runtime": GIB,  # CUDA's context, and what its allocator cannot hand out
     }
 
 
-def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int) -> dict[str, int]:
+def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int, scoring: bool = False) -> dict[str, int]:
     """The least for one sequence, under the paper's heaviest experiment for such a model.
 
-    That is the rate sweep for an FP8 model, and Table 2's five statistics and 36 cells for any other.
+    That is the rate sweep for an FP8 model, and Table 2's five statistics and 36 cells for any other. `scoring`
+    adds the methods that see each layer or replay, all in one run.
     """
     if is_fp8(config):
         work = Workload(tokens, 1, ["grouped"], continual=True, kept_blocks=shape.blocks(tokens))
     else:
-        kept = sum(5 * shape.blocks(n, "repeated") + 4 * shape.blocks(n) for n in (128, 256, 512, 1024))
+        kept = sum(5 * shape.seen.blocks(n, "repeated") + 4 * shape.seen.blocks(n) for n in (128, 256, 512, 1024))
         work = Workload(tokens, 5, ["repeated"], kept_blocks=kept)
-    return planned_bytes(config, shape, itemsize, work, tokens)
+    if scoring:
+        work = dataclasses.replace(work, layer_scorers=7, replay_tokens=min(tokens, 2048) + 64, latest_queries=8)
+    held = shape.whole_blocks(tokens) + shape.window_blocks(tokens)
+    return planned_bytes(config, shape, itemsize, work, shape.tokens(held))
 
 
 def require_room_for_weights(config: Any, shape: ModelShape, dtype: torch.dtype, device: torch.device) -> None:

@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 from kvc.errors import KVCError, require_int
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from kvc.methods.base import Method
+    from kvc.methods.prompt import ChatFrame
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Request:
     """A stop token in first place stands, and the answer goes on, as in kvpress."""
     shares_prefill: Hashable = None
     """Requests with the same key here, the same prompt and the same stop rules are prefilled and compressed once."""
+    chat: ChatFrame | None = None
+    """For methods that replay. The default is the model's own tokenizer and chat template."""
+    shows_kept: bool = False
+    """Whether each output says what its cell kept."""
 
     @property
     def tokens_fed_after_prefill(self) -> int:
@@ -83,6 +90,10 @@ class Output:
     sample: int = 0
     peak_kv_bytes: int = 0
     """The most that the cell held while it decoded."""
+    at_16_bits: tuple[int, int] = (0, 0)
+    """`kv_bytes` and `peak_kv_bytes` with wide entries counted at 16 bits, for a comparison with narrow ones."""
+    kept: Tensor | None = None
+    """bool [layers, cache heads, prompt length] on the host, over the layers that methods see, if it was asked for."""
 
     @property
     def cut_off(self) -> bool:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvc.cache.tables import BlockTables, SequenceCache
+from kvc.cache.tables import BlockTables, SequenceCache, ragged_range
 from kvc.kernels.heads import PagedHeads
 from kvc.kernels.transfer import upload
-from kvc.shape import ModelShape, blocks_for
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Step:
 
 
 class CacheBatch(BlockTables):
-    """The members' tables and lengths become views of the batch's, so both stay current."""
+    """The members' tables, starts and lengths become views of the batch's, so both stay current."""
 
     def __init__(self, caches: Sequence[SequenceCache], shape: ModelShape) -> None:
         self.caches = list(caches)
@@ -56,16 +56,23 @@ class CacheBatch(BlockTables):
         sizes = np.array([len(cache.table) for cache in caches])
         self.owners = upload(np.repeat(np.arange(len(caches)), row_counts), pool.device)
         offsets = upload(sizes.cumsum() - sizes, pool.device)
+        self._own_starts = torch.cat([cache.starts for cache in caches])
         super().__init__(
             pool,
             torch.cat([cache.table for cache in caches]),
-            torch.cat([cache.starts for cache in caches]) + offsets[self.owners],
+            self._own_starts + offsets[self.owners],
             torch.cat([cache.lengths for cache in caches]),
         )
         self._member_tables = self.table.split(sizes.tolist())
-        views = zip(self._member_tables, self.lengths.split(row_counts.tolist()), strict=True)
-        for cache, (table, lengths) in zip(caches, views, strict=True):
-            cache.table, cache.lengths = table, lengths
+        by_member = (part.split(row_counts.tolist()) for part in (self._own_starts, self.lengths))
+        for cache, table, starts, lengths in zip(caches, self._member_tables, *by_member, strict=True):
+            cache.table, cache.starts, cache.lengths = table, starts, lengths
+        self._forms = tuple(dict.fromkeys(cache.form for cache in caches if cache.form))
+        self._spans = self._packed_in = None
+        if self._forms:
+            wide = self.lengths.new_zeros(int(row_counts.max()), 4)
+            self._spans = torch.cat([wide[: len(c.lengths)] if c.spans is None else c.spans for c in caches])
+            self._packed_in = self._spans[:, 1] - self._spans[:, 0]  # a head's entries, less its slots
         self._layers = torch.arange(shape.layers, device=pool.device)[:, None]
         self._row_layers = upload(np.concatenate([np.arange(shape.layers).repeat(n) for n in self._heads]), pool.device)
 
@@ -81,8 +88,9 @@ class CacheBatch(BlockTables):
         lengths = self.lengths + by_row[:, 0]
         totals = lengths.new_zeros(len(feeds) + 2 * self.shape.layers)
         totals[: len(feeds)].index_add_(0, self.owners, blocks_for(lengths) - blocks_for(self.lengths))
-        totals[len(feeds) :].view(-1, 2).index_add_(0, self._row_layers, by_row * lengths[:, None])
-        longest, *read = torch.cat([lengths.max()[None], totals]).tolist()
+        entries = lengths if self._packed_in is None else lengths + self._packed_in
+        totals[len(feeds) :].view(-1, 2).index_add_(0, self._row_layers, by_row * entries[:, None])
+        longest, *read = torch.cat([entries.max()[None], totals]).tolist()
         by_layer = read[len(feeds) :]
         return Demand(lengths, read[: len(feeds)], longest, max(by_layer[::2]), max(by_layer[1::2]))
 
@@ -120,8 +128,28 @@ class CacheBatch(BlockTables):
         if (width := len(token_sequence) * shape.kv_heads * copies) != len(readers):  # both layouts are in the batch
             slots = slots.new_full((shape.layers, width), -1).index_copy_(1, copy, slots)
         bounds = demand.longest, shape.group_size, demand.scored_entries, demand.entries
-        heads = PagedHeads(self.table, starts, visible, readers, *bounds)
+        spans = None if self._spans is None else self._spans[rows]
+        if (window := shape.sliding_window) and demand.longest > window:
+            spans = visible.new_zeros(*visible.shape, 4) if spans is None else spans
+            spans[..., 0] = spans[..., 0].maximum(visible - window)
+        if spans is not None:
+            visible = visible - spans[..., 0] + spans[..., 1]
+        heads = PagedHeads(self.table, starts, visible, readers, *bounds, None, spans, self._forms)
         return Step(slots.view(shape.layers, -1, shape.kv_heads, copies), heads, rows)
+
+    def slide(self, blocks: Sequence[int]) -> None:
+        """Frees so many first blocks in every head of each member: they have fallen out of its window."""
+        freed = [count * len(cache.lengths) for cache, count in zip(self.caches, blocks, strict=True)]
+        if not any(freed):
+            return
+        by_row = upload(blocks, self.pool.device)[self.owners]
+        rows, places = ragged_range(by_row, sum(freed))
+        self.pool.release(self.table[self.starts[rows] + places])
+        self.starts += by_row
+        self._own_starts += by_row
+        self.lengths.sub_(by_row, alpha=BLOCK_SIZE)
+        for cache, count in zip(self.caches, freed, strict=True):
+            cache.blocks -= count
 
     def packed_table(self, step: Step) -> tuple[Tensor, Tensor]:
         """A table that is never longer than the pool, and the step's starts in it."""

@@ -11,7 +11,6 @@ from kvc.cache.tables import SequenceCache, allocate_caches, ragged_range, row_r
 from kvc.kernels.interface import Kernels
 from kvc.kernels.products import joined
 from kvc.kernels.transfer import upload
-from kvc.shape import blocks_for
 
 
 def fork(
@@ -35,9 +34,7 @@ def fork(
 
 
 def compress_in_place(source: SequenceCache, selection: Selection, room: int, kernels: Kernels) -> SequenceCache:
-    """Like `fork`, but uses up `source`, and never holds more blocks than the larger of the two."""
-    if selection.counts.shape[1] != source.heads:
-        return _repeat_in_place(source, selection, room, kernels)
+    """Like `fork`, but in the blocks of `source`, which must have the same heads."""
     pool, counts = source.pool, selection.counts.flatten()
     lengths = upload(counts, pool.device)
     for run, part in row_runs(counts):
@@ -49,26 +46,6 @@ def compress_in_place(source: SequenceCache, selection: Selection, room: int, ke
     source.cut(selection.counts)
     source.fit_table(selection.counts + room)
     return source
-
-
-def _repeat_in_place(source: SequenceCache, selection: Selection, room: int, kernels: Kernels) -> SequenceCache:
-    """A layer at a time, through a buffer. The layers that shrink go first and make room for the rest."""
-    pool, counts = source.pool, selection.counts
-    old, new = source.lengths.cpu().numpy().reshape(-1, source.heads).copy(), np.zeros_like(counts)
-    cache, ends = SequenceCache.of(pool, new, counts + room), counts.sum(1).cumsum()
-    for layer in (blocks_for(counts).sum(1) - blocks_for(old).sum(1)).argsort().tolist():
-        part = slice(int(ends[layer] - counts[layer].sum()), int(ends[layer]))
-        heads, places = ragged_range(upload(counts[layer], pool.device), part.stop - part.start)
-        rows = heads + layer * cache.heads
-        origins = source.slots(rows // (cache.heads // source.heads), selection.positions[part])
-        keys, values = pool.keys[origins], pool.values[origins]
-        old[layer], new[layer] = 0, counts[layer]
-        source.cut(old)
-        cache.extend(new)
-        slots = cache.slots(rows, places)
-        kernels.copy_rows(keys, values, torch.arange(len(slots), device=pool.device), pool, slots)
-        _label(cache, slots, selection.positions, selection.scores, part)
-    return cache
 
 
 def _label(cache: SequenceCache, slots: Tensor, positions: Tensor, scores: Tensor | None, part: slice) -> None:

@@ -7,8 +7,10 @@ from kvc.kernels.storage import Storage
 
 
 class BlockPool(Storage):
-    def __init__(self, blocks: int, head_dim: int, dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(blocks, head_dim, dtype, device)
+    def __init__(
+        self, blocks: int, head_dim: int, dtype: torch.dtype, device: torch.device, narrow_scores: int = 0
+    ) -> None:
+        super().__init__(blocks, head_dim, dtype, device, narrow_scores)
         # A stack: blocks freed last go out first, so a CPU touches no more pages than its peak needs.
         self._stack = torch.arange(blocks, dtype=torch.int32, device=device)
         self.used = 0

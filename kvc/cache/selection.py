@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from kvc.cache.tables import ragged_range, row_runs
+from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.transfer import upload
-from kvc.shape import blocks_for
+from kvc.shape import BLOCK_SIZE, blocks_for
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,30 @@ class Selection:
     counts: np.ndarray  # [layers, cache heads]
     positions: Tensor  # int32, the heads' lists joined
     scores: Tensor | None  # beside positions, for a cell that is compressed while it decodes
+    form: NarrowForm | None = None
+
+    @classmethod
+    def whole(cls, layers: int, heads: int, length: int, device: torch.device) -> Selection:
+        positions = torch.arange(length, dtype=torch.int32, device=device)
+        return cls(np.full((layers, heads), length), positions.repeat(layers * heads), None)
 
     @property
     def blocks(self) -> int:
         return self.blocks_with(0)
 
+    def mask(self, length: int) -> Tensor:
+        """bool [layers, cache heads, length], on the host."""
+        kept = np.zeros((self.counts.size, length), dtype=bool)
+        kept[np.arange(self.counts.size).repeat(self.counts.flatten()), self.positions.numpy(force=True)] = True
+        return torch.from_numpy(kept).view(*self.counts.shape, length)
+
     def blocks_with(self, room: int) -> int:
-        return int(blocks_for(self.counts + room).sum())
+        return int(blocks_for(slots_for(self.counts, self.form) + room).sum())
+
+
+def slots_for(counts: np.ndarray, form: NarrowForm | None) -> np.ndarray:
+    """The slots that heads with so many entries take. Narrow ones take whole blocks."""
+    return counts if form is None else form.blocks(counts) * BLOCK_SIZE
 
 
 def select(

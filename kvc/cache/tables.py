@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from kvc.cache.pool import BlockPool
+from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for
 
@@ -73,6 +74,10 @@ class SequenceCache(BlockTables):
     ) -> None:
         super().__init__(pool, table, starts, lengths)
         self.heads, self.blocks = heads, blocks
+        # A head's narrow entries lie in its first blocks, and `lengths` counts those blocks' slots.
+        self.form: NarrowForm | None = None
+        self.spans: Tensor | None = None  # [rows, 4], as the kernels take them
+        self.narrow_blocks = 0
 
     @classmethod
     def of(cls, pool: BlockPool, lengths: np.ndarray, most_entries: np.ndarray) -> SequenceCache:

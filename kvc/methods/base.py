@@ -3,29 +3,42 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kvc.errors import KVCError, require_int
+from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.statistics import AttentionSum
-from kvc.methods.prompt import Prompt
+from kvc.methods.held import Held
+from kvc.methods.layer import LayerView
+from kvc.methods.prompt import ChatFrame, Prompt
 from kvc.methods.ranking import Ranking
-from kvc.shape import BLOCK_SIZE, ModelShape
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
+
+BUDGET_FIELDS = ("cache_size", "compression_rate", "evicted_share")
+
+
+def later_field(default: Any) -> Any:
+    """A field that enters the key of stored results only where it is not at its default, so that older ones count."""
+    return field(default=default, metadata={"later": True})
 
 
 @dataclass(frozen=True)
 class Triggers:
-    """When a sequence is compressed again while it decodes, and the power of A that its scores gain."""
+    """When a sequence is compressed again while it decodes, and the power of A that its scores gain, or 0."""
 
-    power: int
+    power: int = 0
     every: int = 0
     after_tokens: int = 0
     on_prefill: bool = False
     on_pressure: bool = False
+    aligned: bool = False
+    """`every` counts from the prompt's start: it fires after each step that feeds a multiple of it as a position."""
 
     @property
     def interval(self) -> int | None:
@@ -34,26 +47,41 @@ class Triggers:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):
-    """An eviction method with its budget. Subclasses are frozen dataclasses, and define at least `score`."""
+class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
+    """An eviction method with its budget. Subclasses are frozen dataclasses, and define `score` or `score_layer`."""
 
     cache_size: int | None = None
     """C: the entries that a cache head keeps, on average."""
     compression_rate: float | None = None
     """In place of `cache_size`: C follows from the prompt's length. Rate 1 keeps everything."""
+    evicted_share: float | None = None
+    """In place of either: kvpress's `compression_ratio`. Share 0 keeps everything."""
     min_cache_size: int = 128
     """The least C that a rate gives."""
     layout: str = "grouped"
     """The cache heads are the KV heads ("grouped") or the query heads ("repeated")."""
+    key_bits: int | None = later_field(None)
+    """4 or 8 stores the kept keys that narrow. The budget then buys all that fit the bytes of its 16-bit entries."""
+    value_bits: int | None = later_field(None)
 
     def __post_init__(self) -> None:
         name = type(self).__name__
-        if (self.cache_size is None) == (self.compression_rate is None):
-            raise KVCError(f"{name} needs exactly one of cache_size and compression_rate.")
+        if not any(map(self.defines, ("score", "score_layer", "score_for_budget"))):
+            raise TypeError(f"{name} defines neither score nor score_layer.")
+        if sum(getattr(self, budget) is not None for budget in BUDGET_FIELDS) != 1:
+            raise KVCError(f"{name} needs exactly one of cache_size, compression_rate and evicted_share.")
         if self.layout not in ("grouped", "repeated"):
             raise KVCError(f"layout must be grouped or repeated, not {self.layout!r}.")
         if self.compression_rate is not None and not 1 <= self.compression_rate < math.inf:
             raise KVCError(f"compression_rate must be at least 1, not {self.compression_rate}.")
+        if not all(
+            bits is None or (isinstance(bits, int) and bits in (4, 8)) for bits in (self.key_bits, self.value_bits)
+        ):
+            raise KVCError(f"key_bits and value_bits must be 4, 8 or unset, not {self.key_bits} and {self.value_bits}.")
+        if self.evicted_share is not None:
+            if not 0 <= self.evicted_share < 1:
+                raise KVCError(f"evicted_share must be at least 0 and below 1, such as 0.5, not {self.evicted_share}.")
+            return
         setting = "min_cache_size" if self.cache_size is None else "cache_size"
         size, least = getattr(self, setting), self.least_cache_size()
         require_int(setting, size, 1)
@@ -67,9 +95,22 @@ class Method(ABC):
         """What `score` will ask of `prompt.attention`. Cells that ask for the same share it."""
         return ()
 
-    @abstractmethod
     def score(self, prompt: Prompt) -> Tensor:
         """[layers, cache heads, prompt.length]; higher is kept sooner. It must not depend on the budget."""
+        return prompt.layer_scores
+
+    def score_layer(self, layer: LayerView) -> Any:
+        """[cache heads, length], called during the prefill in place of `score`. Cells of all budgets share it.
+
+        It may instead return a tuple or a dict of tensors, which `score` or `score_for_budget` then finds in
+        `prompt.layer_scores`.
+        """
+        raise NotImplementedError
+
+    def score_for_budget(self, prompt: Prompt, cache_size: int) -> Tensor:
+        """Like `score`, for scores that depend on the budget. It is called for each cell."""
+        nearest = next(kind for kind in type(self).__mro__ if {"score", "score_layer"} & vars(kind).keys())
+        return self.score(prompt) if "score" in vars(nearest) else prompt.layer_scores
 
     def protected(self) -> int:
         """How many of the latest positions rank above every score."""
@@ -98,15 +139,56 @@ class Method(ABC):
         """Drafts to decode in turn on the compressed cache. `score` runs again after each."""
         return ()
 
+    def replay_length(self, prompt_length: int, chat: ChatFrame) -> int:
+        """The most tokens that one call of `prompt.replay` will feed. Positions and memory are checked against it."""
+        return 0
+
+    def latest_queries(self) -> int:
+        """How many of them `prompt.queries` and `held.queries` must have."""
+        return 0
+
+    def rescore(self, held: Held) -> Tensor:
+        """[layers, cache heads, n]: new scores at a trigger, by which `allocate` cuts the cache back to its budget."""
+        return held.scores.nan_to_num(torch.inf, torch.inf, -torch.inf)
+
+    def rewrite(self, kept: Held, prompt: Prompt) -> tuple[Tensor, Tensor]:
+        """The keys and values to store in place of the kept ones. Of `prompt`'s cache, read only `kept.layers`."""
+        return kept.keys, kept.values
+
     def ranking_key(self) -> Hashable:
         """Cells with equal keys have the same scores and protection, and share one sort."""
-        budget = ("cache_size", "compression_rate", "min_cache_size")
+        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits")
         return type(self), *(repr(getattr(self, field.name)) for field in fields(self) if field.name not in budget)
 
     def budget(self, prompt_length: int) -> int | None:
         """C for this prompt, or None to keep everything."""
+        if self.compression_rate == 1 or self.evicted_share == 0:
+            return None
+        if self.evicted_share is not None:
+            return max(int(prompt_length * (1 - self.evicted_share)), self.least_cache_size())
         if self.compression_rate is None:
             return self.cache_size
-        if self.compression_rate == 1:
-            return None
         return max(self.min_cache_size, (int(prompt_length / self.compression_rate) - 1) // BLOCK_SIZE * BLOCK_SIZE)
+
+    # What follows is for the engine and for callers, and is not meant to be overridden.
+
+    def defines(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(Method, hook)
+
+    def narrow_form(self, head_dim: int, itemsize: int = 2) -> NarrowForm | None:
+        """In a narrow entry, a half whose bits are unset takes 16."""
+        if not (self.key_bits or self.value_bits):
+            return None
+        if head_dim < 16 or head_dim % 2:
+            raise KVCError(f"Narrow entries need an even head size of 16 or more, not {head_dim}. Unset the bits.")
+        return NarrowForm(self.key_bits or 16, self.value_bits or 16, head_dim, itemsize)
+
+    def entries(self, prompt_length: int, head_dim: int) -> int | None:
+        """What the budget buys a head: C, or as many narrow entries as fit the blocks of C at 16 bits."""
+        budget, form = self.budget(prompt_length), self.narrow_form(head_dim)
+        return budget if budget is None or form is None else max(form.capacity(blocks_for(budget)), budget)
+
+    @property
+    def exact_share(self) -> float | None:
+        """`evicted_share`, where that is the share of the entries too, as it is for wide ones."""
+        return None if self.key_bits or self.value_bits else self.evicted_share

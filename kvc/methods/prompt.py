@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kvc.errors import KVCError
 from kvc.kernels.statistics import AttentionSum
+from kvc.methods.layer import LayerView
 from kvc.shape import ModelShape
 
 
@@ -20,6 +22,41 @@ class Draft:
     token_ids: list[int]
     attention: Callable[[AttentionSum], Tensor]
     """[layers, query heads, prompt length]: what the draft's queries give to all of the prompt's keys."""
+    queries: Tensor | None = None
+    """[layers, tokens, query heads, head_dim], after RoPE."""
+
+
+@dataclass(frozen=True)
+class ChatFrame:
+    """What stands around the user's text. Without a chat template that is nothing, and a line break."""
+
+    tokenizer: Any
+    opening: str = ""
+    closing: str = "\n"
+
+    @classmethod
+    def of(cls, tokenizer: Any) -> ChatFrame:
+        """By the tokenizer's own template, with thinking off."""
+        if not getattr(tokenizer, "chat_template", None):
+            return cls(tokenizer)
+        message, options = (
+            [{"role": "user", "content": "\ue000"}],
+            {"add_generation_prompt": True, "enable_thinking": False},
+        )
+        opening, _, closing = tokenizer.apply_chat_template(message, tokenize=False, **options).partition("\ue000")
+        return cls(tokenizer, opening, closing)
+
+    def encode(self, text: str) -> list[int]:
+        if self.tokenizer is None:
+            raise KVCError("This method needs the model's tokenizer. Save one beside the model.")
+        return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+
+
+_PLAIN_TEXT = ChatFrame(None)
+
+
+def _no_replay(token_ids: Sequence[int], observe: Callable[[LayerView], None]) -> None:
+    raise KVCError("This prompt has no model to replay on.")
 
 
 @dataclass(frozen=True)
@@ -32,6 +69,14 @@ class Prompt:
     """A layer's keys, after RoPE, as [length, kv_heads, head_dim]."""
     values: Callable[[int], Tensor]
     drafts: tuple[Draft, ...] = ()
+    layer_scores: Any = None
+    """What `score_layer` returned, with a first axis of layers on each tensor."""
+    queries: Tensor | None = None
+    """[layers, latest queries, query heads, head_dim], after RoPE, if the method asks for any."""
+    chat: ChatFrame = _PLAIN_TEXT
+    """For a method that defines `replay_length`."""
+    replay: Callable[[Sequence[int], Callable[[LayerView], None]], None] = _no_replay
+    """Feeds tokens after the uncompressed prompt, and shows each layer to a function. The cache stays as it is."""
 
     @property
     def length(self) -> int:

@@ -9,8 +9,11 @@ from torch.nn import functional
 
 from kvc.cache.order import key_positions, rank_keys
 from kvc.errors import KVCError
+from kvc.kernels.narrow import HEADER, NarrowForm
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for, runs
+
+_ABOVE_ALL = 1 << 61
 
 
 def require_pooling(size: int) -> None:
@@ -38,9 +41,11 @@ class Ranking:
         self.device = scores.device
         self.scores = scores
         self.protected = min(protected, self.length)
+        self.form: NarrowForm | None = None  # of the cell that is being allocated: it sets the entries of a block
         positions = torch.arange(self.length, device=self.device)
         is_protected = positions >= self.length - self.protected
         self._keys = torch.empty(scores.shape, dtype=torch.int64, device=self.device)
+        self._block_ranks: dict[tuple[int, int], Tensor] = {}
         self._runs = runs(self.layers, self.heads * self.length, ENTRIES_AT_ONCE)
         for run in self._runs:  # a sort takes several times the memory of its input
             self._keys[run] = rank_keys(scores[run], positions, is_protected).sort(descending=True).values
@@ -65,26 +70,70 @@ class Ranking:
         """[heads]: `shares` for one layer."""
         return (self._layer_ranks[layer] < total).sum(1)
 
+    def ranks(self) -> Tensor:
+        """[layers, heads, length]: each position's rank in its head, from 0 for the best."""
+        order = key_positions(self._keys)
+        return torch.empty_like(order).scatter_(
+            2, order, torch.arange(self.length, device=self.device).expand_as(order)
+        )
+
+    def compete(self, total: int, floor: int = 0, across_layers: bool = False) -> Tensor:
+        """[layers, heads]: the counts when each layer, or the whole model, keeps its `total` best entries.
+
+        Each head is first given its best `floor`. Of equal entries the first head's leads.
+        """
+        floor = min(floor, self.length)
+        keys = self._keys[..., floor:].flatten(0, 1)[None] if across_layers else self._keys[..., floor:]
+        wanted = min(total - floor * keys.shape[1], keys[0].numel())
+        if wanted <= 0:
+            return self.by_layer([floor] * self.layers)
+        cut = keys.flatten(1).topk(wanted, sorted=False).values.amin(1)[:, None, None]
+        above, tied = (keys > cut).sum(2), (keys == cut).sum(2)
+        counts = above + tied * (tied.cumsum(1) <= wanted - above.sum(1, keepdim=True))
+        return counts.view(self.layers, self.heads) + floor
+
     def evict_blocks(self, cache_size: int) -> Tensor:
         """[layers, heads]: the entries left when the cheapest blocks of all layers and heads are evicted.
 
         A block's worth of entries costs its largest score. The empty slots count among the cheapest.
         """
-        surplus = self._block_ranks.numel() - blocks_for(cache_size) * self.layers * self.heads
-        return ((self._block_ranks >= surplus).sum(-1) * BLOCK_SIZE).clamp(max=self.length)
+        size, header = self._block
+        if (size, header) not in self._block_ranks:
+            later = self._keys[..., size - header :: size]
+            costs = torch.cat([self._keys[..., :1] + _ABOVE_ALL, later], 2) if header else self._keys[..., ::size]
+            order = costs.flatten().argsort(stable=True)
+            places = torch.arange(len(order), device=self.device)
+            self._block_ranks[size, header] = torch.empty_like(order).scatter_(0, order, places).view(costs.shape)
+        ranks = self._block_ranks[size, header]  # [layers, heads, blocks]: from the cheapest of all, 0, upwards
+        kept = (ranks >= ranks.numel() - self._total_blocks(cache_size)).sum(-1)
+        return (kept * size - header if header else kept * size).clamp(max=self.length)
 
     def round_to_blocks(self, counts: Tensor, cache_size: int) -> Tensor:
         """The nearest counts that fill exactly the blocks of `cache_size` entries in every head."""
-        least, most = max(blocks_for(self.protected), 1), blocks_for(self.length)
-        wanted = counts.flatten().double() / BLOCK_SIZE
+        size, header = self._block
+        least, most = (-(-(entries + header) // size) for entries in (max(self.protected, 1), self.length))
+        wanted = (counts.flatten().double() + header) / size
         blocks = wanted.round().clamp(least, most)
-        total = min(max(blocks_for(cache_size), least), most) * len(blocks)
+        total = min(max(self._total_blocks(cache_size), least * len(blocks)), most * len(blocks))
         while missing := total - int(blocks.sum()):
             step = 1 if missing > 0 else -1
             movable = (blocks != (most if step > 0 else least)).nonzero()[:, 0]
             furthest = ((blocks - wanted) * step)[movable].argsort(stable=True)
             blocks[movable[furthest[: abs(missing)]]] += step
-        return (blocks.long() * BLOCK_SIZE).clamp(max=self.length).view_as(counts)
+        return (blocks.long() * size - header).clamp(max=self.length).view_as(counts)
+
+    @property
+    def _block(self) -> tuple[int, int]:
+        """The places of a block, and those of a head's first block that hold no entry."""
+        return (self.form.per_block, HEADER) if self.form else (BLOCK_SIZE, 0)
+
+    def _total_blocks(self, cache_size: int) -> int:
+        heads = self.layers * self.heads
+        return (
+            max((cache_size + HEADER) * heads // self.form.per_block, heads)
+            if self.form
+            else blocks_for(cache_size) * heads
+        )
 
     @cached_property
     def _layer_ranks(self) -> Tensor:
@@ -96,12 +145,3 @@ class Ranking:
             order = keys[run].flatten(1).argsort(descending=True, stable=True)
             ranks[run].flatten(1).scatter_(1, order, places.expand_as(order))
         return ranks
-
-    @cached_property
-    def _block_ranks(self) -> Tensor:
-        """[layers, heads, blocks]: from the cheapest block of all, 0, upwards."""
-        costs = self._keys[..., ::BLOCK_SIZE]
-        order = costs.flatten().argsort(stable=True)
-        return (
-            torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=self.device)).view(costs.shape)
-        )

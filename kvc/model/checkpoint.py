@@ -11,7 +11,7 @@ from transformers import AutoTokenizer
 from kvc.errors import KVCError
 from kvc.model import text, unheeded
 from kvc.model.adapter import ADAPTER_CONFIG, Adapter
-from kvc.model.configuration import build_config, quiet_transformers, read_shape, rescued_rope_base
+from kvc.model.configuration import build_config, quiet_transformers, read_shape, rescued_rope_base, text_part
 from kvc.model.files import Files, http_status
 from kvc.model.hashes import fingerprint, whole_hash
 
@@ -45,8 +45,11 @@ class Checkpoint:
         self.trust_remote_code, self.overrides = trust_remote_code, dict(overrides or {})
         self.revision = None if self.is_local else revision
         self.tokenizer_revision = None if self.is_local else tokenizer_revision or revision
-        self._written = self.files.read_json("config.json") or {}
+        whole = self.files.read_json("config.json") or {}
+        self._written = text_part(whole)
+        self.is_multimodal = self._written is not whole
         self.config = build_config(self._written, self.overrides)
+        self.config.name_or_path = self.name
         self.shape = read_shape(self.config)
         self.rescued_rope_base = rescued_rope_base(self._written)
         self._generation = self.files.read_json(_GENERATION)
@@ -107,6 +110,8 @@ class Checkpoint:
         if self.tokenizer is not None:
             settings = self._tokenizer_files.read_json("tokenizer_config.json") or {}
             found |= unheeded.in_tokenizer_settings(settings, self.tokenizer)
+        if self.is_multimodal:
+            found["text model"] = "Only the checkpoint's language model is loaded, without its vision or audio parts."
         if _GENERATION in self.files.out_of_reach:
             found["end tokens"] = (
                 f"{_GENERATION} is not cached and the hub is out of reach, so any end tokens that only it names are "

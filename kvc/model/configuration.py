@@ -2,16 +2,19 @@
 
 import contextlib
 import copy
+import dataclasses
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from transformers import CONFIG_MAPPING
+from transformers import CONFIG_MAPPING, MODEL_FOR_CAUSAL_LM_MAPPING
 from transformers.utils import logging as transformers_logging
 
-from kvc.errors import KVCError, unknown
+from kvc.errors import KVCError, first_line, unknown
 from kvc.shape import ModelShape
 
-FAMILIES = ("llama", "mistral", "qwen2", "qwen3", "gpt2")
+FUSED_FAMILIES = ("llama", "mistral", "qwen2", "qwen3", "gpt2")  # the others run on transformers' own layers
+_FUSED_ROPES = ("default", "linear", "dynamic", "yarn", "llama3")
 _ROPE_BLOCKS = ("rope_parameters", "rope_scaling")
 _ROPE_KEYS = (
     "rope_theta", "rope_type", "type", "factor", "original_max_position_embeddings", "attention_factor", "beta_fast",
@@ -34,10 +37,16 @@ def quiet_transformers() -> Iterator[None]:
 def build_config(written: dict[str, Any], overrides: Mapping[str, Any]) -> Any:
     family = written.get("model_type")
     if not isinstance(family, str) or family not in CONFIG_MAPPING:
-        raise _unsupported(family or "with no model_type in its config.json", "is of an unsupported family")
+        cause = f"is of the type {family}" if family else "has no model_type in its config.json"
+        raise KVCError(f"This model {cause}, which the installed transformers does not support. Upgrade transformers.")
     if family == "mistral" and "layer_types" in written:  # as transformers reads it
         family = "ministral"
-    kind, fields = CONFIG_MAPPING[family], _with_one_rope_block(written)
+    kind, fields = CONFIG_MAPPING[family], copy.deepcopy(written)
+    touches_rope = any(key.startswith("rope_") for key in overrides)
+    if family in FUSED_FAMILIES or ((touches_rope or rescued_rope_base(written)) and _has_one_rope(kind)):
+        fields = _with_one_rope_block(written)
+    elif touches_rope:
+        raise KVCError(f"Each kind of {family}'s layers has a RoPE of its own. Edit a copy of its config.json instead.")
     for key, value in overrides.items():
         _override(fields, kind, key, copy.deepcopy(value))
     try:
@@ -48,6 +57,19 @@ def build_config(written: dict[str, Any], overrides: Mapping[str, Any]) -> Any:
         raise KVCError(
             f"transformers refuses this config: {' '.join(str(error).split())[:250]} Check {place}."
         ) from error
+
+
+def text_part(written: dict[str, Any]) -> dict[str, Any]:
+    """Of a multimodal checkpoint's config, the language model's. Any other config is returned as it is."""
+    if not isinstance(text := written.get("text_config"), dict):
+        return written
+    text_type = text.get("model_type") or build_config(written, {}).get_text_config().model_type
+    shared = ("tie_word_embeddings", "eos_token_id", "quantization_config", "is_encoder_decoder")
+    return text | {name: written[name] for name in shared if written.get(name) is not None} | {"model_type": text_type}
+
+
+def _has_one_rope(kind: Any) -> bool:
+    return "rope_theta" in (getattr(kind(), "rope_parameters", None) or {})
 
 
 def rescued_rope_base(written: dict[str, Any]) -> float | None:
@@ -102,21 +124,63 @@ def _override(fields: dict[str, Any], kind: Any, key: str, value: Any) -> None:
 
 
 def read_shape(config: Any) -> ModelShape:
-    _refuse_unsupported(config)
-    heads, hidden = config.num_attention_heads, config.hidden_size
-    layer_types = getattr(config, "layer_types", None)
-    slides = layer_types is None or "sliding_attention" in layer_types
-    return ModelShape(
-        layers=config.num_hidden_layers,
-        query_heads=heads,
-        kv_heads=getattr(config, "num_key_value_heads", None) or heads,
-        head_dim=getattr(config, "head_dim", None) or hidden // heads,
-        max_positions=_positions(config),
-        hidden_size=hidden,
-        mlp_size=getattr(config, "intermediate_size", None) or config.n_inner or 4 * hidden,
-        vocab_size=config.vocab_size,
-        sliding_window=getattr(config, "sliding_window", None) if slides else None,
+    try:
+        if cause := _obstacle(config):
+            raise refusal(config, cause)
+        heads, hidden, layers = config.num_attention_heads, config.hidden_size, config.num_hidden_layers
+        kv_heads = getattr(config, "num_key_value_heads", None) or heads
+        if getattr(config, "multi_query", False) and not getattr(config, "new_decoder_architecture", False):
+            kv_heads = 1
+        sizes: Any = [
+            layers,
+            heads,
+            kv_heads,
+            getattr(config, "head_dim", None) or hidden // heads,
+            _positions(config),
+            hidden,
+        ]
+        sizes += [_mlp_size(config), config.vocab_size]
+        if not all(isinstance(size, int) and size > 0 for size in sizes) or heads % kv_heads:
+            raise TypeError(sizes)
+    except KVCError:
+        raise
+    except Exception as error:  # transformers raises for a field that differs from layer to layer
+        raise refusal(
+            config, "does not state one number of layers, heads and positions for all of its layers"
+        ) from error
+    window, kinds = getattr(config, "sliding_window", None) or None, getattr(config, "layer_types", None)
+    sliding = tuple(i for i in range(layers) if not kinds or kinds[i] == "sliding_attention") if window else ()
+    rope = getattr(config, "rope_parameters", None) or {}
+    switch = rope.get("original_max_position_embeddings") or getattr(config, "original_max_position_embeddings", None)
+    return dataclasses.replace(
+        ModelShape(*sizes),
+        sliding_window=window if sliding else None,
+        sliding_layers=sliding if len(sliding) < layers else (),
+        learned_positions=not rope,
+        rope_switch=switch if rope.get("rope_type") == "longrope" else None,
+        fused=runs_fused(config),
     )
+
+
+def runs_fused(config: Any) -> bool:
+    rope = getattr(config, "rope_parameters", None) or {}
+    plain_rope = rope.get("rope_type", "default") in _FUSED_ROPES and rope.get("partial_rotary_factor", 1) == 1
+    return config.model_type in FUSED_FAMILIES and plain_rope
+
+
+def refusal(config: Any, cause: str) -> KVCError:
+    return KVCError(
+        f"This model ({config.model_type}) {cause}. Use a decoder whose attention is a softmax over cached keys and "
+        "values; docs/models.md lists the types that run."
+    )
+
+
+def _mlp_size(config: Any) -> int:
+    """The widest that a token's activations get, in all of its experts together."""
+    stated = (getattr(config, name, None) for name in ("intermediate_size", "n_inner", "ffn_dim"))
+    dense = next((size for size in stated if isinstance(size, int)), 4 * config.hidden_size)
+    expert, active = getattr(config, "moe_intermediate_size", dense), getattr(config, "num_experts_per_tok", 1)
+    return max(dense, expert * active) if isinstance(expert, int) and isinstance(active, int) else dense
 
 
 def _positions(config: Any) -> int:
@@ -128,24 +192,30 @@ def _positions(config: Any) -> int:
     return max(stated, int(trained * rope["factor"]))
 
 
-def _refuse_unsupported(config: Any) -> None:
-    rope = getattr(config, "rope_parameters", None) or {}
+def _obstacle(config: Any) -> str | None:
+    """What can be told before any weights are downloaded. `proof.py` finds the rest."""
     if getattr(config, "is_encoder_decoder", False) or getattr(config, "add_cross_attention", False):
-        cause = "is an encoder-decoder"
-    elif getattr(config, "attn_logit_softcapping", None) or getattr(config, "final_logit_softcapping", None):
-        cause = "uses soft-capping"
-    elif config.model_type not in FAMILIES:
-        cause = "is of another family, which is unsupported"
-    elif getattr(config, "is_causal", True) is False or getattr(config, "use_bidirectional_attention", False):
-        cause = "attends in both directions"
-    elif rope.get("rope_type") == "longrope" or rope.get("partial_rotary_factor", 1) != 1:
-        cause = "uses LongRoPE or partial RoPE"
-    elif rope.get("rope_type", "default") not in ("default", "linear", "dynamic", "yarn", "llama3"):
-        cause = f"scales RoPE in an unknown way ({rope['rope_type']})"
-    else:
-        return
-    raise _unsupported(config.model_type, cause)
-
-
-def _unsupported(family: Any, cause: str) -> KVCError:
-    return KVCError(f"This model ({family}) {cause}. Use a decoder of the types {', '.join(FAMILIES)}.")
+        return "is an encoder-decoder"
+    if type(config) not in MODEL_FOR_CAUSAL_LM_MAPPING:
+        return "is no causal language model"
+    if getattr(config, "is_causal", True) is False or getattr(config, "use_bidirectional_attention", False) is True:
+        return "attends in both directions"
+    if getattr(config, "kv_lora_rank", None):
+        return "has latent attention"
+    if config.model_type in FUSED_FAMILIES:
+        return None
+    try:
+        kind = MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
+    except Exception as error:  # its module may need a package
+        return f"cannot be imported from transformers ({first_line(error)[:100]})"
+    source = vars(sys.modules[kind.__module__])
+    others = set(getattr(config, "layer_types", None) or ()) - {"full_attention", "sliding_attention"}
+    if getattr(kind, "_is_stateful", False) or others & {"linear_attention", "mamba", "conv", "hybrid"}:
+        return "has state-space, linear or convolutional layers"
+    if others:
+        return f"has layers of the kind {min(map(str, others))}"
+    if getattr(config, "alibi", any("alibi" in name for name in source) and not hasattr(config, "rope_parameters")):
+        return "uses ALiBi"
+    if "ALL_ATTENTION_FUNCTIONS" not in source:
+        return "has an attention of its own, which transformers does not let us replace"
+    return None

@@ -17,13 +17,17 @@ from kvc.kernels.products import Layer, Product, SideBySide
 from kvc.kernels.transfer import upload
 from kvc.model.fp8 import Fp8Linear, is_fp8_model
 from kvc.model.rotary import Rotary
+from kvc.model.runner import Rotation
 from kvc.shape import ModelShape
-
-Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
 
 
 class Block(Protocol):
     scale: float
+    attention_norm: Layer
+    qkv: Product
+    out: Product
+    head_norms: tuple[Tensor, ...] = ()
+    epsilon: float = 0.0
 
     def project(self, hidden: Tensor, rotation: Rotation) -> tuple[Tensor, HeadTransform]:
         """Queries, keys and values side by side, and what is still to be done to them."""
@@ -37,16 +41,19 @@ class Decoder:
     embed: Callable[[Tensor], tuple[Tensor, Rotation]]  # from a host tensor [3, tokens]: ids, positions, RoPE lengths
     blocks: list[Block]
     head: Layer  # from hidden states to logits
+    rotary: Rotary | None
 
 
 def build_decoder(model: Any, shape: ModelShape, kernels: Kernels, device: torch.device, dtype: torch.dtype) -> Decoder:
     """Takes the weights out of `model` and packs them on the device, a layer at a time: none is held twice."""
     base, embeddings_on_host = model.base_model, is_fp8_model(model)
 
+    rotary = None if model.config.model_type == "gpt2" else Rotary(base.rotary_emb, device)
+
     def placed(module: Any) -> Any:
         return module.to(device, dtype)
 
-    if model.config.model_type == "gpt2":
+    if rotary is None:
         tokens, places, norm = map(placed, (base.wte, base.wpe, base.ln_f))
         blocks: list[Block] = [Gpt2Block(placed(base.h.pop(0)), shape, kernels) for _ in range(shape.layers)]
 
@@ -55,7 +62,7 @@ def build_decoder(model: Any, shape: ModelShape, kernels: Kernels, device: torch
             return tokens(token_ids) + places(positions), ()
     else:
         tokens = base.embed_tokens if embeddings_on_host else placed(base.embed_tokens)
-        rotary, norm = Rotary(base.rotary_emb, device), _rms_norm(placed(base.norm), kernels)
+        norm = _rms_norm(placed(base.norm), kernels)
         blocks = [LlamaBlock(placed(base.layers.pop(0)), kernels) for _ in range(shape.layers)]
 
         def embed(inputs: Tensor) -> tuple[Tensor, Rotation]:
@@ -64,10 +71,10 @@ def build_decoder(model: Any, shape: ModelShape, kernels: Kernels, device: torch
             return hidden, rotary(positions, lengths, dtype)
 
     to_logits = _linear(kernels, placed(model.lm_head))
-    return Decoder(embed, blocks, lambda hidden: to_logits(norm(hidden)))
+    return Decoder(embed, blocks, lambda hidden: to_logits(norm(hidden)), rotary)
 
 
-class LlamaBlock:
+class LlamaBlock(Block):
     """Llama, Mistral, Qwen2 and Qwen3."""
 
     def __init__(self, layer: Any, kernels: Kernels) -> None:
@@ -93,7 +100,7 @@ class LlamaBlock:
         self.down.add_to(hidden, self.gate(self.gate_up(self.mlp_norm(hidden))))
 
 
-class Gpt2Block:
+class Gpt2Block(Block):
     def __init__(self, layer: Any, shape: ModelShape, kernels: Kernels) -> None:
         attention, mlp = layer.attn, layer.mlp
         self.scale = shape.head_dim**-0.5 if attention.scale_attn_weights else 1.0
@@ -118,7 +125,8 @@ class Gpt2Block:
 def _linear(kernels: Kernels, *modules: Any) -> Product:
     if not any(isinstance(module, Fp8Linear) for module in modules):
         return kernels.linear([module.weight for module in modules], [module.bias for module in modules])
-    return SideBySide([m.on(kernels) if isinstance(m, Fp8Linear) else m for m in modules])  # each has its own scales
+    layers = [m.on(kernels) if isinstance(m, Fp8Linear) else m for m in modules]  # each has its own scales
+    return SideBySide(layers, [m.widened if isinstance(m, Fp8Linear) else m.weight.detach for m in modules])
 
 
 def _rms_norm(module: Any, kernels: Kernels) -> Layer:

@@ -18,26 +18,29 @@ from transformers import AutoModelForCausalLM
 from kvc.errors import KVCError, first_line
 from kvc.kernels.interface import Kernels
 from kvc.kernels.products import Layer
+from kvc.model.configuration import runs_fused
 
 FP8 = torch.float8_e4m3fn
 _LARGEST = torch.finfo(FP8).max
 
 
 def is_fp8(config: Any) -> bool:
-    """False without quantisation; refuses any other kind."""
+    """False without quantisation, or where transformers' own layers read it. Refuses any other kind."""
     scheme = getattr(config, "quantization_config", None)
-    if not scheme:
+    if not scheme or not (runs_fused(config) or scheme.get("quant_method") == "compressed-tensors"):
         return False
     groups = (scheme.get("config_groups") or {}).values()
     weights = [group.get("weights") or {} for group in groups]
     kinds = {(w.get("type"), w.get("num_bits"), w.get("strategy")) for w in weights}
     plain = not scheme.get("kv_cache_scheme") and not scheme.get("transform_config")
     supported = kinds and kinds <= {("float", 8, "tensor"), ("float", 8, "channel")}
-    if scheme.get("quant_method") == "compressed-tensors" and supported and plain and config.model_type != "gpt2":
+    has_blocks = runs_fused(config) and config.model_type != "gpt2"
+    if scheme.get("quant_method") == "compressed-tensors" and supported and plain and has_blocks:
         return True
     raise KVCError(
         f"This model's quantisation ({scheme.get('quant_method')}) is not supported. Use an unquantised "
-        "checkpoint, or compressed-tensors FP8 with scales per tensor or channel and an unquantised cache."
+        "checkpoint, or a Llama, Mistral or Qwen in compressed-tensors FP8, with scales per tensor or channel "
+        "and an unquantised cache."
     )
 
 
@@ -67,6 +70,9 @@ class Fp8Linear(nn.Module):
             return out if self.bias is None else out.add_(self.bias)
 
         return widening_product
+
+    def widened(self) -> Tensor:
+        return self.weight.float() * self.weight_scale
 
     def scaled_product(self, x: Tensor) -> Tensor:
         scale = self.input_scale

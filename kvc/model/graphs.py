@@ -21,6 +21,7 @@ from kvc.cache.tables import allocate_caches
 from kvc.errors import first_line
 from kvc.kernels.heads import PagedHeads, Projections
 from kvc.kernels.interface import Kernels
+from kvc.kernels.narrow import NarrowForm
 from kvc.model.runner import ModelRunner, StepInputs, StepResult
 from kvc.shape import BLOCK_SIZE, ModelShape
 
@@ -37,6 +38,7 @@ class GraphNeeds:
     sequences: int
     cache_heads: int
     records_queries: bool
+    density: int = 0  # bounds the narrow entries that take the room of a wide one; 0 if there are none
 
     def cover(self, other: GraphNeeds) -> bool:
         return all(map(operator.ge, astuple(self), astuple(other)))
@@ -89,14 +91,17 @@ class Stepper:
             self._graphs = {}
             self.say("graphs", f"{fault}. The run goes on without CUDA graphs; engine.eager=true skips this trial.")
 
-    def step(self, batch: CacheBatch, feeds: Sequence[Feed], step: Step, records_queries: bool) -> StepResult:
-        inputs = StepInputs(*self.runner.embed(feeds), step.slots, step.heads)
+    def step(
+        self, batches: Sequence[CacheBatch], feeds: Sequence[Feed], steps: Sequence[Step], records_queries: bool
+    ) -> StepResult:
+        """`batches` and `steps` lie beside the shape's parts."""
+        inputs = StepInputs(*self.runner.embed(feeds), [(step.slots, step.heads) for step in steps])
         size = self._covering_size(inputs, len(feeds))
         if size is None:
-            layers = self.runner.shape.layers if records_queries else 1
-            return self.runner.step(inputs, self.pool, self.runner.projections(inputs.hidden, layers))
-        table, starts = batch.packed_table(step)
-        return self._replay(size, replace(inputs, heads=replace(step.heads, table=table, starts=starts)))
+            return self.runner.step(inputs, self.pool, self.runner.step_room(len(inputs.hidden), records_queries))
+        packed = [(step, *batch.packed_table(step)) for batch, step in zip(batches, steps, strict=True)]
+        parts = [(step.slots, replace(step.heads, table=table, starts=starts)) for step, table, starts in packed]
+        return self._replay(size, replace(inputs, parts=parts))
 
     def _covering_size(self, inputs: StepInputs, sequences: int) -> int | None:
         if not self._graphs:
@@ -106,7 +111,10 @@ class Stepper:
             reason = "feed a sequence several tokens, as hidden questions and fidelity do,"
         elif size is None:
             reason = f"have more than {max(self._graphs)} sequences"
-        elif (inputs.heads.entries or 0) > (self._graphs[size][0].heads.entries or 0):
+        elif any(
+            (heads.entries or 0) > (room.entries or 0)
+            for (_, heads), (_, room) in zip(inputs.parts, self._graphs[size][0].parts, strict=True)
+        ):
             reason = f"find over {LAYER_SHARE} times its share of the pool in one layer"
         else:
             return size
@@ -116,32 +124,33 @@ class Stepper:
     def _capture_all(self, needs: GraphNeeds, capture: Capture) -> None:
         shape, runner, sizes = self.runner.shape, self.runner, needs.batch_sizes()
         hidden, rotation = runner.embed([Feed([0], 0)] * sizes[-1])
-        room = runner.projections(hidden, shape.layers if needs.records_queries else 1)
-        largest = _padding(shape, self.pool, sizes[-1] * needs.cache_heads)
-        slots = largest.starts.new_full(
-            (shape.layers, sizes[-1], shape.kv_heads, needs.cache_heads // shape.kv_heads), -1
-        )
+        room, largest = runner.step_room(sizes[-1], needs.records_queries), []
+        for part, heads in zip(shape.parts, (needs.cache_heads, shape.kv_heads), strict=False):
+            padding = _padding(part, self.pool, sizes[-1] * heads, needs.density * (part is shape.seen))
+            slots = padding.starts.new_full((part.layers, sizes[-1], shape.kv_heads, heads // shape.kv_heads), -1)
+            largest.append((slots, padding, heads))
         for size in reversed(sizes):  # the smaller graphs then fit in the memory of the largest
-            own = slice(size * needs.cache_heads)
-            heads = replace(
-                largest, starts=largest.starts[:, own], lengths=largest.lengths[:, own], readers=largest.readers[own]
-            )
-            inputs = StepInputs(hidden[:size], tuple(part[:size] for part in rotation), slots[:, :size], heads)
+            parts = [(slots[:, :size], _first_readers(padding, size * heads)) for slots, padding, heads in largest]
+            inputs = StepInputs(hidden[:size], tuple(part[:size] for part in rotation), parts)
             out = Projections(room.query[:, :size], room.key[:, :size], room.value[:size])
             replay = capture(functools.partial(runner.step, inputs, self.pool, out))
             self._graphs = {size: (inputs, out, replay)} | self._graphs
 
     def _replay(self, size: int, inputs: StepInputs) -> StepResult:
         static, room, replay = self._graphs[size]
-        heads, tokens, readers = inputs.heads, len(inputs.hidden), len(inputs.heads.readers)
+        tokens = len(inputs.hidden)
         for buffer, rows in zip((static.hidden, *static.rotation), (inputs.hidden, *inputs.rotation), strict=True):
             buffer[:tokens] = rows
         static.hidden[tokens:].zero_()
-        static.slots.fill_(-1)[:, :tokens, :, : inputs.slots.shape[3]] = inputs.slots
-        static.heads.table[: len(heads.table)] = heads.table
-        static.heads.starts[:, :readers] = heads.starts
-        static.heads.lengths.zero_()[:, :readers] = heads.lengths
-        static.heads.readers[:readers] = heads.readers
+        for (static_slots, static_heads), (slots, heads) in zip(static.parts, inputs.parts, strict=True):
+            readers = len(heads.readers)
+            static_slots.fill_(-1)[:, :tokens, :, : slots.shape[3]] = slots
+            static_heads.table[: len(heads.table)] = heads.table
+            static_heads.starts[:, :readers] = heads.starts
+            static_heads.lengths.zero_()[:, :readers] = heads.lengths
+            static_heads.readers[:readers] = heads.readers
+            if static_heads.spans is not None:
+                static_heads.spans[:, :readers] = 0 if heads.spans is None else heads.spans
         replay()
         self.replays += 1
         return StepResult(static.hidden[:tokens], room.query[:, :tokens], room.key[:, :tokens])
@@ -152,27 +161,38 @@ class Stepper:
         room = pool.size // shape.blocks(1) * BLOCK_SIZE
         size = max(size for size in self._graphs if size <= max(min(room // (3 * BLOCK_SIZE), 4), 1))
         longest = min(room // size, 3 * BLOCK_SIZE, shape.context) - 1
-        lengths = [np.full((shape.layers, shape.kv_heads), longest - 5 * index) for index in range(size)]
-        batch = CacheBatch(allocate_caches(pool, lengths, [n + 1 for n in lengths])[0], shape)
         feeds = [Feed([(index + 1) % shape.vocab_size], longest, 2 * (index % 2 == 0)) for index in range(size)]
-        step = batch.append(feeds, batch.demand(feeds))
+        batches = []
+        for part in shape.parts:
+            lengths = [np.full((part.layers, part.kv_heads), longest - 5 * index) for index in range(size)]
+            batches.append(CacheBatch(allocate_caches(pool, lengths, [n + 1 for n in lengths])[0], part))
+        steps = [batch.append(feeds, batch.demand(feeds)) for batch in batches]
+        written = torch.cat([step.slots.flatten() for step in steps])
         used = slice(pool.used * BLOCK_SIZE)  # an empty pool hands out its first blocks
 
         def outcome(stepper: Stepper) -> list[torch.Tensor]:
             generator = torch.Generator(pool.device).manual_seed(0)
             pool.keys[used].normal_(generator=generator), pool.values[used].normal_(generator=generator)
             pool.scores[used] = 0
-            hidden, written = stepper.step(batch, feeds, step, False).hidden, step.slots.flatten()
+            hidden = stepper.step(batches, feeds, steps, False).hidden
             return [x.float().clone() for x in (hidden, pool.keys[written], pool.values[written], pool.scores[used])]
 
         pairs = zip(outcome(self), outcome(Stepper(self.runner, pool)), strict=True)
         return float(torch.stack([(replayed - eager).norm() / eager.norm() for replayed, eager in pairs]).max())
 
 
-def _padding(shape: ModelShape, pool: BlockPool, readers: int) -> PagedHeads:
+def _padding(part: ModelShape, pool: BlockPool, readers: int, density: int) -> PagedHeads:
     def zeros(*size: int, dtype: torch.dtype = torch.int32) -> torch.Tensor:
         return torch.zeros(size, dtype=dtype, device=pool.device)
 
-    entries = LAYER_SHARE * pool.size * BLOCK_SIZE // shape.layers
-    starts, lengths = zeros(shape.layers, readers, dtype=torch.int64), zeros(shape.layers, readers)
-    return PagedHeads(zeros(pool.size), starts, lengths, zeros(readers, 3), entries, shape.group_size, entries, entries)
+    entries = LAYER_SHARE * pool.size * BLOCK_SIZE * max(density, 1) // part.layers
+    starts, lengths = zeros(part.layers, readers, dtype=torch.int64), zeros(part.layers, readers)
+    spans = zeros(part.layers, readers, 4) if density or part.sliding_window else None
+    forms = (NarrowForm(4, 4, part.head_dim),) * bool(density)  # the Triton kernels take any form as data
+    bounds = entries, part.group_size, entries, entries
+    return PagedHeads(zeros(pool.size), starts, lengths, zeros(readers, 3), *bounds, None, spans, forms)
+
+
+def _first_readers(heads: PagedHeads, count: int) -> PagedHeads:
+    own = {"starts": heads.starts[:, :count], "lengths": heads.lengths[:, :count], "readers": heads.readers[:count]}
+    return replace(heads, spans=None if heads.spans is None else heads.spans[:, :count], **own)  # type: ignore[arg-type]

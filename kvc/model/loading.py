@@ -17,26 +17,38 @@ from kvc.model.fp8 import is_fp8, load_fp8
 
 _SAVED_BUFFERS = (".attn.bias", ".attn.masked_bias", ".inv_freq")  # masks and tables that older versions saved
 _STORED_DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
+_TEXT_MODEL_NAMES = {
+    r"^(?:model\.)?language_model\.(?:model\.)?(?!lm_head)": "model.",
+    r"^language_model\.lm_head": "lm_head",
+}
 _FIELDS_THAT_DROP_TENSORS = {"num_hidden_layers", "n_layer", "attention_bias", "mlp_bias"}
 
 
 def load_model(
-    checkpoint: Checkpoint, dtype: torch.dtype, device: torch.device, say: Callable[[str, str], None]
+    checkpoint: Checkpoint,
+    dtype: torch.dtype,
+    device: torch.device,
+    say: Callable[[str, str], None],
+    fused: bool = True,
 ) -> Any:
-    """Plain weights stay on the host, mapped from their files where that is possible, until they are packed.
+    """For our `fused` blocks, plain weights stay on the host, mapped if possible, until they are packed.
 
     transformers would load them into one segment of a GPU's memory, which packing would leave full of holes.
     """
     quantised = is_fp8(checkpoint.config)
     if quantised and checkpoint.adapter:
         raise KVCError("An adapter cannot be merged into FP8 weights. Set model.path to the unquantised model.")
+    if quantised and not fused:
+        raise KVCError("An FP8 checkpoint runs on our own blocks only. Drop engine.fused=false.")
     files = checkpoint.weight_files()
     with checkpoint.files.explained():
         if quantised:
             model, report = load_fp8(files, checkpoint.config, dtype, device, say)
+        elif not fused:
+            model, report = _load_plain(files, checkpoint, dtype, device)
         else:
             as_stored = device.type != "cpu" and not checkpoint.adapter and _stored_dtype(files)
-            model, report = _load_plain(files, checkpoint.config, as_stored or dtype, torch.device("cpu"))
+            model, report = _load_plain(files, checkpoint, as_stored or dtype, torch.device("cpu"))
     if missing := sorted(report["missing_keys"]):
         raise KVCError(f"{checkpoint.name} has no weights for {missing[0]}. Name a whole causal language model.")
     if mismatched := sorted(report["mismatched_keys"]):
@@ -60,21 +72,26 @@ def _stored_dtype(files: list[Path]) -> torch.dtype | None:
     return _STORED_DTYPES.get(kinds.pop()) if len(kinds) == 1 else None
 
 
-def _load_plain(files: list[Path], config: Any, dtype: torch.dtype, device: torch.device) -> tuple[Any, dict[str, Any]]:
+def _load_plain(
+    files: list[Path], checkpoint: Checkpoint, dtype: torch.dtype, device: torch.device
+) -> tuple[Any, dict[str, Any]]:
     # A folder of links shows transformers these weights, and none of the other files that it would act on.
     with tempfile.TemporaryDirectory() as folder, quiet_transformers():
         for path in files:
             (Path(folder) / path.name).symlink_to(path.resolve())
         (Path(folder) / "generation_config.json").write_text("{}")
-        return AutoModelForCausalLM.from_pretrained(
+        model, report = AutoModelForCausalLM.from_pretrained(
             folder,
-            config=copy.deepcopy(config),
+            config=copy.deepcopy(checkpoint.config),
+            key_mapping=_TEXT_MODEL_NAMES if checkpoint.is_multimodal else None,
             dtype=dtype,
             device_map=device,
             output_loading_info=True,
             ignore_mismatched_sizes=True,  # they are refused from the report
             trust_remote_code=False,
         )
+    model.config.name_or_path = checkpoint.name
+    return model, report
 
 
 def _account_for_surplus(
@@ -82,6 +99,9 @@ def _account_for_surplus(
 ) -> None:
     surplus = sorted(name for name in names if not name.endswith(_SAVED_BUFFERS))
     parts = {name for module in (model, model.base_model) for name, _ in module.named_children()}
+    if checkpoint.is_multimodal:  # its notice has said that the other towers are left out
+        towers = {name for name, _ in model.base_model.named_children()} | {"lm_head"}
+        surplus = [name for name in surplus if name.removeprefix("model.").partition(".")[0] in towers]
     inside = [name for name in surplus if name.partition(".")[0] in parts]
     if inside and not checkpoint.overrides.keys() & _FIELDS_THAT_DROP_TENSORS:
         raise KVCError(

@@ -1,5 +1,8 @@
 """Rotary embeddings that keep no state, so a sequence's rotation never depends on its batch or on what ran before."""
 
+import contextlib
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -30,3 +33,40 @@ class Rotary:
         return torch.where(
             lengths > self.trained, 1 / (self.base * stretch ** (dim / (dim - 2))) ** exponents, self.frequencies
         )
+
+
+@contextlib.contextmanager
+def give_own_lengths(model: Any, lengths: Tensor) -> Iterator[None]:
+    """transformers' rotary modules take a sequence's length from the largest position in the batch.
+
+    Within this they take it from `lengths`, a host tensor with one for each token.
+    """
+    modules = _length_dependent(model)
+    for module in modules:
+        module.forward = functools.partial(_by_length, module, lengths)
+    try:
+        yield
+    finally:
+        for module in modules:
+            module.__dict__.pop("forward", None)
+
+
+def _length_dependent(model: Any) -> list[Any]:
+    if "_kvc_rotaries" not in vars(model):
+        kinds = ((module, str(getattr(module, "rope_type", ""))) for module in model.modules())
+        vars(model)["_kvc_rotaries"] = [module for module, kind in kinds if "dynamic" in kind or "longrope" in kind]
+    return vars(model)["_kvc_rotaries"]
+
+
+def _by_length(module: Any, lengths: Tensor, x: Tensor, position_ids: Tensor, *rest: Any, **options: Any) -> Any:
+    forward = functools.partial(type(module).forward, module, x)
+    if "dynamic" in str(module.rope_type):  # it is the same for all lengths up to the trained one
+        lengths = lengths.where(lengths > module.config.max_position_embeddings, 1)
+    parts, rows = [], []
+    for length in lengths.unique().tolist():
+        rows.append((lengths == length).nonzero()[:, 0].to(position_ids.device))
+        forward(position_ids.new_zeros(1, 1), *rest, **options)  # makes it forget the longest sequence so far
+        positions = torch.cat([position_ids[:, rows[-1]], position_ids.new_full((1, 1), max(length - 1, 0))], dim=1)
+        parts.append([part[:, :-1] for part in forward(positions, *rest, **options)])
+    order = torch.cat(rows).argsort()
+    return tuple(torch.cat(pieces, dim=1)[:, order] for pieces in zip(*parts, strict=True))

@@ -1,7 +1,14 @@
-"""The two forward passes: the prefill of one prompt, and a step of a batch."""
+"""The forward passes, as the scheduler sees them: a prefill, a replay on top of one, and a step of a batch.
 
-from collections.abc import Sequence
+`fused.py` runs them on our own blocks, and `stock.py` on transformers' layers.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,23 +16,23 @@ from torch import Tensor
 from kvc.cache.batch import Feed
 from kvc.cache.pool import BlockPool
 from kvc.cache.tables import SequenceCache
-from kvc.kernels.heads import PagedHeads, Projections
+from kvc.kernels.heads import AttentionRule, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.statistics import AttentionSum
-from kvc.model.families import Decoder, Rotation
 from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
 
-CHUNK_TOKENS = 1024  # a prefill's products and norms see this many tokens at once
+CHUNK_TOKENS = 1024  # a fused prefill's products and norms see this many tokens at once
+Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
+Observer = Callable[[int, Projections, Any], None]  # from a layer, its projections, and a kvc.methods.layer.Source
 
 
 @dataclass(frozen=True)
 class StepInputs:
     """All that the layers of a step read."""
 
-    hidden: Tensor  # [tokens, hidden]: the embeddings, which the layers change in place
+    hidden: Tensor  # [tokens, ...]: what `embed` gave, which the layers may change in place
     rotation: Rotation
-    slots: Tensor  # [layers, tokens, KV heads, copies]
-    heads: PagedHeads
+    parts: Sequence[tuple[Tensor, PagedHeads]]  # beside shape.parts: slots [layers, tokens, KV heads, copies], heads
 
 
 @dataclass(frozen=True)
@@ -33,67 +40,132 @@ class StepResult:
     """It holds until the next step."""
 
     hidden: Tensor  # [tokens, hidden]
-    queries: Tensor  # [layers, tokens, query heads, head_dim] if they were recorded, and else the last layer's alone
+    queries: Tensor  # [seen layers, tokens, query heads, head_dim] if they were recorded, and else the last's alone
     keys: Tensor
 
 
-class ModelRunner:
-    def __init__(self, decoder: Decoder, shape: ModelShape, kernels: Kernels) -> None:
-        self.decoder, self.shape, self.kernels = decoder, shape, kernels
+class ModelRunner(ABC):
+    softmaxes: list[tuple[float, AttentionRule]]  # each layer's scale and rule
 
-    def logits(self, hidden: Tensor) -> Tensor:
-        return self.decoder.head(hidden)
+    def __init__(
+        self, config: Any, shape: ModelShape, kernels: Kernels, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.config, self.shape, self.kernels, self.device, self.dtype = config, shape, kernels, device, dtype
+
+    @abstractmethod
+    def logits(self, hidden: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def embed(self, feeds: Sequence[Feed]) -> tuple[Tensor, Rotation]: ...
+
+    @abstractmethod
+    def step(self, inputs: StepInputs, pool: BlockPool, room: Projections) -> StepResult: ...
+
+    @abstractmethod
+    def run_prompt(self, prompt: PromptPass) -> Tensor | None:
+        """The last token's hidden state, [1, hidden], unless the pass ends early."""
 
     def prefill(
-        self, token_ids: Sequence[int], cache: SequenceCache, wanted: Sequence[AttentionSum], given: int
+        self,
+        feed: Feed,
+        caches: Sequence[SequenceCache],
+        wanted: Sequence[AttentionSum],
+        observe: Observer | None = None,
     ) -> tuple[Tensor, dict[AttentionSum, Tensor]]:
-        """Fills `cache`. Returns the last token's logits, and each statistic as [layers, query heads, length].
+        """Fills `caches`. Returns the last token's logits, and each statistic as [seen layers, query heads, length]."""
+        prompt = PromptPass(self, feed, caches, wanted, observe)
+        hidden = self.run_prompt(prompt)
+        assert hidden is not None
+        return self.logits(hidden)[0], dict(zip(wanted, prompt.sums, strict=True))
 
-        The first `given` tokens are the prompt; any others were generated before a preemption.
+    def replay(self, feed: Feed, caches: Sequence[SequenceCache], observe: Observer) -> None:
+        """Feeds tokens after a prefilled prompt, and stores none of them."""
+        self.run_prompt(PromptPass(self, feed, caches, (), observe))
+
+    @property
+    def seen_softmaxes(self) -> list[tuple[float, AttentionRule]]:
+        return [softmax for softmax, (part, _) in zip(self.softmaxes, self.shape.places, strict=True) if part == 0]
+
+    def token_table(self, feeds: Sequence[Feed]) -> Tensor:
+        """A host tensor [3, tokens]: ids, positions, and the length that each token's sequence has for its RoPE.
+
+        As in transformers, given tokens count as fed together, and generated ones as fed one by one.
         """
-        shape, length = self.shape, len(token_ids)
-        hidden, rotation = self.embed([Feed(token_ids, 0, given=given)])
-        sums = hidden.new_empty(len(wanted), shape.layers, shape.query_heads, length, dtype=torch.float32)
-        whole, chunks = self.projections(hidden), runs(length, 1, CHUNK_TOKENS)
-        layer_runs = runs(shape.layers, length * shape.kv_heads, ENTRIES_AT_ONCE // 4)
-        all_slots = (slots for run in layer_runs for slots in cache.prompt_slots(run, length)[..., None])
-        for layer, (block, slots) in enumerate(zip(self.decoder.blocks, all_slots, strict=True)):
-            for chunk in chunks:
-                qkv, transform = block.project(hidden[chunk], tuple(part[chunk] for part in rotation))
-                self.kernels.store(qkv, transform, Projections(*(x[chunk] for x in whole)), cache.pool, slots[chunk])
-            last = layer == shape.layers - 1  # nothing reads that layer's other tokens
-            attended, sums[:, layer] = self.kernels.prefill(*whole, block.scale, wanted, last)
-            hidden = hidden[-1:] if last else hidden
-            for chunk in chunks[:1] if last else chunks:
-                block.finish(hidden[chunk], attended[chunk])
-            del attended
-        return self.logits(hidden)[0], dict(zip(wanted, sums, strict=True))
-
-    def embed(self, feeds: Sequence[Feed]) -> tuple[Tensor, Rotation]:
-        """As in transformers, given tokens count as fed together, and generated ones as fed one by one."""
         token_ids = [token for feed in feeds for token in feed.token_ids]
-        positions = [feed.position + i for feed in feeds for i in range(len(feed.token_ids))]
-        lengths = [max(feed.given, feed.position + i + 1) for feed in feeds for i in range(len(feed.token_ids))]
-        return self.decoder.embed(torch.tensor([token_ids, positions, lengths], dtype=torch.int64, device="cpu"))
+        places = [(feed.position + i, feed.given) for feed in feeds for i in range(len(feed.token_ids))]
+        lengths = [given if self.shape.rope_switch else max(given, position + 1) for position, given in places]
+        return torch.tensor([token_ids, [position for position, _ in places], lengths], dtype=torch.int64, device="cpu")
 
-    def projections(self, hidden: Tensor, *layers: int) -> Projections:
+    def projections(self, tokens: int, *layers: int) -> Projections:
         """Room for the queries and keys of so many layers, and for one layer's values."""
-        shape, tokens = self.shape, len(hidden)
+        shape = self.shape
+        sizes = (*layers, tokens, shape.query_heads), (*layers, tokens, shape.kv_heads), (tokens, shape.kv_heads)
         return Projections(
-            hidden.new_empty(*layers, tokens, shape.query_heads, shape.head_dim),
-            hidden.new_empty(*layers, tokens, shape.kv_heads, shape.head_dim),
-            hidden.new_empty(tokens, shape.kv_heads, shape.head_dim),
+            *(torch.empty(*size, shape.head_dim, dtype=self.dtype, device=self.device) for size in sizes)
         )
 
-    def step(self, inputs: StepInputs, pool: BlockPool, room: Projections) -> StepResult:
-        """The layers of a step, and what a CUDA graph covers: nothing here reads from the host or waits for it."""
-        hidden, heads, kernels = inputs.hidden, inputs.heads, self.kernels
-        if kernels.takes_work_lists:
-            heads = replace(heads, work=kernels.list_work(heads))
-        outs = [Projections(query, key, room.value) for query, key in zip(room.query, room.key, strict=True)]
-        layers = zip(self.decoder.blocks, inputs.slots, heads.by_layer(), strict=True)
-        for layer, (block, slots, layer_heads) in enumerate(layers):
-            out = outs[layer % len(outs)]
-            kernels.store(*block.project(hidden, inputs.rotation), out, pool, slots)
-            block.finish(hidden, kernels.paged_attention(out.query, pool, layer_heads, block.scale))
-        return StepResult(hidden, room.query, room.key)
+    def step_room(self, tokens: int, records_queries: bool) -> Projections:
+        """Layers that methods do not see share a last, spare place."""
+        return self.projections(tokens, self.shape.seen.layers + len(self.shape.parts) - 1 if records_queries else 1)
+
+    def step_layers(self, inputs: StepInputs, room: Projections) -> Iterator[tuple[Projections, Tensor, PagedHeads]]:
+        """For each layer: room for its projections, its slots and its heads."""
+        outs, by_part = (
+            [Projections(query, key, room.value) for query, key in zip(room.query, room.key, strict=True)],
+            [],
+        )
+        for slots, heads in inputs.parts:
+            listed = replace(heads, work=self.kernels.list_work(heads)) if self.kernels.takes_work_lists else heads
+            by_part.append(list(zip(slots, listed.by_layer(), strict=True)))
+        for part, place in self.shape.places:
+            yield outs[-1 if part else place % len(outs)], *by_part[part][place]
+
+
+class PromptPass:
+    """What happens at each layer's attention in a prefill, or in a replay, whose feed begins after position 0."""
+
+    def __init__(
+        self,
+        runner: ModelRunner,
+        feed: Feed,
+        caches: Sequence[SequenceCache],
+        wanted: Sequence[AttentionSum],
+        observe: Observer | None,
+    ) -> None:
+        self.runner, self.feed, self.caches, self.wanted, self.observe = runner, feed, caches, wanted, observe
+        self.pool, self.length, shape = caches[0].pool, len(feed.token_ids), runner.shape
+        size = len(wanted), shape.seen.layers, shape.query_heads, self.length
+        self.sums = torch.empty(size, dtype=torch.float32, device=runner.device)
+
+    def slots(self) -> Iterator[Tensor]:
+        """For each layer, [tokens, KV heads, 1]."""
+        by_part = [self._slots_of(*pair) for pair in zip(self.runner.shape.parts, self.caches, strict=True)]
+        return (next(by_part[part]) for part, _ in self.runner.shape.places)
+
+    def attend(self, layer: int, whole: Projections, source: Any, last_only: bool) -> Tensor | None:
+        """None once a replay has shown its last layer."""
+        shape, (part, place) = self.runner.shape, self.runner.shape.places[layer]
+        if before := self.feed.position:
+            held = self.caches[part].prompt_slots(slice(place, place + 1), before - shape.parts[part].dropped(before))[
+                0
+            ]
+            keys, values = (
+                torch.cat([self.pool.keys[held], whole.key]),
+                torch.cat([self.pool.values[held], whole.value]),
+            )
+            whole = Projections(whole.query, keys, values)
+        if self.observe and part == 0:
+            self.observe(layer, whole, source)
+        if before and (part, place) == (0, shape.seen.layers - 1):
+            return None
+        scale, rule = self.runner.softmaxes[layer]
+        attended, sums = self.runner.kernels.prefill(*whole, scale, () if part else self.wanted, last_only, rule)
+        if part == 0 and self.wanted:
+            self.sums[:, place] = sums
+        return attended
+
+    def _slots_of(self, part: ModelShape, cache: SequenceCache) -> Iterator[Tensor]:
+        unstored = self.length if self.feed.position else part.dropped(self.length)
+        for run in runs(part.layers, self.length * part.kv_heads, ENTRIES_AT_ONCE // 4):
+            slots = cache.prompt_slots(run, self.length - unstored)[..., None]
+            yield from torch.nn.functional.pad(slots, (0, 0, 0, 0, unstored, 0), value=-1) if unstored else slots

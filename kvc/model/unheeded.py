@@ -36,7 +36,7 @@ def in_generation_settings(settings: dict[str, Any], file: str) -> dict[str, str
         )
     if settings.get("do_sample"):
         details = _listed(settings, ["do_sample", *(name for name in _SAMPLING if settings.get(name) is not None)])
-        notices["sampling"] = f"{file} asks for sampling ({details}). Answers are decoded greedily here."
+        notices["sampling"] = f"{file} asks for sampling ({details}). Here only sampling.temperature turns it on."
     return notices
 
 

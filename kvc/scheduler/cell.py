@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from kvc.cache.selection import Selection
+from kvc.kernels.narrow import NarrowForm
 from kvc.methods.base import Method, Triggers
 from kvc.methods.prompt import Draft
 from kvc.request import Request
@@ -52,16 +53,30 @@ class Cell:
     """One way to compress the prompt. All cells that keep the whole prompt are one, without a method."""
 
     method: Method | None = None
-    budget: int = 0
+    budget: int = 0  # in entries, narrow or wide
     draft_lengths: tuple[int, ...] = ()
     selection: Selection | None = None  # None with a method: still to be chosen
     drafts: list[Draft] = field(default_factory=list)
     kv_blocks: int = 0  # right after the prompt was compressed
     open_replies: int = 0
+    form: NarrowForm | None = None
+    keeps_all: bool = False  # it only narrows, and so needs no scores
+    kept: Tensor | None = None
 
     @property
     def triggers(self) -> Triggers | None:
         return self.method.triggers() if self.method else None
+
+    @property
+    def is_recut(self) -> bool:
+        """Whether its triggers rebuild its cache, where KV-Compress's evict blocks in place."""
+        if self.method is None or (triggers := self.triggers) is None:
+            return False
+        return bool(self.form or not triggers.power or self.method.defines("rescore"))
+
+    @property
+    def is_rewritten(self) -> bool:
+        return self.method is not None and self.method.defines("rewrite") and not self.keeps_all
 
 
 @dataclass(eq=False)
@@ -77,6 +92,7 @@ class Reply:
     step_kl: list[float] | None = None
     agreements: int = 0
     peak_blocks: int = 0
+    peak_halves: int = 0  # in blocks of 16-bit entries
     open_jobs: int = 0
     closed: bool = False
 

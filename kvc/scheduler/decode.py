@@ -1,5 +1,8 @@
 """One decoding step of the batch. It waits for the device a fixed number of times."""
 
+import dataclasses
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -10,8 +13,7 @@ from kvc.model.runner import ModelRunner
 from kvc.scheduler.cell import Role
 from kvc.scheduler.sampling import choose_tokens, divergence, not_finite
 from kvc.scheduler.sequence import Sequence
-
-KNOWN_TOKENS_PER_STEP = 256  # questions and probes; bounds a step's logits
+from kvc.shape import BLOCK_SIZE, KNOWN_TOKENS_PER_STEP
 
 
 def plan_feeds(sequences: list[Sequence]) -> list[Feed]:
@@ -19,15 +21,25 @@ def plan_feeds(sequences: list[Sequence]) -> list[Feed]:
     return [sequence.feed(max(share, 1)) for sequence in sequences]
 
 
-def decode(stepper: Stepper, batch: CacheBatch, sequences: list[Sequence], feeds: list[Feed], demand: Demand) -> None:
+def by_part(feeds: list[Feed]) -> Iterator[list[Feed]]:
+    """The layers that methods do not see gain no scores."""
+    yield feeds
+    yield [dataclasses.replace(feed, score_power=0) for feed in feeds]
+
+
+def decode(
+    stepper: Stepper, batches: list[CacheBatch], sequences: list[Sequence], feeds: list[Feed], demands: list[Demand]
+) -> None:
     runner = stepper.runner
     sampled: list[tuple[Sequence, int]] = []  # each with its row of the step
-    drafted: list[tuple[Sequence, int]] = []
+    recorded: list[tuple[Sequence, int]] = []  # whose queries are wanted
     probed: list[tuple[Sequence, int, Tensor]] = []
     end = 0
     for sequence, feed in zip(sequences, feeds, strict=True):
         end += len(feed.token_ids)
         sequence.advance(len(feed.token_ids))
+        if sequence.latest_queries.maxlen or sequence.role is Role.DRAFT:
+            recorded.append((sequence, end - 1))
         if sequence.role is Role.PROBE:
             # The last fed tokens are those at which the full cache chose a token.
             compared = len(sequence.hidden) - len(sequence.unfed)
@@ -35,16 +47,22 @@ def decode(stepper: Stepper, batch: CacheBatch, sequences: list[Sequence], feeds
                 probed.append((sequence, end - compared + index, sequence.hidden[index]))
         elif not sequence.unfed:
             sampled.append((sequence, end - 1))
-            if sequence.role is Role.DRAFT:
-                drafted.append((sequence, end - 1))
 
-    result = stepper.step(batch, feeds, batch.append(feeds, demand), records_queries=bool(drafted))
-    if drafted:
-        rows = upload([row for _, row in drafted], result.hidden.device)
-        queries, keys = result.queries[:, rows], result.keys[:, rows]
-        for index, (sequence, _) in enumerate(drafted):
-            sequence.queries.append(queries[:, index])
-            sequence.keys.append(keys[:, index])
+    steps = [batch.append(fed, demand) for batch, fed, demand in zip(batches, by_part(feeds), demands, strict=False)]
+    result = stepper.step(batches, feeds, steps, records_queries=bool(recorded))
+    for sequence in sequences:
+        sequence.note_peak()
+    for batch in (batch for batch in batches if batch.shape.sliding_window):
+        dropped = batch.shape.dropped
+        batch.slide([(dropped(f.position + len(f.token_ids)) - dropped(f.position)) // BLOCK_SIZE for f in feeds])
+    if recorded:
+        seen, rows = slice(runner.shape.seen.layers), upload([row for _, row in recorded], result.hidden.device)
+        queries, keys = result.queries[seen, rows], result.keys[seen, rows]
+        for index, (sequence, _) in enumerate(recorded):
+            sequence.latest_queries.append(queries[:, index])
+            if sequence.role is Role.DRAFT:
+                sequence.queries.append(queries[:, index])
+                sequence.keys.append(keys[:, index])
     if sampled:
         _sample(runner, [sequence for sequence, _ in sampled], _rows(result.hidden, [row for _, row in sampled]))
     if probed:

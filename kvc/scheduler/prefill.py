@@ -1,100 +1,111 @@
-"""One prompt's prefill, and the choice of what each of its cells keeps."""
+"""One prompt's prefill, and the jobs that fork from it."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from kvc.cache.batch import Feed
 from kvc.cache.pool import BlockPool
-from kvc.cache.selection import Selection, select
+from kvc.cache.selection import Selection
 from kvc.cache.tables import SequenceCache
-from kvc.errors import KVCError
-from kvc.kernels.statistics import AttentionSum
-from kvc.methods.base import Method
-from kvc.methods.prompt import Draft, Prompt
-from kvc.methods.ranking import Ranking
+from kvc.methods.prompt import ChatFrame
 from kvc.model.runner import ModelRunner
-from kvc.scheduler.admission import Admission
+from kvc.scheduler.admission import Admission, takes_long_rope
 from kvc.scheduler.cell import Cell, Job, Role
 from kvc.scheduler.sampling import choose_tokens, not_finite
+from kvc.scheduler.scoring import Scoring
 
 _JOBS_IN_VIEW = 1024  # a prompt may have any number of questions, and a wave looks at this many jobs
 
 
 class SharedPrefill:
-    """`source` is the uncompressed cache. It lives until the last job has forked from it."""
+    """`caches` hold the uncompressed prompt, beside the shape's parts. They live until the last job has forked."""
 
-    def __init__(self, admission: Admission, runner: ModelRunner, pool: BlockPool, charge_layout: bool) -> None:
-        self.admission, self.runner, self.pool = admission, runner, pool
-        self.token_ids = [*map(int, admission.request.token_ids), *admission.generated]
-        self.length = admission.length
-        self.source: SequenceCache | None = None
-        self.borrowed = False
+    def __init__(
+        self,
+        admission: Admission,
+        runner: ModelRunner,
+        pool: BlockPool,
+        charge_layout: bool,
+        chat: Callable[[], ChatFrame],
+    ) -> None:
+        self.admission, self.runner, self.pool, self.length = admission, runner, pool, admission.length
+        request, shape = admission.request, runner.shape
+        self.least_rope_length = ((shape.rope_switch or 0) + 1) * takes_long_rope(request, shape)
+        token_ids = [*map(int, request.token_ids), *admission.generated]
+        self.feed = Feed(token_ids, 0, given=max(len(request.token_ids), self.least_rope_length))
+        self.source: SequenceCache | None = None  # the layers that methods see
+        self.windows: SequenceCache | None = None  # any others
+        self.borrowed = False  # a reply of the full cache is decoding in `source`
         self.first_token: int | None = None  # the likeliest, with which drafts begin
-        self._sums: dict[AttentionSum, Tensor] = {}
-        self.replies = admission.replies()
+        self.replies = admission.replies(shape, pool.keys.itemsize)
         self.cells = list(dict.fromkeys(reply.cell for reply in self.replies))
+        self.scoring = Scoring(runner, self.feed, self.cells, lambda: request.chat or chat())
         self.jobs: dict[Job, None] = {}  # an ordered set
         if charge_layout:
             self._charge_repeated_heads()
 
     def run(self) -> None:
         """Prefills. A second run only restores the cache that a fork used up."""
-        shape, given = self.runner.shape, len(self.admission.request.token_ids)
-        lengths = np.full((shape.layers, shape.kv_heads), self.length)
-        room = max((reply.question.room for reply in self.replies if reply.cell.method is None), default=0)
-        self.source = SequenceCache.of(self.pool, lengths, lengths + room)
+        caches = []
+        for index, part in enumerate(self.runner.shape.parts):
+            lengths = np.full((part.layers, part.kv_heads), self.length - part.dropped(self.length))
+            room = max((reply.question.room for reply in self.replies if index or reply.cell.method is None), default=0)
+            caches.append(SequenceCache.of(self.pool, lengths, lengths + room))
+        self.source, self.windows, self.scoring.caches = caches[0], caches[1] if caches[1:] else None, caches
         if self.first_token is not None:
-            self.runner.prefill(self.token_ids, self.source, (), given)
+            self.runner.prefill(self.feed, caches, ())
             return
-        wanted = dict.fromkeys(s for cell in self.cells if cell.method for s in cell.method.statistics())
-        logits, self._sums = self.runner.prefill(self.token_ids, self.source, tuple(wanted), given)
+        logits, self.scoring.sums = self.runner.prefill(self.feed, caches, self.scoring.wanted, self.scoring.observer)
         self._choose_first_tokens(logits)
         self._make_jobs()
 
     def ready_jobs(self) -> list[Job]:
         return list(itertools.islice((job for job in self.jobs if job.is_ready), _JOBS_IN_VIEW))
 
+    def selection_for(self, job: Job) -> Selection | None:
+        """None decodes in `source` itself: one job at a time, and none that frees its first blocks."""
+        slides = self.runner.shape.seen.dropped(self.length + job.room) > 0
+        return job.cell.selection or (self._everything if self.borrowed or slides else None)
+
     @cached_property
-    def everything(self) -> Selection:
-        """For a reply of the full cache while another is decoding in the prefill's own blocks."""
-        return self._whole_selection(self.runner.shape.kv_heads)
+    def whole_window(self) -> Selection:
+        return self._whole_selection(self.runner.shape.kv_heads, part=1)
 
     def choose(self) -> list[tuple[Cell, Exception]]:
         """Makes the selections that are due, and returns the cells whose method raised."""
-        groups: dict[Hashable, list[tuple[Cell, Method]]] = {}
-        for cell in self.cells:
-            if cell.method and cell.open_replies and cell.selection is None:
-                groups.setdefault(cell if cell.drafts else cell.method.ranking_key(), []).append((cell, cell.method))
-        errors = [error for group in groups.values() for error in self._choose_together(group)]
-        if all(len(cell.drafts) == len(cell.draft_lengths) for cell in self.cells):
-            self._sums = {}
+        due = [cell for cell in self.cells if cell.method and cell.open_replies and cell.selection is None]
+        errors = self.scoring.choose(due)
+        if any(request.shows_kept for request in (self.admission.request, *self.admission.others)):
+            for cell in due:
+                cell.kept = cell.selection.mask(self.length) if cell.selection else None
+        if all(len(cell.drafts) == len(cell.draft_lengths) and not cell.is_rewritten for cell in self.cells):
+            self.scoring.forget()
         return errors
 
     def add_draft(self, cell: Cell, token_ids: list[int], queries: Tensor, keys: Tensor) -> None:
-        """`queries` and `keys` are the draft's own: [layers, tokens, heads, head_dim]."""
-
-        def attention(statistic: AttentionSum) -> Tensor:
-            shape = self.runner.shape
-            sums = queries.new_empty(shape.layers, shape.query_heads, self.length, dtype=torch.float32)
-            for layer, block in enumerate(self.runner.decoder.blocks):
-                all_keys = torch.cat([self._read(self.pool.keys, layer), keys[layer]])
-                by_key = self.runner.kernels.attention_sums(queries[layer], all_keys, block.scale, [statistic])
-                sums[layer] = by_key[0, :, : self.length]
-            return sums
-
-        cell.drafts.append(Draft(token_ids, attention))
+        cell.drafts.append(self.scoring.draft(token_ids, queries, keys))
         cell.selection = None
 
     def release_if_unused(self) -> None:
-        if self.source and not self.jobs and not self.borrowed:
+        if self.jobs:
+            return
+        self.scoring.forget()
+        if self.windows:
+            self.windows.release()
+            self.windows = None
+        if self.source and not self.borrowed:
             self.source.release()
             self.source = None
+
+    @cached_property
+    def _everything(self) -> Selection:
+        return self._whole_selection(self.runner.shape.kv_heads)
 
     def _charge_repeated_heads(self) -> None:
         """They give the same tokens as grouped ones, so only throughput must pay for them."""
@@ -103,10 +114,9 @@ class SharedPrefill:
         if methods and all(m and m.layout == "repeated" for m in methods) and not any(r.is_reference for r in whole):
             whole[0].cell.selection = self._whole_selection(self.runner.shape.query_heads)
 
-    def _whole_selection(self, heads: int) -> Selection:
-        counts = np.full((self.runner.shape.layers, heads), self.length)
-        positions = torch.arange(self.length, dtype=torch.int32, device=self.pool.device)
-        return Selection(counts, positions.repeat(counts.size), None)
+    def _whole_selection(self, heads: int, part: int = 0) -> Selection:
+        shape = self.runner.shape.parts[part]
+        return Selection.whole(shape.layers, heads, self.length - shape.dropped(self.length), self.pool.device)
 
     def _choose_first_tokens(self, logits: Tensor) -> None:
         step, unasked = (
@@ -138,52 +148,3 @@ class SharedPrefill:
             jobs += [Job(reply, role, reply.question.room, len(cell.draft_lengths)) for role in roles]
             reply.open_jobs = len(roles)
             self.jobs |= dict.fromkeys(jobs)
-
-    def _rank(self, method: Method, drafts: list[Draft]) -> Ranking:
-        shape = self.runner.shape
-        prompt = Prompt(
-            shape,
-            self.token_ids,
-            self.pool.device,
-            self._sums,
-            lambda layer: self._read(self.pool.keys, layer),
-            lambda layer: self._read(self.pool.values, layer),
-            tuple(drafts),
-        )
-        scores, name = method.score(prompt), type(method).__name__
-        expected = (shape.layers, shape.cache_heads(method.layout), self.length)
-        if tuple(scores.shape) != expected:
-            raise KVCError(f"{name}.score gave {tuple(scores.shape)}. The {method.layout} layout needs {expected}.")
-        return Ranking(scores.to(self.pool.device, torch.float32), method.protected())
-
-    def _choose_together(self, group: list[tuple[Cell, Method]]) -> list[tuple[Cell, Exception]]:
-        """For the cells that share a ranking. It waits for the device once."""
-        ranking, wanted, errors = None, {}, []
-        for cell, method in group:
-            try:
-                ranking = ranking or self._rank(method, cell.drafts)
-                counts = method.allocate(ranking, cell.budget).to(self.pool.device, torch.int64)
-                if counts.shape != (ranking.layers, ranking.heads):
-                    name = type(method).__name__
-                    raise KVCError(f"{name}.allocate must give [layers, heads], not {tuple(counts.shape)}.")
-                wanted[cell] = counts
-            except torch.OutOfMemoryError:
-                raise
-            except Exception as error:  # a method can be anyone's code
-                errors.append((cell, error))
-        if ranking is None or not wanted:
-            return errors
-        has_nan, *read = torch.stack([ranking.scores.isnan().any(-1).long(), *wanted.values()]).numpy(force=True)
-        if has_nan.any():
-            message = "{}.score gave NaN. Mend the method, or try a wider precision."
-            return errors + [(cell, KVCError(message.format(type(cell.method).__name__))) for cell in wanted]
-        clipped = [counts.clip(max(ranking.protected, 1), self.length) for counts in read]
-        scores = ranking.scores if any(cell.triggers for cell in wanted) else None
-        for cell, selection in zip(wanted, select(ranking.positions, clipped, scores, self.pool.device), strict=True):
-            cell.selection = selection
-            cell.kv_blocks = selection.blocks
-        return errors
-
-    def _read(self, storage: Tensor, layer: int) -> Tensor:
-        assert self.source is not None, "selections are made only while the prefill is held"
-        return storage[self.source.prompt_slots(slice(layer, layer + 1 or None), self.length)[0]]

@@ -1,11 +1,13 @@
 """What a request needs of the model and of the pool, known before any work."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from kvc.errors import KVCError, require_int
+from kvc.kernels.narrow import NarrowForm
 from kvc.methods.base import Method, Triggers
+from kvc.methods.prompt import ChatFrame
 from kvc.request import Request
 from kvc.scheduler.admission import compression_budget
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
@@ -41,12 +43,33 @@ def _check_request(request: Request, shape: ModelShape) -> None:
         if len(ids) and not 0 <= np.min(ids) <= np.max(ids) < shape.vocab_size:
             raise KVCError(f"A token id is outside the model's {shape.vocab_size:,}. Use the model's own tokenizer.")
     length = len(request.token_ids) + len(request.question_ids)
-    if length + request.max_new_tokens > shape.context:
-        limit = "context" if shape.context == shape.max_positions else "sliding window"
+    compresses = any(m and (m.budget(len(request.token_ids)) or m.narrow_form(shape.head_dim)) for m in request.methods)
+    most = shape.context if compresses else shape.max_positions
+    if length + request.max_new_tokens > most:
+        limit = "context" if most == shape.max_positions else "sliding window"
+        beyond = "" if most == shape.max_positions else " Only the full cache runs past it."
         raise KVCError(
             f"A prompt of {length:,} tokens and {request.max_new_tokens} new ones pass the model's {limit} of "
-            f"{shape.context:,}. Lower max_prompt_tokens or max_new_tokens."
+            f"{most:,}. Lower max_prompt_tokens or max_new_tokens.{beyond}"
         )
+    if request.chat:
+        replay_reach(request, shape, lambda: request.chat or ChatFrame(None))
+
+
+def replay_reach(request: Request, shape: ModelShape, chat: Callable[[], ChatFrame]) -> int:
+    """The most tokens that its methods replay after the prompt. A model with learned positions must have them all."""
+    length, most = len(request.token_ids), 0
+    for method in (method for method in request.methods if method and method.defines("replay_length")):
+        budget = compression_budget(method, request, length, shape)
+        if budget is None or (budget >= length and not method.triggers()):
+            continue
+        most = max(most, fed := method.replay_length(length, request.chat or chat()))
+        if shape.learned_positions and length + fed > shape.max_positions:
+            raise KVCError(
+                f"{type(method).__name__} replays {fed:,} tokens after a prompt of {length:,}, and this model has only "
+                f"{shape.max_positions:,} learned positions. Lower max_prompt_tokens, or leave that method out."
+            )
+    return most
 
 
 def blocks_gained(triggers: Triggers | None, preempt: bool) -> int | None:
@@ -54,37 +77,49 @@ def blocks_gained(triggers: Triggers | None, preempt: bool) -> int | None:
     return blocks_for(triggers.interval) if triggers and triggers.interval and not preempt else None
 
 
+def head_blocks(method: Method, shape: ModelShape, entries: int, form: NarrowForm | None) -> int:
+    """A bound on a head's mean blocks, right after a compression."""
+    mean = method.mean_entries(shape.seen, entries)
+    return blocks_for(mean) if form is None else form.blocks(mean) + (mean > entries)
+
+
 def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]:
     """For each cell, a bound on the blocks that it holds at its longest."""
     length, room = len(request.token_ids), request.tokens_fed_after_prefill
     sizes = []
     for method in request.methods:
-        budget = compression_budget(method, request, length)
+        budget = compression_budget(method, request, length, shape)
         if method is None or budget is None:
-            sizes.append(shape.blocks(length + room, method.layout if method and preempt else "grouped"))
+            sizes.append(shape.whole_blocks(length, room, method.layout if method and preempt else "grouped"))
         else:
-            gained = blocks_gained(method.triggers(), preempt) or blocks_for(room)
+            form, gained = (
+                method.narrow_form(shape.head_dim),
+                blocks_gained(method.triggers(), preempt) or blocks_for(room),
+            )
             gained = min(max(gained, *map(blocks_for, method.draft_lengths()), 0), blocks_for(room))
-            blocks = blocks_for(method.mean_entries(shape, budget)) + gained
-            sizes.append(min(blocks, blocks_for(length + room)) * shape.blocks(1, method.layout))
+            most = form.blocks(length) + blocks_for(room) if form else blocks_for(length + room)
+            blocks = min(head_blocks(method, shape, budget, form) + gained, most)
+            sizes.append(blocks * shape.seen.blocks(1, method.layout) + shape.window_blocks(length, room))
     return sizes
 
 
 def least_blocks(request: Request, shape: ModelShape, preempt: bool) -> int:
     """The smallest pool that runs the request, one cell at a time.
 
-    A preempted sequence is prefilled again together with its answer, so that must fit too.
+    A preempted sequence is prefilled again together with its answer, so that must fit too. The full cache decodes in
+    the prefill's own blocks, but in a copy of its sliding layers.
     """
-    whole_answer = preempt or request.fidelity
-    prefill = shape.blocks(len(request.token_ids) + (request.tokens_fed_after_prefill if whole_answer else 0))
-    return max([prefill, *fork_blocks(request, shape, preempt)])
+    length, room = len(request.token_ids), request.tokens_fed_after_prefill
+    prefill = shape.whole_blocks(length, room * (preempt or request.fidelity))
+    return max([prefill, *fork_blocks(request, shape, preempt)]) + shape.window_blocks(length)
 
 
 def comfortable_blocks(request: Request, shape: ModelShape, preempt: bool) -> int:
     """A pool in which the prefill stays beside any one fork, and so runs once."""
-    whole = shape.blocks(len(request.token_ids) + request.tokens_fed_after_prefill)
+    length = len(request.token_ids)
+    whole = shape.whole_blocks(length, request.tokens_fed_after_prefill) + shape.window_blocks(length)
     sizes = fork_blocks(request, shape, preempt)
     shared = request.samples > 1 or request.shares_prefill is not None
     drafts = any(method and method.draft_lengths() for method in request.methods)
     single_job = len(sizes) < 2 and not request.fidelity and not drafts and not shared
-    return max([whole, *sizes]) if single_job else whole + max([0, *sizes])
+    return max(whole, least_blocks(request, shape, preempt)) if single_job else whole + max([0, *sizes])

@@ -10,24 +10,34 @@ from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE
 Event = Literal["step", "prefill", "pressure"]
 
 
-def plan_round(sequences: list[Sequence], event: Event, shared_clock: bool, limit: int | None) -> list[Eviction]:
-    """Longest uncompressed first, up to `limit` entries. Without `shared_clock` each counts its own tokens."""
+def plan_round(
+    sequences: list[Sequence], event: Event, shared_clock: bool, limit: int | None
+) -> tuple[list[Eviction], list[Sequence]]:
+    """The blocks to evict, and the sequences to recut: longest uncompressed first, up to `limit` entries.
+
+    Without `shared_clock` each counts its own tokens.
+    """
     total = sum(sequence.uncompressed for sequence in sequences if sequence.triggers)
     due = [
         (member, sequence)
         for member, sequence in enumerate(sequences)
         if not sequence.finished and _is_due(sequence, event, total if shared_clock else sequence.uncompressed)
     ]
-    evictions, entries = [], 0
+    evictions, recut, entries = [], [], 0
     for member, sequence in sorted(due, key=lambda pair: -pair[1].uncompressed):
-        if (surplus := sequence.cache.blocks - sequence.budget_blocks) > 0:
+        if (surplus := sequence.cache.blocks - sequence.budget_blocks) > 0 or sequence.labels:
             entries += sequence.cache.blocks * BLOCK_SIZE
             if limit is not None and entries > limit:
                 break
             assert sequence.cell.method is not None
-            evictions.append(Eviction(member, surplus, sequence.position - max(sequence.cell.method.protected(), 1)))
+            if sequence.labels:
+                recut.append(sequence)
+            else:
+                evictions.append(
+                    Eviction(member, surplus, sequence.position - max(sequence.cell.method.protected(), 1))
+                )
         sequence.uncompressed = 0
-    return evictions
+    return evictions, recut
 
 
 def in_parts(evictions: list[Eviction], sequences: list[Sequence]) -> Iterator[list[Eviction]]:
@@ -49,5 +59,8 @@ def _is_due(sequence: Sequence, event: Event, uncompressed_tokens: int) -> bool:
     if triggers is None:
         return False
     if event == "step":
-        return 0 < triggers.every <= sequence.uncompressed or 0 < triggers.after_tokens <= uncompressed_tokens
+        steps = sequence.uncompressed
+        if triggers.aligned and triggers.every:
+            steps = triggers.every * (steps > 0 and (sequence.position - 1) % triggers.every == 0)
+        return 0 < triggers.every <= steps or 0 < triggers.after_tokens <= uncompressed_tokens
     return triggers.on_prefill if event == "prefill" else triggers.on_pressure

@@ -3,30 +3,32 @@
 import contextlib
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from kvc.cache.batch import CacheBatch
+from kvc.cache.batch import CacheBatch, Demand, Feed
 from kvc.cache.eviction import evict
-from kvc.cache.fork import compress_in_place, fork
 from kvc.cache.pool import BlockPool
 from kvc.cache.selection import Selection
 from kvc.errors import KVCError
+from kvc.methods.prompt import ChatFrame
 from kvc.model.graphs import Stepper
 from kvc.model.runner import ModelRunner
 from kvc.request import Failure, Output, Request
 from kvc.scheduler.admission import Admission, admissions
 from kvc.scheduler.cell import Job, Reply, Role
-from kvc.scheduler.decode import decode, plan_feeds
+from kvc.scheduler.decode import by_part, decode, plan_feeds
+from kvc.scheduler.forking import fork_jobs
 from kvc.scheduler.prefill import SharedPrefill
-from kvc.scheduler.requirements import blocks_gained
+from kvc.scheduler.recutting import recut
+from kvc.scheduler.requirements import blocks_gained, head_blocks
 from kvc.scheduler.results import failures, outputs
 from kvc.scheduler.rounds import Event, in_parts, plan_round
 from kvc.scheduler.sequence import Sequence
-from kvc.shape import BLOCK_SIZE, blocks_for
+from kvc.shape import BLOCK_SIZE
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,16 @@ class Scheduler:
         policy: Policy,
         requests: Iterable[Request],
         stepper: Stepper | None = None,
+        chat: Callable[[], ChatFrame] = lambda: ChatFrame(None),
     ) -> None:
-        self.runner, self.pool, self.policy = runner, pool, policy
+        self.runner, self.pool, self.policy, self.chat = runner, pool, policy, chat
         self.stepper = stepper or Stepper(runner, pool)
-        self.waiting = deque(admissions(requests))
+        self.waiting = deque(admissions(requests, runner.shape))
         self.prefill: SharedPrefill | None = None
         self.running: list[Sequence] = []
         self.counters = Counters()
         self._results: list[Output | Failure] = []
-        self._joined: CacheBatch | None = None
+        self._joined: list[CacheBatch] = []
         self._round_limit = None
         if policy.preempt and policy.max_round_entries is not None:
             one_sequence = min(runner.shape.blocks(runner.shape.context), pool.size) * BLOCK_SIZE
@@ -89,15 +92,15 @@ class Scheduler:
 
     def _available(self) -> int:
         """Free blocks that no sequence has been promised."""
-        return self.pool.free - sum(s.reserved - s.cache.blocks for s in self.running if s.reserved is not None)
+        return self.pool.free - sum(s.reserved - s.blocks for s in self.running if s.reserved is not None)
 
     def _admit(self) -> bool:
         if len(self.running) >= self.policy.max_sequences:
             return False
         if self.prefill is None:
-            if not self.waiting or self.runner.shape.blocks(self.waiting[0].length) > self._available():
+            if not self.waiting or self.runner.shape.whole_blocks(self.waiting[0].length) > self._available():
                 return False
-            self.prefill = SharedPrefill(self.waiting.popleft(), self.runner, self.pool, self.policy.preempt)
+            self.prefill = SharedPrefill(self.waiting.popleft(), self.runner, self.pool, self.policy.preempt, self.chat)
             if not self.prefill.replies:
                 return True
         elif not self.prefill.ready_jobs():
@@ -105,7 +108,7 @@ class Scheduler:
         prefill = self.prefill
         if prefill.source is not None:
             return self._launch_wave(prefill)
-        if self.runner.shape.blocks(prefill.length) > self._available():
+        if self.runner.shape.whole_blocks(prefill.length) > self._available():
             return False
         self.counters.prefills += 1
         try:
@@ -134,74 +137,79 @@ class Scheduler:
 
     def _launch(self, prefill: SharedPrefill, jobs: list[Job], use_up: bool = False) -> bool:
         """Starts the jobs that fit, and forks their caches together. The prompt's last job takes over its blocks."""
-        source, available = prefill.source, self._available()
+        source, available, shape = prefill.source, self._available(), self.runner.shape
         assert source is not None
-        started: dict[Job, int | None] = {}  # with the blocks reserved for each
-        copied: dict[Job, Selection] = {}
+        reservations: dict[Job, int | None] = {}
+        selections: dict[Job, Selection | None] = {}
+        last, window = None, shape.window_blocks(prefill.length)
         for job in jobs:
-            if len(self.running) + len(started) >= self.policy.max_sequences:
+            if len(self.running) + len(selections) >= self.policy.max_sequences:
                 break
             request, most = job.reply.question.request, self._most_blocks(prefill, job)
-            selection = job.cell.selection or (prefill.everything if prefill.borrowed else None)
-            in_place = use_up or (len(prefill.jobs) == 1 and not prefill.borrowed)
+            selection, in_place = (
+                prefill.selection_for(job),
+                use_up or (len(prefill.jobs) == 1 and not prefill.borrowed),
+            )
             # Only a plain answer can be resumed by prefilling its tokens again.
             resumable = job.role is Role.ANSWER and not request.fidelity and not len(request.question_ids)
             reserved = None if self.policy.preempt and resumable else most
-            needed = reserved or (selection.blocks if selection else source.blocks)
+            needed = reserved or (selection.blocks if selection else source.blocks) + window
             needed -= source.blocks if in_place or selection is None else 0
+            needed -= window if in_place and (selection or len(prefill.jobs) == 1) else 0
             if needed > available or most > self.pool.size:
                 continue
             available -= needed
-            started[job] = reserved
+            reservations[job], selections[job], last = reserved, selection, job if in_place else last
+            prefill.borrowed |= selection is None
             del prefill.jobs[job]
-            if selection is None:
-                prefill.borrowed = True
-            elif not in_place:
-                copied[job] = selection
-
-        kernels, rooms = self.runner.kernels, [job.room for job in copied]
-        caches = dict(zip(copied, fork(source, list(copied.values()), rooms, kernels), strict=True)) if copied else {}
-        for job, reserved in started.items():
-            if job.cell.selection and job not in copied:
-                caches[job], prefill.source = compress_in_place(source, job.cell.selection, job.room, kernels), None
-            self.running.append(Sequence(prefill, job, caches.get(job, source), reserved))
-        return bool(started)
+        for job, forked in fork_jobs(prefill, selections, last).items():
+            if isinstance(forked, Exception):
+                self._fail(prefill, [reply for reply in prefill.replies if reply.cell is job.cell], forked)
+            else:
+                self.running.append(Sequence(prefill, job, forked[0], reservations[job], forked[1]))
+        return bool(selections)
 
     def _most_blocks(self, prefill: SharedPrefill, job: Job) -> int:
         if job.most_blocks is None:
-            selection, triggers = job.cell.selection, job.cell.triggers
-            whole = self.runner.shape.blocks(prefill.length + job.room)
-            job.most_blocks = selection.blocks_with(job.room) if selection else whole
-            if selection and job.role is not Role.DRAFT and (gained := blocks_gained(triggers, self.policy.preempt)):
+            shape, cell, selection = self.runner.shape, job.cell, job.cell.selection
+            most = selection.blocks_with(job.room) if selection else shape.seen.whole_blocks(prefill.length, job.room)
+            gained = job.role is not Role.DRAFT and blocks_gained(cell.triggers, self.policy.preempt)
+            if selection and cell.method and gained:
                 heads = selection.counts.size
-                settled = max(selection.blocks, blocks_for(job.cell.budget) * heads)
-                job.most_blocks = min(job.most_blocks, settled + gained * heads)
+                settled = max(selection.blocks, head_blocks(cell.method, shape, cell.budget, cell.form) * heads)
+                most = min(most, settled + gained * heads)
+            job.most_blocks = most + shape.window_blocks(prefill.length, job.room)
         return job.most_blocks
 
     def _step(self) -> None:
         if not self.running:
             raise RuntimeError("the scheduler has work that it can neither admit nor decode")
-        feeds = plan_feeds(self.running)
-        demand = self._batch().demand(feeds)
-        if self._shortfall(demand.new_blocks) > 0 and self._compress("pressure"):
-            demand = self._batch().demand(feeds)
-        if self._shortfall(demand.new_blocks) > 0:
-            self._preempt(demand.new_blocks)
+        feeds, demands, new_blocks = self._plan_step()
+        if self._shortfall(new_blocks) > 0 and self._compress("pressure"):
+            if any(sequence.finished for sequence in self.running):  # its method has raised
+                return
+            feeds, demands, new_blocks = self._plan_step()
+        if self._shortfall(new_blocks) > 0:
+            self._preempt(new_blocks)
             if not self.running:
                 return
-            feeds = plan_feeds(self.running)
-            demand = self._batch().demand(feeds)
+            feeds, demands, _ = self._plan_step()
         self.counters.steps += 1
         self.counters.max_batch = max(self.counters.max_batch, len(self.running))
-        decode(self.stepper, self._batch(), self.running, feeds, demand)
-        for sequence in self.running:
-            sequence.peak_blocks = max(sequence.peak_blocks, sequence.cache.blocks)
+        decode(self.stepper, self._batches(), self.running, feeds, demands)
         self._compress("step")
 
-    def _batch(self) -> CacheBatch:
-        caches = [sequence.cache for sequence in self.running]
-        if self._joined is None or not self._joined.joins(caches):
-            self._joined = CacheBatch(caches, self.runner.shape)
+    def _plan_step(self) -> tuple[list[Feed], list[Demand], list[int]]:
+        """With the new blocks of each sequence."""
+        feeds = plan_feeds(self.running)
+        demands = [batch.demand(fed) for batch, fed in zip(self._batches(), by_part(feeds), strict=False)]
+        return feeds, demands, [sum(counts) for counts in zip(*(demand.new_blocks for demand in demands), strict=True)]
+
+    def _batches(self) -> list[CacheBatch]:
+        """Beside the shape's parts."""
+        members = list(zip(*(sequence.caches for sequence in self.running), strict=True))
+        if not (self._joined and all(map(CacheBatch.joins, self._joined, members))):
+            self._joined = list(map(CacheBatch, members, self.runner.shape.parts))
         return self._joined
 
     def _shortfall(self, new_blocks: list[int]) -> int:
@@ -221,11 +229,19 @@ class Scheduler:
                 self.counters.preemptions += 1
 
     def _compress(self, event: Event) -> bool:
-        evictions = plan_round(self.running, event, self.policy.preempt, self._round_limit)
+        evictions, to_recut = plan_round(self.running, event, self.policy.preempt, self._round_limit)
         for part in in_parts(evictions, self.running):
             with self._compressing():
-                evict(self._batch(), part, self.runner.kernels)
-        return bool(evictions)
+                evict(self._batches()[0], part, self.runner.kernels)
+        for sequence in to_recut:
+            try:
+                with self._compressing():
+                    recut(sequence, self.runner)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # a method can be anyone's code
+                sequence.error = error
+        return bool(evictions or to_recut)
 
     @contextlib.contextmanager
     def _compressing(self) -> Iterator[None]:
@@ -236,8 +252,9 @@ class Scheduler:
     def _remove(self, sequence: Sequence) -> None:
         self.running.remove(sequence)
         prefill = sequence.prefill
+        for cache in (cache for cache in sequence.caches if cache is not prefill.source):
+            cache.release()
         if sequence.cache is not prefill.source:
-            sequence.cache.release()
             return
         prefill.borrowed = False
         if prefill.jobs:
@@ -255,7 +272,8 @@ class Scheduler:
                 prefill.add_draft(cell, sequence.token_ids[: len(sequence.keys)], queries, keys)
         elif not reply.closed:
             if sequence.role is Role.ANSWER:
-                reply.token_ids, reply.peak_blocks = sequence.token_ids, sequence.peak_blocks
+                reply.token_ids = sequence.token_ids
+                reply.peak_blocks, reply.peak_halves = sequence.peak_blocks, sequence.peak_halves
             if sequence.is_reference:
                 reply.question.reference = sequence.token_ids, sequence.hidden
                 reply.step_kl, reply.agreements = [0.0] * len(sequence.hidden), len(sequence.hidden)

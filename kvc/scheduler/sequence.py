@@ -1,8 +1,11 @@
 """A fork while it runs."""
 
+from collections import deque
+
 from torch import Tensor
 
 from kvc.cache.batch import Feed
+from kvc.cache.rebuilding import Labels
 from kvc.cache.tables import SequenceCache
 from kvc.scheduler.cell import Job, Role
 from kvc.scheduler.prefill import SharedPrefill
@@ -11,14 +14,27 @@ from kvc.shape import blocks_for
 
 
 class Sequence:
-    def __init__(self, prefill: SharedPrefill, job: Job, cache: SequenceCache, reserved: int | None) -> None:
+    def __init__(
+        self,
+        prefill: SharedPrefill,
+        job: Job,
+        caches: list[SequenceCache],
+        reserved: int | None,
+        labels: Labels | None = None,
+    ) -> None:
         """`reserved` is the blocks that it may come to hold; None takes its chances, and can be preempted."""
-        self.prefill, self.job, self.cache, self.reserved = prefill, job, cache, reserved
+        self.prefill, self.job, self.caches, self.reserved = prefill, job, caches, reserved
         self.reply, self.request, self.cell, self.role = job.reply, job.reply.question.request, job.cell, job.role
         self.triggers = None if job.role is Role.DRAFT else job.cell.triggers
-        self.budget_blocks = blocks_for(job.cell.budget) * len(cache.lengths)
+        self.budget_blocks = blocks_for(job.cell.budget) * len(self.cache.lengths)
         self.position = prefill.length  # of the next token, however few entries are left
-        self.peak_blocks = cache.blocks
+        self.peak_blocks = self.peak_halves = 0
+        self.note_peak()
+        # For a cache that is recut: what it held at the last cut, and the queries that its method wants.
+        self.labels, self.last_cut = labels if self.triggers and job.cell.is_recut else None, prefill.length
+        method = job.cell.method if self.labels else None
+        seen = prefill.scoring.latest_queries(method) if method else None
+        self.latest_queries = deque(() if seen is None else seen.unbind(1), method.latest_queries() if method else 0)
         self.uncompressed = 0  # tokens fed since the last compression
         self.token_ids = list(prefill.admission.generated)
         self.unfed: list[int] = []
@@ -42,6 +58,20 @@ class Sequence:
             self.accept(first)
 
     @property
+    def cache(self) -> SequenceCache:
+        """Of the layers that methods see."""
+        return self.caches[0]
+
+    @property
+    def blocks(self) -> int:
+        return sum(cache.blocks for cache in self.caches)
+
+    def note_peak(self) -> None:
+        narrow = self.cache.narrow_blocks * (self.cache.pool.keys.itemsize // 2 - 1)
+        self.peak_blocks = max(self.peak_blocks, self.blocks)
+        self.peak_halves = max(self.peak_halves, self.blocks + narrow)
+
+    @property
     def finished(self) -> bool:
         return not self.unfed or self.error is not None
 
@@ -59,6 +89,7 @@ class Sequence:
     def feed(self, most: int) -> Feed:
         """Known tokens go several at a time, unless the cache may be compressed between them."""
         given = len(self.request.token_ids) + len(self.request.question_ids) * (self.role is not Role.DRAFT)
+        given = max(given, self.prefill.least_rope_length)
         if self.triggers:
             return Feed(self.unfed[:1], self.position, self.triggers.power, given)
         return Feed(self.unfed[:most], self.position, 0, given)

@@ -1,0 +1,41 @@
+"""What a method may see of the entries that it keeps."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Held:
+    """Some layers of one cache. A head's entries are in the order of their positions, and are padded at the front."""
+
+    layers: slice
+    keys: Tensor
+    """[layers, cache heads, n, head_dim], after RoPE."""
+    values: Tensor
+    positions: Tensor
+    """[layers, cache heads, n]; -1 is padding."""
+    scores: Tensor
+    """Beside `positions`: each entry's score at the last cut, or NaN if it has met none.
+
+    With a `Triggers.power` they are instead those scores with all the attention since.
+    """
+    queries: Tensor | None
+    """[layers, latest queries, query heads, head_dim], after RoPE, if the method asks for any."""
+    scales: Tensor
+    """[layers]: of the logits."""
+    cap: float = 0.0
+
+    def logits(self, queries: Tensor | None = None, keys: Tensor | None = None) -> Tensor:
+        """[layers, cache heads, group, queries, n] in float32, without a causal mask. Padding is -inf.
+
+        Other `queries`, and other `keys` that have no padding, are shaped like this cache's own.
+        """
+        queries, own = self.queries if queries is None else queries, keys is None
+        assert queries is not None, "the method's latest_queries() is 0"
+        by_head = queries.float().transpose(1, 2).unflatten(1, (self.keys.shape[1], -1))
+        logits = by_head.flatten(2, 3) @ (self.keys if keys is None else keys).float().mT
+        logits = logits.unflatten(2, by_head.shape[2:4]).mul_(self.scales.view(-1, 1, 1, 1, 1))
+        logits = logits.div_(self.cap).tanh_().mul_(self.cap) if self.cap else logits
+        return logits.masked_fill_(self.positions[:, :, None, None] < 0, -torch.inf) if own else logits

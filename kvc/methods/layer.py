@@ -1,0 +1,116 @@
+"""What a method may see of one layer while a prompt passes through it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from kvc.errors import KVCError
+from kvc.kernels.heads import AttentionRule, Projections, rotate
+from kvc.kernels.interface import Kernels
+from kvc.kernels.statistics import AttentionSum
+from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
+
+
+class Source(Protocol):
+    """The model's side of a view. Nothing is computed before it is asked for."""
+
+    def hidden(self) -> Tensor: ...
+    def project(self, hidden: Tensor) -> tuple[Tensor, Tensor]: ...
+    def output_weight(self) -> Tensor: ...
+    def rotation(self, positions: Tensor) -> tuple[Tensor, ...]: ...
+
+
+class LayerView:
+    """It holds during the call that it is passed to. Methods share its tensors: do not change them in place.
+
+    In a replay, `hidden` and `queries` are the fed tokens', and `keys` and `values` the prompt's followed by theirs.
+    """
+
+    rotate = staticmethod(rotate)
+
+    def __init__(
+        self,
+        index: int,
+        shape: ModelShape,
+        config: Any,
+        softmax: tuple[float, AttentionRule],
+        kernels: Kernels,
+        projections: Projections,
+        source: Source,
+    ) -> None:
+        self.index = index
+        """The layer's number in the model."""
+        self.place = shape.places[index][1]
+        """Its number among the layers that methods see. It differs from `index` only beside sliding layers."""
+        self.shape, self.config = shape.seen, config
+        self.scale, self._rule = softmax
+        self.queries, self.keys, self.values = projections
+        """Each [length, heads, head_dim]; queries and keys are after RoPE."""
+        self.length = len(self.keys)
+        self._kernels, self._source = kernels, source
+
+    def close(self) -> None:
+        vars(self).clear()
+
+    def __getattr__(self, name: str) -> Any:
+        if not vars(self) and not name.startswith("__"):
+            raise KVCError("A LayerView does not outlive its layer's turn. Return what you need from score_layer.")
+        return object.__getattribute__(self, name)
+
+    @cached_property
+    def hidden(self) -> Tensor:
+        """[length, hidden]: attention's input, after its norm."""
+        return self._source.hidden()
+
+    @cached_property
+    def output_weight(self) -> Tensor:
+        """[hidden, query heads * head_dim]."""
+        return self._source.output_weight()
+
+    @property
+    def queries_before_rope(self) -> Tensor:
+        return self._unrotated[0]
+
+    @property
+    def keys_before_rope(self) -> Tensor:
+        return self._unrotated[1]
+
+    def project(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """The queries and keys of any [n, hidden], after the heads' norms and before RoPE."""
+        return self._source.project(hidden)
+
+    def rotation(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """RoPE's cos and sin at any positions, each [n, channels], for `rotate`. Without RoPE they change nothing."""
+        found = self._source.rotation(positions.to(self.keys.device))
+        still = self.keys.new_ones(len(positions), self.shape.head_dim)
+        return (found[0], found[1]) if found else (still, torch.zeros_like(still))
+
+    def attention(self, statistic: AttentionSum, keys: Tensor | None = None) -> Tensor:
+        """[query heads, keys] in float32, in linear memory. Other `keys` must end with those of the queries."""
+        keys = self.keys if keys is None else keys
+        return self._kernels.attention_sums(self.queries, keys, self.scale, [statistic], self._rule)[0]
+
+    def window_attention(self, window: int) -> Tensor:
+        """[query heads, window, length] in float32: the attention of the last queries."""
+        return self._rule.weights(self.queries[-window:], self.keys, self.scale)
+
+    @cached_property
+    def value_output_norms(self) -> Tensor:
+        """[KV heads, length]: the L1 norm of a value after the output projection, as a mean over its query heads."""
+        shape, dtype = self.shape, torch.float32 if self.keys.is_cpu else self.keys.dtype
+        weights = self.output_weight.to(dtype).unflatten(1, (shape.kv_heads, -1, shape.head_dim)).permute(1, 3, 2, 0)
+        norms = self.keys.new_empty(shape.kv_heads, self.length, dtype=torch.float32)
+        for head, weight in enumerate(weights.flatten(2)):
+            for run in runs(
+                self.length, weight.shape[1], ENTRIES_AT_ONCE // 4 if weight.is_cpu else 4 * ENTRIES_AT_ONCE
+            ):
+                norms[head, run] = (self.values[run, head].to(dtype) @ weight).abs_().sum(1, dtype=torch.float32)
+        return norms / shape.group_size
+
+    @cached_property
+    def _unrotated(self) -> tuple[Tensor, Tensor]:
+        return self.project(self.hidden)

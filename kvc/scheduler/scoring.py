@@ -1,0 +1,209 @@
+"""What the methods of one prefill are shown, and the choice of what each cell keeps."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as trees
+
+from kvc.cache.batch import Feed
+from kvc.cache.rebuilding import Labels, Rewrite
+from kvc.cache.selection import Selection, select
+from kvc.cache.tables import SequenceCache
+from kvc.errors import KVCError
+from kvc.kernels.heads import Projections
+from kvc.kernels.statistics import AttentionSum
+from kvc.kernels.transfer import upload
+from kvc.methods.base import Method
+from kvc.methods.held import Held
+from kvc.methods.layer import LayerView
+from kvc.methods.prompt import ChatFrame, Draft, Prompt
+from kvc.methods.ranking import Ranking
+from kvc.model.runner import ModelRunner
+from kvc.scheduler.cell import Cell
+
+
+class Scoring:
+    """`caches` are the prefill's, and must be held whenever a method is called."""
+
+    def __init__(self, runner: ModelRunner, feed: Feed, cells: Sequence[Cell], chat: Callable[[], ChatFrame]) -> None:
+        self.runner, self.feed, self.chat, self.shape = runner, feed, chat, runner.shape.seen
+        self.length, self.caches = len(feed.token_ids), list[SequenceCache]()
+        methods = [cell.method for cell in cells if cell.method and not cell.keeps_all]
+        self.wanted = tuple(dict.fromkeys(statistic for method in methods for statistic in method.statistics()))
+        self.sums: dict[AttentionSum, Tensor] = {}
+        self._by_layer = {_sharing_key(method): method for method in methods if method.defines("score_layer")}
+        self._layer_scores: dict[Hashable, Any] = {}  # or the exception that ended them
+        self._query_count = min(max((method.latest_queries() for method in methods), default=0), self.length)
+        self._queries: list[Tensor] = []
+
+    @property
+    def observer(self) -> Callable[[int, Projections, Any], None] | None:
+        return self._observe if self._by_layer or self._query_count else None
+
+    def forget(self) -> None:
+        self.sums, self._layer_scores = {}, {}
+
+    def latest_queries(self, method: Method) -> Tensor | None:
+        count = min(method.latest_queries(), self._query_count)
+        return torch.stack([queries[-count:] for queries in self._queries]) if count else None
+
+    def choose(self, cells: Sequence[Cell]) -> list[tuple[Cell, Exception]]:
+        """Makes the cells' selections, and returns those whose method raised."""
+        groups: dict[Hashable, list[tuple[Cell, Method]]] = {}
+        for cell, method in ((cell, cell.method) for cell in cells if cell.method):
+            if cell.keeps_all:
+                heads = self.shape.cache_heads(method.layout)
+                self._settle(cell, Selection.whole(self.shape.layers, heads, self.length, self.runner.device))
+            else:
+                alone = cell.drafts or method.defines("score_for_budget")
+                groups.setdefault(cell if alone else _sharing_key(method), []).append((cell, method))
+        return [error for group in groups.values() for error in self._choose_together(group)]
+
+    def draft(self, token_ids: list[int], queries: Tensor, keys: Tensor) -> Draft:
+        """`queries` and `keys` are the draft's own: [layers, tokens, heads, head_dim]."""
+
+        def attention(statistic: AttentionSum) -> Tensor:
+            sums = queries.new_empty(self.shape.layers, self.shape.query_heads, self.length, dtype=torch.float32)
+            for layer, (scale, rule) in enumerate(self.runner.seen_softmaxes):
+                all_keys = torch.cat([self._read(self.caches[0].pool.keys, layer), keys[layer]])
+                by_key = self.runner.kernels.attention_sums(queries[layer], all_keys, scale, [statistic], rule)
+                sums[layer] = by_key[0, :, : self.length]
+            return sums
+
+        return Draft(token_ids, attention, queries)
+
+    def rewriter(self, cell: Cell) -> Rewrite | None:
+        if cell.method is None or not cell.is_rewritten:
+            return None
+        method, prompt = cell.method, self._prompt(cell.method, cell.drafts)
+
+        def rewrite(layers: slice, keys: Tensor, values: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
+            new = method.rewrite(held_of(self.runner, layers, keys, values, labels, prompt.queries), prompt)
+            if [part.shape for part in new] != [keys.shape] * 2:
+                raise KVCError(f"{type(method).__name__}.rewrite must give keys and values of {tuple(keys.shape)}.")
+            return new
+
+        return rewrite
+
+    def _observe(self, layer: int, whole: Projections, source: Any) -> None:
+        if self._query_count:
+            self._queries.append(whole.query[-self._query_count :].clone())
+        view = self._view(layer, whole, source)
+        for key, method in self._by_layer.items():
+            try:
+                if not isinstance(self._layer_scores.get(key), Exception):
+                    self._keep_layer_scores(key, view.place, method.score_layer(view))
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # a method can be anyone's code
+                self._layer_scores[key] = error
+        view.close()
+
+    def _keep_layer_scores(self, key: Hashable, place: int, found: Any) -> None:
+        parts, name = trees.tree_leaves(found), type(self._by_layer[key]).__name__
+        if not parts or not all(isinstance(part, Tensor) for part in parts):
+            raise KVCError(f"{name}.score_layer must return a tensor, or a tuple or a dict of them.")
+        if key not in self._layer_scores:
+            self._layer_scores[key] = trees.tree_map(lambda part: part.new_empty(self.shape.layers, *part.shape), found)
+        for stacked, part in zip(trees.tree_leaves(self._layer_scores[key]), parts, strict=True):
+            if part.shape != stacked.shape[1:]:
+                raise KVCError(f"{name}.score_layer must give the same shapes in every layer.")
+            stacked[place] = part
+
+    def _view(self, layer: int, whole: Projections, source: Any) -> LayerView:
+        runner = self.runner
+        return LayerView(layer, runner.shape, runner.config, runner.softmaxes[layer], runner.kernels, whole, source)
+
+    def _prompt(self, method: Method, drafts: Sequence[Draft]) -> Prompt:
+        if isinstance(layer_scores := self._layer_scores.get(_sharing_key(method)), Exception):
+            raise layer_scores
+
+        def replay(token_ids: Sequence[int], observe: Callable[[LayerView], None]) -> None:
+            def show(*layer: Any) -> None:
+                observe(view := self._view(*layer))
+                view.close()
+
+            if not 0 < len(token_ids) <= (most := method.replay_length(self.length, self.chat())):
+                name = type(method).__name__
+                raise KVCError(f"{name} replays {len(token_ids)} tokens, but its replay_length() gives {most}.")
+            given = self.feed.given if self.shape.rope_switch else self.length + len(token_ids)
+            self.runner.replay(Feed(token_ids, self.length, given=given), self.caches, show)
+
+        pool = self.caches[0].pool
+        keys, values = (functools.partial(self._read, storage) for storage in (pool.keys, pool.values))
+        seen = self.shape, list(self.feed.token_ids), pool.device, self.sums, keys, values, tuple(drafts)
+        chat = self.chat() if method.defines("replay_length") else ChatFrame(None)
+        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay)
+
+    def _rank(self, cell: Cell, method: Method) -> Ranking:
+        scores, name = method.score_for_budget(self._prompt(method, cell.drafts), cell.budget), type(method).__name__
+        expected = (self.shape.layers, self.shape.cache_heads(method.layout), self.length)
+        if not isinstance(scores, Tensor):
+            raise KVCError(f"{name} gave no tensor of scores. Turn several into one in score or score_for_budget.")
+        if tuple(scores.shape) != expected:
+            raise KVCError(f"{name}.score gave {tuple(scores.shape)}. The {method.layout} layout needs {expected}.")
+        return Ranking(scores.to(self.runner.device, torch.float32), method.protected())
+
+    def _choose_together(self, group: list[tuple[Cell, Method]]) -> list[tuple[Cell, Exception]]:
+        """For the cells that share a ranking. It waits for the device once."""
+        ranking, wanted, errors = None, {}, []
+        for cell, method in group:
+            try:
+                ranking = ranking or self._rank(cell, method)
+                wanted[cell] = allocated(cell, ranking)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # a method can be anyone's code
+                errors.append((cell, error))
+        if ranking is None or not wanted:
+            return errors
+        has_nan, *read = torch.stack([ranking.scores.isnan().any(-1).long(), *wanted.values()]).numpy(force=True)
+        if has_nan.any():
+            return errors + [(cell, nan_scores(cell)) for cell in wanted]
+        clipped = [counts.clip(max(ranking.protected, 1), self.length) for counts in read]
+        scores = ranking.scores if any(cell.triggers for cell in wanted) else None
+        for cell, selection in zip(wanted, select(ranking.positions, clipped, scores, self.runner.device), strict=True):
+            self._settle(cell, selection)
+        return errors
+
+    def _settle(self, cell: Cell, selection: Selection) -> None:
+        uncut = cell.triggers and not cell.triggers.power and np.all(selection.counts == self.length)
+        scores = torch.full_like(selection.positions, torch.nan, dtype=torch.float32) if uncut else selection.scores
+        cell.selection = dataclasses.replace(selection, scores=scores, form=cell.form)
+        cell.kv_blocks = cell.selection.blocks
+
+    def _read(self, storage: Tensor, layer: int) -> Tensor:
+        return storage[self.caches[0].prompt_slots(slice(layer, layer + 1 or None), self.length)[0]]
+
+
+def allocated(cell: Cell, ranking: Ranking) -> Tensor:
+    assert cell.method is not None
+    ranking.form = cell.form
+    counts = cell.method.allocate(ranking, cell.budget).to(ranking.device, torch.int64)
+    if counts.shape != (ranking.layers, ranking.heads):
+        raise KVCError(f"{type(cell.method).__name__}.allocate must give [layers, heads], not {tuple(counts.shape)}.")
+    return counts
+
+
+def nan_scores(cell: Cell) -> KVCError:
+    return KVCError(f"{type(cell.method).__name__}.score gave NaN. Mend the method, or try a wider precision.")
+
+
+def held_of(
+    runner: ModelRunner, layers: slice, keys: Tensor, values: Tensor, labels: Labels, queries: Tensor | None
+) -> Held:
+    softmaxes = runner.seen_softmaxes[layers]
+    scales = upload([scale for scale, _ in softmaxes], keys.device, torch.float32)
+    own = None if queries is None else queries[layers]
+    return Held(layers, keys, values, labels.positions, labels.scores, own, scales, softmaxes[0][1].cap)
+
+
+def _sharing_key(method: Method) -> Hashable:
+    return method.ranking_key(), type(method) if method.defines("score_layer") else None

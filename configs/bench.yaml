@@ -17,3 +17,4 @@ method:
   kvc-w32-l1: *serving
   kvc-full-l2: *serving
   kvc-lookahead: *serving
+  kvc-compact: *serving

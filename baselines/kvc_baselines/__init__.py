@@ -1,10 +1,21 @@
-"""Published eviction methods and two floors, written against kvc's public method interface."""
+"""Published eviction methods, two floors and the kvpress adapter, written against kvc's public method interface."""
 
 from kvc_baselines.adakv import AdaPyramidKV, AdaSnapKV
+from kvc_baselines.critical_kv import CriticalKV
+from kvc_baselines.defensive_kv import DefensiveKV
+from kvc_baselines.expected_attention import ExpectedAttention
 from kvc_baselines.h2o import H2O
+from kvc_baselines.keydiff import KeyDiff
+from kvc_baselines.kvzip import KVzip
+from kvc_baselines.presses import Press
 from kvc_baselines.pyramidkv import PyramidKV
 from kvc_baselines.random import Random
+from kvc_baselines.rkv import RKV
 from kvc_baselines.snapkv import SnapKV
 from kvc_baselines.streaming_llm import StreamingLLM
+from kvc_baselines.tova import TOVA
 
-__all__ = ["H2O", "AdaPyramidKV", "AdaSnapKV", "PyramidKV", "Random", "SnapKV", "StreamingLLM"]
+__all__ = [
+    "H2O", "RKV", "TOVA", "AdaPyramidKV", "AdaSnapKV", "CriticalKV", "DefensiveKV", "ExpectedAttention", "KVzip",
+    "KeyDiff", "Press", "PyramidKV", "Random", "SnapKV", "StreamingLLM",
+]  # fmt: skip

@@ -5,7 +5,7 @@ defaults:
   - override /data: math500
   - _self_
 
-methods: [full, kvc-w8-l2]
+methods: [full, streaming-llm, r-kv, kvc-w8-l2]
 cache_sizes: [512, 1024, 2048, 4096]
 sampling:
   samples: 4
@@ -16,3 +16,6 @@ method:
   kvc-w32-l1: *while_decoding
   kvc-full-l2: *while_decoding
   kvc-lookahead: *while_decoding
+  kvc-compact: *while_decoding
+  streaming-llm: *while_decoding
+  tova: *while_decoding

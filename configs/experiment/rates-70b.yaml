@@ -15,6 +15,7 @@ method:
   kvc-w32-l1: *every_step
   kvc-full-l2: *every_step
   kvc-lookahead: *every_step
+  kvc-compact: *every_step
 # What an 80 GB card holds. On a larger one, max_prompt_tokens=null gives the protocol's 32,000.
 max_prompt_tokens: 28000
 engine:

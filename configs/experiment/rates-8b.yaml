@@ -15,3 +15,4 @@ method:
   kvc-w32-l1: *every_step
   kvc-full-l2: *every_step
   kvc-lookahead: *every_step
+  kvc-compact: *every_step

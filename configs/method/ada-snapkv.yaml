@@ -6,3 +6,5 @@ ada-snapkv:
   alpha: 0.5
   whole_blocks: false
   min_cache_size: 128
+  key_bits: null
+  value_bits: null

@@ -6,3 +6,5 @@ h2o:
   queries: all
   whole_blocks: false
   min_cache_size: 128
+  key_bits: null
+  value_bits: null

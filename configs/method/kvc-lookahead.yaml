@@ -13,3 +13,5 @@ kvc-lookahead:
   compress_on_prefill: false
   compress_on_pressure: false
   min_cache_size: 128
+  key_bits: null
+  value_bits: null

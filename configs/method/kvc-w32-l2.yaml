@@ -10,3 +10,5 @@ kvc-w32-l2:
   compress_on_prefill: false
   compress_on_pressure: false
   min_cache_size: 128
+  key_bits: null
+  value_bits: null

@@ -7,3 +7,5 @@ pyramidkv:
   flat_when_short: false
   whole_blocks: false
   min_cache_size: 128
+  key_bits: null
+  value_bits: null

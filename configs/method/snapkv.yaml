@@ -5,3 +5,5 @@ snapkv:
   pooling: 7
   whole_blocks: false
   min_cache_size: 128
+  key_bits: null
+  value_bits: null

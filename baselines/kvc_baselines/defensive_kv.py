@@ -1,0 +1,70 @@
+"""DefensiveKV (Feng et al. 2025, arXiv 2510.13334): score an entry by its worst case among the last queries."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kvc import (
+    BLOCK_SIZE,
+    KVCError,
+    LayerView,
+    Method,
+    ModelShape,
+    Prompt,
+    Ranking,
+    require_int,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DefensiveKV(Method):
+    window: int = 32
+    pooling: int = 5
+    across_layers: bool = False
+    """The paper's Layer-DefensiveKV: the layers compete too."""
+
+    def __post_init__(self) -> None:
+        require_int("window", self.window, 1)
+        if self.pooling < 1 or self.pooling % 2 == 0:
+            raise KVCError(f"pooling must be an odd number, not {self.pooling}.")
+        super().__post_init__()
+
+    def score_layer(self, layer: LayerView) -> tuple[Tensor, Tensor]:
+        """Each entry's score, and its place among those that hold most of the attention, or infinity."""
+        kv_heads, candidates = layer.shape.kv_heads, layer.length - self.window
+        scores = layer.keys.new_zeros(kv_heads, layer.length, dtype=torch.float32)
+        places = torch.full_like(scores, torch.inf)
+        if candidates <= 0:
+            return scores, places
+        rows = layer.window_attention(self.window)[..., :candidates]
+        pooled = functional.avg_pool1d(rows, self.pooling, 1, self.pooling // 2)
+        pooled *= rows.sum(-1, keepdim=True) / pooled.sum(-1, keepdim=True).clamp(min=1e-30)
+        worst, norms = pooled.view(kv_heads, -1, candidates).amax(1), layer.value_output_norms[:, :candidates]
+        scores[:, :candidates] = worst.maximum(worst.mean(1, keepdim=True)) * norms / norms.sum(0).clamp(min=1e-30)
+
+        mean = rows.mean(1).unflatten(0, (kv_heads, -1)).mean(1)
+        shares, order = functional.normalize(mean, p=1, dim=1).sort(descending=True, stable=True)
+        is_marked = shares.cumsum(1) < 0.9 - mean[:, -self.window :].sum(1).mean()
+        places.scatter_(1, order, torch.arange(candidates, device=order.device).float().where(is_marked, torch.inf))
+        return scores, places
+
+    def score_for_budget(self, prompt: Prompt, cache_size: int) -> Tensor:
+        scores, places = prompt.layer_scores
+        is_sure = places < int(
+            (prompt.length - self.window) * self._kept_share(prompt.length, cache_size) - self.window
+        )
+        is_sure[..., -self.window :] = True
+        return scores.amax((1, 2), keepdim=True).where(is_sure, scores)
+
+    def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
+        heads = ranking.heads * (ranking.layers if self.across_layers else 1)
+        total = cache_size * heads if self.exact_share is None else int(ranking.length * (1 - self.exact_share) * heads)
+        return ranking.compete(total, across_layers=self.across_layers)
+
+    def mean_entries(self, shape: ModelShape, cache_size: int) -> int:
+        return cache_size + BLOCK_SIZE  # each head ends in a partial block
+
+    def _kept_share(self, length: int, cache_size: int) -> float:
+        return cache_size / length if self.exact_share is None else 1 - self.exact_share

@@ -1,0 +1,18 @@
+kvc-compact:
+  _target_: kvc.KVCCompact
+  window: 32
+  power: 2
+  pooling: 7
+  excluded_window: 0
+  protected_window: null
+  draft_tokens: 16
+  draft_weight: 4.0
+  history_weight: 32.0
+  compress_every: 0
+  compress_after_tokens: 0
+  compress_on_prefill: false
+  compress_on_pressure: false
+  min_cache_size: 128
+  key_bits: 8
+  value_bits: 4
+  ridge: 0.1

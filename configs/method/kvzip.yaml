@@ -1,0 +1,8 @@
+kvzip:
+  _target_: kvc_baselines.KVzip
+  sinks: 4
+  chunk_size: 2048
+  across_layers: true
+  min_cache_size: 128
+  key_bits: null
+  value_bits: null

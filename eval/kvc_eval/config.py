@@ -10,7 +10,7 @@ import yaml
 import kvc_configs
 
 CONFIG_FOLDER = Path(kvc_configs.__file__).parent
-COMMON_METHOD_SETTINGS = ("layout", "min_cache_size")  # every method has these, whether or not its file lists them
+COMMON_METHOD_SETTINGS = ("layout", "min_cache_size", "key_bits", "value_bits")  # whether or not its file lists them
 
 
 @dataclass
@@ -84,6 +84,7 @@ class EngineConfig:
     max_sequences: int = 256
     max_round_entries: int | None = None
     eager: bool = False
+    fused: bool = True
 
 
 @dataclass
@@ -95,6 +96,7 @@ class CommonConfig:
     methods: list[str] = field(default_factory=lambda: ["full", "kvc-w8-l2"])
     cache_sizes: list[int] = field(default_factory=lambda: [128])
     compression_rates: list[float] = field(default_factory=list)
+    evicted_shares: list[float] = field(default_factory=list)
     protocol: str = "official"
     results_dir: str = "results"
 

@@ -1,6 +1,9 @@
 """`kvc bench`."""
 
-from kvc_eval.config import BenchConfig
+import json
+from typing import Any
+
+from kvc_eval.config import BenchConfig, default_settings
 from kvc_eval.io.terminal import aligned
 from kvc_eval.running.throughput import sweep
 
@@ -21,11 +24,18 @@ _COLUMNS = {
 def bench(config: BenchConfig, command: list[str]) -> None:
     rows, path = sweep(config, command)
     first = rows[0]
+    rows = [row | {"method": _with_variant(row)} for row in rows]
     pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "its own pool"
     print(f"\nMeasured: {first['system']} with {first['model']} in {first['dtype']} on {first['gpu']}, {pool}")
     shown = {name: title for name, title in _COLUMNS.items() if any(row[name] is not None for row in rows)}
     print(aligned(list(shown.values()), [[_format(row[name]) for name in shown] for row in rows]))
     print(f"Stored in {path}")
+
+
+def _with_variant(row: dict[str, Any]) -> str:
+    settings, defaults = json.loads(row["method_settings"]), default_settings(row["method"])
+    shown = [name for name in ("key_bits", "value_bits", "evicted_share") if settings.get(name) != defaults.get(name)]
+    return row["method"] + f"({', '.join(f'{name}={settings.get(name)}' for name in shown)})" * bool(shown)
 
 
 def _format(value: object) -> object:

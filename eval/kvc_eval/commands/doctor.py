@@ -89,16 +89,20 @@ def _print_fit(
         raise KVCError(
             f"{model} has {context:,} positions, so a prompt of {length:,} does not fit. Lower --prompt-tokens."
         )
-    parts = needed_bytes(checkpoint.config, checkpoint.shape, dtype.itemsize, min(length + 512, context))
+    parts = needed_bytes(checkpoint.config, checkpoint.shape, dtype.itemsize, min(length + 512, context), scoring=True)
+    scoring = parts.pop("scoring and replay")
     if memory_gib:
         have = memory_gib * GIB
     else:
         have = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else host_bytes_available()
     total = sum(parts.values())
     print(f"\n{model} in {dtype}, with a prompt of {length:,} tokens and up to 512 new ones:")
-    print(aligned(["", "GiB"], [[name, f"{size / GIB:.1f}"] for name, size in [*parts.items(), ("in all", total)]]))
+    rows = [*parts.items(), ("in all", total), ("scoring and replay", scoring), ("with those", total + scoring)]
+    print(aligned(["", "GiB"], [[name, f"{size / GIB:.1f}"] for name, size in rows]))
     verdict = "It fits" if total <= have else "It does not fit"
     print(f"{verdict}: that is {total / have:.0%} of the {have / GIB:.1f} GiB at hand.")
+    if total <= have < total + scoring:
+        print("Methods that score each layer, replay or store narrow entries, such as kvzip, may not fit beside that.")
     if total > have:
         print("Lower max_prompt_tokens, or use a smaller model or a larger card.")
     elif total > 0.92 * have and (memory_gib or device.type == "cuda"):

@@ -9,14 +9,17 @@ HYDRA_COMMANDS = {
 _COMMON = """\
   experiment=NAME           {experiment}
   model=NAME                {model}
-  model.path=HUB_ID|DIR     any Llama, Mistral, Qwen2, Qwen3 or GPT-2
+  model.path=HUB_ID|DIR     a decoder saved by transformers; docs/models.md lists the types
   model.dtype=TYPE          auto, float32, bfloat16 or float16
   model.config.KEY=VALUE    replaces a field of the checkpoint's config.json
   model.adapter=HUB_ID|DIR  a PEFT adapter, such as a LoRA, to merge into the weights
   methods=[A,B]             {method}
-  method.NAME.KEY=VALUE     a method's setting, such as method.snapkv.window=8
+                            or your own as module.Class, a press as kvpress.KnormPress, and a variant
+                            with its settings, as in 'methods=[snapkv,snapkv(window=8)]'
+  method.NAME.KEY=VALUE     a method's setting, such as method.snapkv.window=8 or .key_bits=8
   cache_sizes=[128,256]     budgets: entries a head
   compression_rates=[2,4]   budgets: shares of the prompt
+  evicted_shares=[0.5,0.9]  budgets: kvpress's compression_ratio
   engine=kvc|vllm           vllm is the uncompressed reference
   engine.cache_tokens=N     the pool, in tokens of full cache (default: sized by itself)
   engine.eager=true         do without CUDA graphs

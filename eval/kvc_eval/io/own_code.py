@@ -16,6 +16,10 @@ from kvc import KVCError, first_line
 from kvc_eval.io.files import digest
 
 _OURS = ("kvc", "kvc_baselines", "kvc_eval")
+_NEEDS_KVPRESS = (
+    "needs kvpress, which pins transformers 5.2. Install the extra kv-compress[kvpress], best in an environment of "
+    "its own: pip install '.[kvpress]' in a clone."
+)
 _LIBRARIES = tuple(Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib"))
 _imported: dict[str, tuple[Path, str]] = {}  # by module: its file, and that file's text when it was imported
 
@@ -23,6 +27,8 @@ _imported: dict[str, tuple[Path, str]] = {}  # by module: its file, and that fil
 def require_module(target: str, purpose: str) -> None:
     """Runs none of her code, so that a mistyped name is refused at once."""
     module = target.rpartition(".")[0]
+    if module.partition(".")[0] == "kvpress" and not _find("kvpress"):
+        raise KVCError(f"{target} {_NEEDS_KVPRESS}")
     if module.partition(".")[0] not in _OURS and not _find(module):
         raise KVCError(
             f"Cannot load {target} for {purpose}: there is no module {module!r}. "
@@ -46,6 +52,8 @@ def load(target: str, purpose: str) -> tuple[Any, str | None]:
     try:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:  # importing runs her code
+        if isinstance(error, ModuleNotFoundError) and error.name == "kvpress":
+            raise KVCError(f"{target} {_NEEDS_KVPRESS}") from error
         raise KVCError(f"Cannot load {target} for {purpose}: {describe(error)}") from error
     return found, digest({name: text for name, (_, text) in sources.items()}) if sources else None
 

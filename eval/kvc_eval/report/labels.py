@@ -14,11 +14,19 @@ METHOD_TITLES = {
     "pyramidkv": "PyramidKV",
     "ada-snapkv": "Ada-SnapKV",
     "ada-pyramidkv": "Ada-PyramidKV",
+    "tova": "TOVA",
+    "keydiff": "KeyDiff",
+    "expected-attention": "Expected Attention",
+    "critical-kv": "CriticalKV",
+    "defensive-kv": "DefensiveKV",
+    "kvzip": "KVzip",
+    "r-kv": "R-KV",
     "kvc-w32-l1": "KVC-w32-L1",
     "kvc-w32-l2": "KVC-w32-L2",
     "kvc-w8-l2": "KVC-w8-L2",
     "kvc-full-l2": "KVC-full-L2",
     "kvc-lookahead": "KVC-lookahead",
+    "kvc-compact": "KVC-compact",
 }
 
 
@@ -40,7 +48,7 @@ def cell_labels(cells: dict[str, CellInfo]) -> dict[str, str]:
     for key, cell in cells.items():
         others = [other.settings for other in cells.values() if other.method == cell.method]
         varying = {name for name, value in cell.settings.items() if any(o.get(name) != value for o in others)}
-        defaults = default_settings(cell.method)
+        defaults = {"key_bits": None, "value_bits": None} | default_settings(cell.method)
         changed = {name for name, value in cell.settings.items() if defaults.get(name, value) != value}
         shown = ", ".join(f"{name}={value}" for name, value in cell.settings.items() if name in varying | changed)
         labels[key] = METHOD_TITLES.get(cell.method, cell.method) + (f" ({shown})" if shown else "")

@@ -60,6 +60,11 @@ class Results:
         """Where answers outgrow their prompts, the prompt's own bytes say nothing."""
         return "peak_kv_bytes" if self.layout.long_answers else "kv_bytes"
 
+    @property
+    def counts_at_16_bits(self) -> bool:
+        """Float32 would double what narrow entries seem to save."""
+        return self.run.settings.get("dtype") == "float32" and any(cell.is_narrow for cell in self.cells.values())
+
     @cached_property
     def is_scored(self) -> bool:
         """Records without answers have fidelity alone."""
@@ -96,10 +101,13 @@ class Results:
 
     def values(self, cell: str, measure: str = "score") -> dict[str, pd.Series]:
         """By subset, without gaps. Scores are out of 100."""
+        factor = 100 if measure == "score" else 1.0
+        if measure.endswith("kv_bytes") and self.counts_at_16_bits:
+            measure, factor = (f"{measure}_16bit", 1) if self.cells[cell].is_narrow else (measure, 0.5)
         found = {
             s: frame[measure].dropna() for s in self.subsets if measure in (frame := self.frames.get((cell, s), {}))
         }
-        return {s: series * (100 if measure == "score" else 1) for s, series in found.items() if len(series)}
+        return {s: series * factor for s, series in found.items() if len(series)}
 
     def title(self, cell: str) -> str:
         return f"{self.labels[cell]} {self.cells[cell].budget}".strip()
@@ -126,6 +134,7 @@ class Results:
         if sampling := settings.get("sampling"):
             drawn = ", ".join(f"{name} {value:g}" for name, value in sampling.items())
             parts.append(f"{span(self.samples)} sample{'s' * (self.samples != [1])} a record, at {drawn}")
+        parts += ["wide entries counted at 16 bits"] * self.counts_at_16_bits
         parts += stored_task(settings).marks(settings)
         return "; ".join([*parts, f"{records} record{'s' * (records != '1')} a subset"])
 
@@ -174,6 +183,7 @@ def measured_runs(cells: list[StoredCell], samples: float = math.inf) -> list[Re
 def _measured_run(cells: list[StoredCell], samples: float) -> Results:
     results = Results(cells[0].run, "measured", layout=reduce(Layout.joined, (stored.layout for stored in cells)))
     extras = SAMPLED * ("sampling" in results.run.settings) + LONG_ANSWERS * results.layout.long_answers
+    at_16_bits = ("kv_bytes_16bit", *["peak_kv_bytes_16bit"] * results.layout.long_answers)
     for writer in sorted((writer for stored in cells for writer in stored.current), key=lambda writer: writer.name):
         results.machines += [writer.machine] * bool(writer.files and writer.machine not in results.machines)
         results.in_force |= writer.in_force
@@ -187,7 +197,7 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
             rows = stored.predictions(subset)
             results.failed += len(stored.failures(subset).keys() - rows.keys())
             named = _current_rows(rows.values(), samples)
-            results.add(stored.cell, subset, measures_frame(named, extras))
+            results.add(stored.cell, subset, measures_frame(named, extras + at_16_bits * stored.cell.is_narrow))
             if groups := {name: row["groups"] for name, row in named if "groups" in row}:
                 results.groups.setdefault(subset, {}).update(groups)
             results.texts[stored.cell.key, subset] = partial(_stored_texts, stored, subset)

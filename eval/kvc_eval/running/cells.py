@@ -1,54 +1,108 @@
-"""From `methods`, `cache_sizes` and `compression_rates` to the cells of a run."""
+"""From `methods` and the three kinds of budget to the cells of a run."""
 
 import dataclasses
+import inspect
 import json
 from typing import Any
 
 from kvc import KVCError, Method, unknown
+from kvc_baselines import presses
 from kvc_eval.config import CommonConfig
 from kvc_eval.io import own_code
+from kvc_eval.io.files import digest
+from kvc_eval.running.method_settings import settings_of
 from kvc_eval.store.identity import CellInfo
+
+_BUDGETS = ("cache_size", "compression_rate", "evicted_share")
 
 
 def build_cells(config: CommonConfig) -> list[tuple[CellInfo, Method | None]]:
     """The full cache first, then each budget's methods."""
     names = list(dict.fromkeys(config.methods))
-    budgets: list[dict[str, Any]] = [{"cache_size": size} for size in dict.fromkeys(config.cache_sizes)]
-    budgets += [{"compression_rate": _tidy(rate)} for rate in dict.fromkeys(config.compression_rates)]
+    lists: list[Any] = [config.cache_sizes, config.compression_rates, config.evicted_shares]
+    budgets = [{kind: _tidy(value)} for kind, values in zip(_BUDGETS, lists, strict=True) for value in values]
     compressing = [name for name in names if name != "full"]
     if not names or (compressing and not budgets):
-        raise KVCError("There is nothing to run. Set methods=[...], and cache_sizes=[...] or compression_rates=[...].")
+        raise KVCError(
+            "There is nothing to run. Set methods=[...], and cache_sizes=[...], compression_rates=[...] or "
+            "evicted_shares=[...]."
+        )
     if compressing and config.engine.name == "vllm":
         raise KVCError(f"vLLM does not compress, so it cannot run {compressing[0]}. Use methods=[full] or engine=kvc.")
-    kinds = {name: _locate(name, config.method[name]["_target_"]) for name in compressing}
+    makers = [_Maker(config, typed) for typed in compressing]
     cells: list[tuple[CellInfo, Method | None]] = [(CellInfo("full"), None)] if "full" in names else []
-    return cells + [_build(n, *kinds[n], config.method[n], budget) for budget in budgets for n in compressing]
+    by_key: dict[str, tuple[CellInfo, Method | None]] = {}
+    for cell in cells + [maker.cell(budget) for budget in budgets for maker in makers]:
+        by_key.setdefault(cell[0].key, cell)
+    return list(by_key.values())
 
 
-def _tidy(rate: float) -> float:
-    return int(rate) if float(rate).is_integer() else rate
+def _tidy(value: float) -> float:
+    return int(value) if float(value).is_integer() else value
 
 
-def _build(
-    name: str, kind: type[Method], source: str | None, node: dict[str, Any], budget: dict[str, Any]
-) -> tuple[CellInfo, Method]:
-    arguments = {key: value for key, value in node.items() if key != "_target_"}
-    known = [field.name for field in dataclasses.fields(kind) if field.name not in ("cache_size", "compression_rate")]
-    for key in arguments.keys() - known:
-        raise KVCError(f"method.{name}: {unknown('setting', key, known)}")
-    try:
-        method = kind(**arguments, **budget)
-    except Exception as error:  # a method can be anyone's code
-        raise KVCError(f"method.{name}: {own_code.describe(error)}") from error
-    settings = {"_target_": node["_target_"]} | {key: getattr(method, key) for key in known}
-    return CellInfo(name, settings=json.loads(json.dumps(settings, default=repr)), source=source, **budget), method
+class _Maker:
+    """A method's class, loaded once, with its arguments."""
 
+    def __init__(self, config: CommonConfig, typed: str) -> None:
+        self.typed, (self.name, node) = typed, settings_of(config, typed)
+        self.target, self.sources = str(node["_target_"]), list[str]()
+        self.kind, self.arguments = self._load(self.target), {key: node[key] for key in node if key != "_target_"}
+        if presses.is_press(self.kind):
+            ours = {field.name for field in dataclasses.fields(Method)} & self.arguments.keys()
+            press = self._press(self.kind, {key: value for key, value in self.arguments.items() if key not in ours})
+            self.kind, self.arguments = presses.Press, {key: self.arguments[key] for key in ours} | {"press": press}
+        elif not (isinstance(self.kind, type) and issubclass(self.kind, Method)):
+            raise KVCError(f"{self.target} is not a method. Derive it from kvc.Method, or from kvpress.ScorerPress.")
+        self.fields = [field for field in dataclasses.fields(self.kind) if field.name not in _BUDGETS]
+        self._refuse_unknown(self.arguments, [field.name for field in self.fields])
 
-def _locate(name: str, target: str) -> tuple[type[Method], str | None]:
-    kind, source = own_code.load(str(target), f"the method {name}")
-    if not (isinstance(kind, type) and issubclass(kind, Method)):
-        raise KVCError(f"{target} is not a method. Derive it from kvc.Method.")
-    return kind, source
+    def cell(self, budget: dict[str, Any]) -> tuple[CellInfo, Method]:
+        method = self._made(self.kind, self.arguments | budget)
+        values = {f.name: getattr(method, f.name) for f in self.fields}
+        values = {
+            f.name: values[f.name] for f in self.fields if not f.metadata.get("later") or values[f.name] != f.default
+        }
+        settings = {"_target_": self.target} | values
+        if isinstance(method, presses.Press):
+            settings |= presses.settings_of(settings.pop("press")) | {"_target_": self.target}
+        source = digest(self.sources) if len(self.sources) > 1 else next(iter(self.sources), None)
+        typed, stored = self.typed if self.typed != self.name else None, json.loads(json.dumps(settings, default=repr))
+        return CellInfo(self.name, settings=stored, source=source, typed=typed, **budget), method
+
+    def _load(self, target: str) -> Any:
+        kind, source = own_code.load(target, f"the method {self.name}")
+        self.sources += [source] if source and source not in self.sources else []
+        return kind
+
+    def _press(self, kind: Any, arguments: dict[str, Any]) -> Any:
+        if not presses.is_press(kind):
+            raise KVCError(f"method.{self.name}: {kind!r} is not a press of kvpress.")
+        if cause := presses.why_not(kind):
+            raise KVCError(f"{kind.__name__} cannot run inside our prefill: {cause}")
+        known = [name for name in inspect.signature(kind).parameters if name != "compression_ratio"]
+        if "compression_ratio" in arguments:
+            raise KVCError(
+                f"method.{self.name}: the budget sets compression_ratio. Write evicted_shares=[...] instead."
+            )
+        self._refuse_unknown(arguments, known)
+        if "press" in known:
+            inner = arguments.get("press")
+            inner = dict(inner) if isinstance(inner, dict) else {"_target_": inner}
+            if not inner.get("_target_"):
+                raise KVCError(f"{kind.__name__} wraps a scorer. Name one: {self.name}(kvpress.SnapKVPress).")
+            arguments = arguments | {"press": self._press(self._load(str(inner.pop("_target_"))), inner)}
+        return self._made(kind, arguments)
+
+    def _refuse_unknown(self, arguments: dict[str, Any], known: list[str]) -> None:
+        for key in arguments.keys() - known:
+            raise KVCError(f"method.{self.name}: {unknown('setting', key, known)}")
+
+    def _made(self, kind: Any, arguments: dict[str, Any]) -> Any:
+        try:
+            return kind(**arguments)
+        except Exception as error:  # a method can be anyone's code
+            raise KVCError(f"method.{self.name}: {own_code.describe(error)}") from error
 
 
 def require_continual(cells: list[tuple[CellInfo, Method | None]], task: str) -> None:

@@ -3,18 +3,15 @@
 import dataclasses
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
-from kvc import KVCError, Sampling, require_choice, require_int, unknown
+from kvc import KVCError, Sampling, require_choice, require_int
 from kvc_eval.config import (
-    COMMON_METHOD_SETTINGS,
     BenchConfig,
     CommonConfig,
     RunConfig,
-    default_settings,
-    shipped_names,
 )
-from kvc_eval.io import own_code
+from kvc_eval.io.calls import split_call
+from kvc_eval.running.method_settings import check_methods, override_paths
 from kvc_eval.tasks.catalogue import check_task
 from kvc_eval.tasks.prompts import PROTOCOLS, QUESTIONS
 from kvc_eval.tasks.task import Task
@@ -31,30 +28,11 @@ def check_config(config: CommonConfig) -> None:
         require_int("engine.cache_tokens", config.engine.cache_tokens, 16)
     if config.engine.name == "vllm" and config.model.adapter:
         raise KVCError("engine=vllm cannot apply model.adapter. Use engine=kvc, or merge the adapter first.")
-    for name in config.methods:
-        if name not in config.method and name in shipped_names("method"):
-            raise KVCError(f"method= leaves out {name}. Methods are chosen in a list, such as methods=[snapkv].")
-        if name not in config.method:
-            raise KVCError(f"{unknown('method', name, config.method)} For your own, add +method.{name}._target_=...")
-    for name, node in config.method.items():
-        _check_method(name, node, used=name in config.methods)
+    check_methods(config)
+    if not all(0 <= share < 1 for share in config.evicted_shares):
+        raise KVCError("Each of evicted_shares must be at least 0 and below 1. For half of the cache, write 0.5.")
     if isinstance(config, RunConfig):
         _check_run(config)
-
-
-def _check_method(name: str, node: Any, used: bool) -> None:
-    defaults = default_settings(name)
-    if name == "full":
-        if node:
-            raise KVCError("method.full has no settings: it is the whole cache. Remove that override.")
-    elif not isinstance(node, dict) or "_target_" not in node:
-        raise KVCError(f"The method {name} names no class. Add +method.{name}._target_=module.Class.")
-    elif node["_target_"] == defaults.get("_target_"):
-        known = [*defaults, *COMMON_METHOD_SETTINGS]
-        for key in node.keys() - known:
-            raise KVCError(f"method.{name}: {unknown('setting', key, known)}")
-    elif used:
-        own_code.require_module(str(node["_target_"]), f"the method {name}")
 
 
 def _check_run(config: RunConfig) -> None:
@@ -102,7 +80,8 @@ def idle_settings(
 ) -> dict[str, str]:
     """Notices for the keys of the command line, `given`, that can have no effect on this run."""
     model, data, vllm, bench = config.model, config.data, config.engine.name == "vllm", isinstance(config, BenchConfig)
-    used = [name for name in config.methods if name != "full"]
+    used = [name for name in (split_call(typed)[0] for typed in config.methods) if name != "full"]
+    reached = {path.partition(".")[0] for name in used for path in override_paths(name)}
     another_model, no_rates = model.path not in (None, model.hub_id), not config.compression_rates
     is_local = bool(data.path) and Path(str(data.path)).expanduser().exists()
     idle = {
@@ -115,17 +94,17 @@ def idle_settings(
         "the official prompts are not used": ["data.prompts_url", "data.prompts_sha256"] * (data.prompts != "official"),
         "it is a share of a GPU": ["engine.memory_utilization"] * (not on_gpu),
         "engine.cache_tokens fixes the pool": ["engine.memory_utilization"] * bool(config.engine.cache_tokens),
-        "vLLM has its own kernels and scheduler": ["engine.backend", "engine.max_round_entries"] * vllm,
+        "vLLM has its own kernels and scheduler": ["engine.backend", "engine.max_round_entries", "engine.fused"] * vllm,
         "there are CUDA graphs on a GPU only": ["engine.eager"] * (not vllm and not on_gpu),
         "only kvc bench compresses in rounds": ["engine.max_round_entries"] * (not bench),
-        "no method in methods=[...] compresses": ["cache_sizes", "compression_rates"] * (not used),
-        "that method is not in methods=[...]": [f"method.{name}" for name in config.method if name not in used],
+        "no method in methods=[...] compresses": ["cache_sizes", "compression_rates", "evicted_shares"] * (not used),
+        "that method is not in methods=[...]": [f"method.{name}" for name in config.method if name not in reached],
         "it is the floor of compression_rates": [f"method.{name}.min_cache_size" for name in used] * no_rates,
         "that trigger fires in kvc bench only": [
             f"method.{name}.{trigger}"
             for name in used
             for trigger in ("compress_on_prefill", "compress_on_pressure")
-            if not bench and config.method[name].get(trigger)
+            if not bench and config.method.get(name, {}).get(trigger)
         ],
     }  # fmt: skip
     return {

@@ -9,9 +9,10 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from kvc import KVCError
-from kvc_eval.config import BenchConfig, RunConfig
+from kvc_eval.config import BenchConfig, RunConfig, shipped_names
+from kvc_eval.io.calls import quote_calls
 
-BUDGET_KEYS = ("cache_sizes", "compression_rates")
+BUDGET_KEYS = ("cache_sizes", "compression_rates", "evicted_shares")
 _DOTTED = re.compile(r"(\w+(\.\w+)+,?)+")
 _PLAIN = re.compile(r"[A-Za-z0-9_./-]+")
 
@@ -36,6 +37,10 @@ def key_of(override: str) -> str:
 def as_typed(override: str, sweeping: bool) -> str:
     """Quotes text, which Hydra would take for a number or refuse. In a sweep, commas still separate."""
     key, _, value = override.partition("=")
+    if key == "methods":
+        return f"{key}={quote_calls(value)}"
+    if key.startswith("method.") and key.split(".")[1] not in shipped_names("method"):  # a class of the user's
+        return f"++{override}"
     if key.startswith("data.columns.") and value.lower() != "null" and value[:1] not in "'\"":
         return f"++{key}={as_typed(f'data.name={value}', sweeping).partition('=')[2]}"
     if key.startswith(("model.config.", "data.columns.")):  # any field may be named

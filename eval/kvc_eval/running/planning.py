@@ -114,6 +114,8 @@ def _corrections(target: Target, builder: Prompter) -> list[Correction]:
     if builder.context > checkpoint.config.max_position_embeddings:
         reason = f"prompts now use the {builder.context:,} positions that the model's RoPE scaling gives"
         found.append(Correction("context", builder.context, reason, only_prompts=True))
+    if sliding := len(checkpoint.shape.sliding_layers):
+        found.append(Correction("sliding_layers", sliding, "sliding layers now hold their window, outside the budget"))
     if base := checkpoint.rescued_rope_base:
         found.append(Correction("rope_theta", base, f"the RoPE base of {base:,.0f} is now kept beside rope_scaling"))
     if builder.decoding:

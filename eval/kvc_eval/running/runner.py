@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from kvc import LLM, Failure, KVCError, Output, Request, check_requests
+from kvc import LLM, ChatFrame, Failure, KVCError, Output, Request, check_requests
 from kvc_eval.io import own_code
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.running.limits import announce_cuts
@@ -169,6 +169,7 @@ def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Wor
             skipped={(index, sample) for index, (_, wanted) in missing for sample in {*samples} - {*wanted}},
             ignore_first_stop=prompt.ignore_first_stop,
             shares_prefill=shared,
+            chat=chat_frame(job, work.record.subset),
         )
         requests.append(request)
     askers = Counter(request.shares_prefill for request in requests)  # a lone question needs no room for sharing
@@ -176,11 +177,19 @@ def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Wor
     return list(alone), unusable
 
 
+def chat_frame(job: Job, subset: str) -> ChatFrame:
+    chat = job.builder.chat
+    wrapped = job.builder.wraps(subset) and chat.wrapper != "none"
+    return ChatFrame(chat.tokenizer, *chat.parts) if wrapped else ChatFrame(chat.tokenizer)
+
+
 def _row(job: Job, cell: int, output: Output) -> Row:
     record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
     builder, text = job.builder, job.builder.decode(output.token_ids)
     extras: Row = {"source_hash": info.source} if info.source else {}
     extras |= {"groups": record.groups} if record.groups else {}
+    if info.is_narrow:
+        extras |= dict(zip(("kv_bytes_16bit", "peak_kv_bytes_16bit"), output.at_16_bits, strict=True))
     if job.config.chat.thinking:
         thoughts, text, ended = builder.chat.split_answer(
             output.token_ids, builder.decode, builder.wraps(record.subset)
@@ -192,7 +201,7 @@ def _row(job: Job, cell: int, output: Output) -> Row:
         "_id": record.id,
         "dataset": record.subset,
         "index": record.index,
-        "method": info.method,
+        "method": info.typed or info.method,
         "cache_size": info.cache_size,
         "compression_rate": info.compression_rate,
         "evicted_share": info.evicted_share,

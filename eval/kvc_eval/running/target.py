@@ -122,6 +122,7 @@ class Target:
             max_round_entries=engine.max_round_entries,
             say=self.notices.say,
             eager=engine.eager,
+            fused=engine.fused,
         )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kvc import KVCError
+from kvc_eval.io.calls import split_call
 from kvc_eval.io.files import digest, slug
 
 FORMAT_VERSION = 1
@@ -41,6 +42,7 @@ class CellInfo:
     settings: dict[str, Any] = field(default_factory=dict)
     source: str | None = field(default=None, compare=False)  # a hash of an outside method's code; not in the key
     evicted_share: float | None = None
+    typed: str | None = field(default=None, compare=False)  # its name with settings in brackets, if it had any
 
     @property
     def budget(self) -> str:
@@ -56,8 +58,17 @@ class CellInfo:
         budget = self.budget.removeprefix("C=").removesuffix(" evicted")
         return f"{self.method}@{budget}" if budget else self.method
 
+    @property
+    def is_narrow(self) -> bool:
+        return bool(self.settings.get("key_bits") or self.settings.get("value_bits"))
+
     def is_named(self, name: str) -> bool:
-        return name in (self.key, self.name)
+        """Settings in brackets pick among a method's variants, as in snapkv(window=8)@128."""
+        method, at, budget = name.rpartition("@") if "@" in name else (name, "", "")
+        if name in (self.key, self.name) or f"{self.typed}{self.name.removeprefix(self.method)}" == name:
+            return True
+        plain, wanted = split_call(method) if method.endswith(")") and " (" not in method else (method, {})
+        return f"{plain}{at}{budget}" == self.name and all(self.settings.get(k) == v for k, v in wanted.items())
 
     @cached_property
     def key(self) -> str:

@@ -16,7 +16,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 .DEFAULT_GOAL := help
 .PHONY: help setup demo test lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead test-cuda test-model test-sanitizers test-vllm test-slurm \
-	test-wheel test-install test-floors test-release test-faults test-kvpress
+	test-wheel test-install test-floors test-release test-faults test-kvpress test-families
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-21s %s\n", $$1, $$2}' Makefile
@@ -77,6 +77,9 @@ test-sanitizers: setup ## The C++ kernels under AddressSanitizer and UndefinedBe
 
 test-kvpress: setup .cache/kvpress-env/.installed ## Our prompts, methods and adapter against kvpress itself, in an environment of its own
 	OMP_NUM_THREADS=1 .cache/kvpress-env/bin/pytest -q -n 2 --dist worksteal tests/peer $(ARGS)
+
+test-families: setup ## A tiny checkpoint of every causal model type in transformers: right, or refused
+	$(BIN)/python scripts/survey_models.py $(ARGS)
 
 test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against our full cache
 	$(BIN)/pytest -q -s tests/system/test_vllm.py $(ARGS)

@@ -1,5 +1,6 @@
 """Small random models with sharp attention, and a tokenizer of bytes."""
 
+import copy
 import io
 import random
 
@@ -19,6 +20,21 @@ LLAMA3_ROPE = {
     "high_freq_factor": 4.0,
     "original_max_position_embeddings": 64,
 }
+MIXED = {"sliding_window": 20, "layer_types": ["sliding_attention", "full_attention", "sliding_attention"]}
+UNTIED = {"tie_word_embeddings": False}  # a tied random model only repeats its last token
+OWN_SETTINGS = {
+    "llama": {"rope_parameters": LLAMA3_ROPE},
+    "mistral": {"sliding_window": None},
+    "gemma2": MIXED
+    | UNTIED
+    | {"query_pre_attn_scalar": 9, "attn_logit_softcapping": 2.0, "final_logit_softcapping": 3.0},
+    "gemma3_text": MIXED | UNTIED | {"query_pre_attn_scalar": 9},
+    "gpt_oss": MIXED | {"num_local_experts": 4, "num_experts_per_tok": 2},
+    "phi3": {"pad_token_id": 258},
+    "mixtral": {"num_local_experts": 4},
+    "qwen3_moe": {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 24},
+    "granite": {"attention_multiplier": 0.3, "logits_scaling": 2.0, "residual_multiplier": 0.7},
+}
 METHODS = {
     "h2o": baselines.H2O,
     "snapkv": baselines.SnapKV,
@@ -32,6 +48,9 @@ METHODS = {
         window=None, pooling=1, excluded_window=10, protected_window=32, **budget
     ),
 }
+TODAYS = [
+    getattr(baselines, n) for n in ("KVzip", "ExpectedAttention", "CriticalKV", "DefensiveKV", "KeyDiff", "TOVA", "RKV")
+]
 
 
 def config(family="llama", **sizes):
@@ -48,7 +67,13 @@ def config(family="llama", **sizes):
             "max_position_embeddings": 1024,
         }
     settings |= {"vocab_size": VOCAB, "initializer_range": 0.2, "bos_token_id": 256, "eos_token_id": 257}
-    settings |= {"llama": {"rope_parameters": dict(LLAMA3_ROPE)}, "mistral": {"sliding_window": None}}.get(family, {})
+    if family == "gemma3":
+        vision = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+        text, image = config("gemma3_text", **sizes).to_dict(), {"image_size": 28, "patch_size": 14}
+        return transformers.Gemma3Config(
+            text_config=text, vision_config=vision | image, mm_tokens_per_image=4, **UNTIED
+        )
+    settings |= copy.deepcopy(OWN_SETTINGS.get(family, {}))
     return transformers.AutoConfig.for_model(family, **settings | sizes)
 
 

@@ -21,8 +21,10 @@ from kvc.model import graphs
 
 import tiny
 
-# Query heads, KV heads, head size, hidden size and MLP size: 7B and 8B, 70B, SmolLM2, GPT-2.
+# Query heads, KV heads, head size, hidden size and MLP size: 7B and 8B, 70B, SmolLM2, GPT-2,
+# Phi-2, Phi-3 and Gemma 3.
 MODELS = [(32, 8, 128, 4096, 14336), (64, 8, 128, 8192, 28672), (9, 3, 64, 576, 1536), (12, 12, 64, 768, 3072)]
+MODELS += [(32, 32, 80, 2560, 10240), (32, 32, 96, 3072, 8192), (16, 8, 256, 3840, 15360)]
 
 
 class Compiler:

@@ -10,7 +10,7 @@ from support import ROOT, run_process
 
 SHARED_KIB = {80: 163, 89: 99, 90: 227, 100: 227}  # the most that one block may take
 DTYPES = ["torch.float16", "torch.bfloat16"]
-KERNELS = ["copy_rows", "attend_split", "join_splits", "log_totals", "sum_by_key", "store"]
+KERNELS = ["copy_rows", "attend_split", "join_splits", "attend", "sum_by_key", "store"]
 
 
 @pytest.mark.parametrize("architecture", SHARED_KIB)
@@ -21,7 +21,7 @@ def test_every_launch_compiles_within_the_cards_limits(architecture):
     ).stdout
     launches = [json.loads(line) for line in printed.splitlines() if line.startswith("{")]
     covered = {(launch["kernel"], launch["dtype"], launch.get("DIM")) for launch in launches}
-    by_head_size = itertools.product(KERNELS, DTYPES, [64, 128])
+    by_head_size = itertools.product(KERNELS, DTYPES, [64, 80, 96, 128, 256])
     others = itertools.product(["rms_norm", "gated_silu", "widening_product"], DTYPES, [None])
     assert covered == {*by_head_size, *others, ("list_work", "torch.int32", None)}
     assert [launch for launch in launches if launch["phase"] == "run"] == [], "the check at start-up misses these"

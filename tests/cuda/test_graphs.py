@@ -74,7 +74,7 @@ def test_a_layer_past_the_graphs_room_runs_eagerly(triton_model, recordings):
     llm = engine(triton_model, said)
     llm.prepare([kvc.Request([1])])
     for static, *_ in llm._stepper._graphs.values():
-        object.__setattr__(static.heads, "entries", 20)
+        object.__setattr__(static.parts[0][1], "entries", 20)
     assert answers(llm) == answers(engine(triton_model, [], eager=True))
     assert llm._stepper.replays == 0 and "share of the pool" in said[0]
 

@@ -21,7 +21,7 @@ def failures(device, *case):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("group", "head_dim"), [(1, 64), (3, 64), (4, 128), (8, 128)])
+@pytest.mark.parametrize(("group", "head_dim"), [(1, 64), (3, 64), (4, 128), (8, 128), (1, 80), (3, 96), (2, 256)])
 def test_kernels_match_the_oracle(device, dtype, group, head_dim):
     assert failures(device, dtype, group, head_dim, (1, 16, 83)) == []
 

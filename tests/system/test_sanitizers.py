@@ -20,7 +20,8 @@ torch.set_num_threads(2)
 torch.cpu._is_amx_tile_supported = lambda: False
 kernels = CpuKernels(Library(pathlib.Path(sys.argv[1]), "sanitized"))
 for dtype in (torch.float32, torch.bfloat16):
-    for case in [(1, 64, (1,)), (3, 64, (1, 16, 17, 210)), (2, 128, (33,)), (8, 10, (49, 65))]:
+    for case in [(1, 64, (1,)), (3, 64, (1, 16, 17, 210)), (2, 128, (33,)), (8, 10, (49, 65)),
+                 (1, 80, (70,)), (5, 96, (41,)), (2, 256, (90,))]:
         for result in compare_kernels(kernels, torch.device("cpu"), dtype, *case):
             assert result.passed, result
     x, weight = torch.randn(203, 202).to(dtype), torch.randn(49, 202).to(dtype)

@@ -28,7 +28,7 @@ def kernels(request):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize(("group", "head_dim"), [(1, 64), (3, 64), (4, 128), (8, 10), (7, 80)])
+@pytest.mark.parametrize(("group", "head_dim"), [(1, 64), (3, 64), (4, 128), (8, 10), (7, 80), (2, 96), (2, 256)])
 def test_kernels_match_the_oracle(kernels, dtype, group, head_dim):
     results = list(compare_kernels(kernels, CPU, dtype, group, head_dim, (1, 15, 16, 17, 250)))
     assert [result for result in results if not result.passed] == []
@@ -94,8 +94,8 @@ def test_without_the_library_the_engine_says_so_once(tiny_model, monkeypatch, ca
 
 def test_the_check_before_a_run_stops_a_wrong_kernel():
     class OffByOneScale(ReferenceKernels):
-        def paged_attention(self, query, pool, heads, scale):
-            return super().paged_attention(query, pool, heads, scale * 1.1)
+        def paged_attention(self, query, pool, heads, scale, *rule):
+            return super().paged_attention(query, pool, heads, scale * 1.1, *rule)
 
     shape = kvc.ModelShape(1, 8, 2, 64, 0, 48, 80, 0)
     verify_kernels(ReferenceKernels(), CPU, torch.bfloat16, shape)

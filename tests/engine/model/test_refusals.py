@@ -14,8 +14,11 @@ import tiny
     ("config", "cause"),
     [
         (lambda: transformers.T5Config(), "encoder-decoder"),
-        (lambda: transformers.Gemma2Config(), "soft-capping"),
-        (lambda: transformers.OPTConfig(), "another family"),
+        (lambda: transformers.DeepseekV3Config(), "latent attention"),
+        (lambda: transformers.MambaConfig(), "state-space"),
+        (lambda: transformers.Qwen3NextConfig(), "linear"),
+        (lambda: transformers.BloomConfig(), "ALiBi"),
+        (lambda: transformers.XLNetConfig(), "an attention of its own"),
         (lambda: tiny.config(quantization_config={"quant_method": "gptq"}), r"quantisation \(gptq\)"),
     ],
 )
@@ -29,7 +32,7 @@ def test_a_sliding_window_shorter_than_the_prompt(tiny_model):
     llm = kvc.LLM(tiny_model("mistral", sliding_window=64))
     assert len(llm.generate([tiny.prompt(60)], max_new_tokens=4, ignore_eos=True)[0].token_ids) == 4
     with pytest.raises(kvc.KVCError, match="sliding window of 64"):
-        llm.generate([tiny.prompt(61)], max_new_tokens=4)
+        llm.generate([tiny.prompt(61)], kvc.KVCompress(cache_size=32), 4)
 
 
 @pytest.mark.parametrize("preempt", [False, True])

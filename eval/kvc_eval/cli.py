@@ -65,8 +65,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--out", type=Path, default=Path("plots"), metavar="DIR", help="default: plots")
     report.add_argument("--compare", nargs=2, action="append", default=[], metavar=("A", "B"),
-                        help="add the paired difference A minus B; cells such as snapkv@128 or full")  # fmt: skip
+                        help="add A minus B, paired; cells such as snapkv@128 or 'snapkv(window=8)@128'")  # fmt: skip
     report.add_argument("--no-text", action="store_true", help="leave predictions out: they repeat benchmark text")
+    report.add_argument("--only", nargs="+", action="extend", default=[], metavar="PATTERN",
+                        help="pick runs, methods, budgets and subsets, as in: full 'kvc-*' 128 qasper")  # fmt: skip
+    report.add_argument("--label", nargs="+", action="extend", default=[], metavar="OLD=NEW",
+                        help="rename a method, a subset or a model, such as my_file.Mine=Ours")  # fmt: skip
     report.add_argument("--no-published", action="store_true", help="skip the paper's own tables and figures")
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")

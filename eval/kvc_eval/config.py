@@ -120,6 +120,12 @@ class RunConfig(CommonConfig):
 
 
 @dataclass
+class InspectConfig(RunConfig):
+    record: int = 0
+    out: str = "inspect.html"
+
+
+@dataclass
 class BenchConfig(CommonConfig):
     input_tokens: list[int] = field(default_factory=lambda: [500, 1000, 2000, 4000, 6000])
     output_tokens: int = 500
@@ -146,6 +152,7 @@ def register_schemas() -> None:
 
     store = ConfigStore.instance()
     store.store("run_schema", RunConfig)
+    store.store("inspect_schema", InspectConfig)
     store.store("bench_schema", BenchConfig)
     store.store("all_methods", {"defaults": [{"method": shipped_names("method")}]})
     for group, schema in (("model", ModelConfig), ("data", DataConfig), ("engine", EngineConfig)):

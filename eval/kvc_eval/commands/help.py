@@ -3,6 +3,7 @@
 HYDRA_COMMANDS = {
     "run": "Predict and score, skipping what is stored.",
     "bench": "Measure throughput and batch size under a fixed pool.",
+    "inspect": "Write one offline page that shows what each method kept of one record's prompt.",
     "fetch": "Download an experiment's model, data and prompts, so that its runs work offline.",
 }
 
@@ -11,6 +12,7 @@ _COMMON = """\
   model=NAME                {model}
   model.path=HUB_ID|DIR     a decoder saved by transformers; docs/models.md lists the types
   model.dtype=TYPE          auto, float32, bfloat16 or float16
+  model.label=TEXT          its name in the tables
   model.config.KEY=VALUE    replaces a field of the checkpoint's config.json
   model.adapter=HUB_ID|DIR  a PEFT adapter, such as a LoRA, to merge into the weights
   methods=[A,B]             {method}
@@ -57,6 +59,15 @@ examples:
 _OWN = {
     "run": _RUN + "  kvc run -m experiment=table2 shards=16 hydra/launcher=submitit_slurm\n",
     "fetch": _RUN,
+    "inspect": """\
+  record=N                  counted from 0, with the subsets taking turns (default: 0)
+  out=FILE, --out FILE      default: inspect.html
+
+It takes the other overrides of `kvc run` too, and stores no results.
+
+examples:
+  kvc inspect experiment=demo cache_sizes=[32] record=3
+""",
     "bench": """\
   input_tokens=[500,1000]   prompt lengths
   output_tokens=N           default: 500

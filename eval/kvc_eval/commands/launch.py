@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kvc import KVCError, first_line, unknown
-from kvc_eval.config import BenchConfig, RunConfig, default_settings, register_schemas, shipped_names
+from kvc_eval.config import BenchConfig, InspectConfig, RunConfig, default_settings, register_schemas, shipped_names
 from kvc_eval.running.checks import check_config
 from kvc_eval.running.overrides import (
     BUDGET_KEYS,
@@ -39,7 +39,7 @@ class _PastHydra(BaseException):
 
 
 def launch(command: str, arguments: list[str]) -> None:
-    flags, overrides = _separate(arguments)
+    flags, overrides = _separate(_out_as_override(arguments) if command == "inspect" else arguments)
     keys = {key_of(override) for override in overrides}
     shards = next((o.partition("=")[2] for o in reversed(overrides) if key_of(o) == "shards"), "1")
     only_prints = any(flag.partition("=")[0] in ("--cfg", "-c", "--info") for flag in flags)
@@ -61,7 +61,7 @@ def launch(command: str, arguments: list[str]) -> None:
     throughput = command == "bench" or (
         any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
     )
-    name = "bench" if throughput else "run"
+    name = "bench" if throughput else "inspect" if command == "inspect" else "run"
     try:
         if {"-m", "--multirun"} & set(flags):
             _check_sweep(name, flags, overrides)
@@ -148,7 +148,22 @@ def _fetch(composed: DictConfig) -> None:
     _task("fetch", composed)
 
 
-_TASKS = {"run": _run, "bench": _bench, "fetch": _fetch}
+def _inspect(composed: DictConfig) -> None:
+    _task("inspect", composed)
+
+
+_TASKS = {"run": _run, "bench": _bench, "fetch": _fetch, "inspect": _inspect}
+
+
+def _out_as_override(arguments: list[str]) -> list[str]:
+    if arguments[-1:] == ["--out"]:
+        raise KVCError("--out needs the name of a file.")
+    pairs = zip(["", *arguments], arguments, strict=False)
+    return [
+        f"out={word}" if before == "--out" else re.sub("^--out=", "out=", word)
+        for before, word in pairs
+        if word != "--out"
+    ]
 
 
 def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
@@ -191,5 +206,9 @@ def _explain_key(key: str, command: str) -> str:
     if key.startswith("hydra"):
         return f"Hydra has no key {key!r} here. `--cfg hydra` prints its keys; a launcher's need hydra/launcher=."
     methods = {"method": {name: default_settings(name) for name in shipped_names("method")}}
-    known = ["experiment", *schema_keys(BenchConfig if command == "bench" else RunConfig), *dotted_keys(methods)]
+    known = [
+        "experiment",
+        *schema_keys({"bench": BenchConfig, "inspect": InspectConfig}.get(command, RunConfig)),
+        *dotted_keys(methods),
+    ]
     return unknown_key(key, known) + f" To add it, write +{key}=." * key.startswith("method.")

@@ -2,21 +2,20 @@
 
 import base64
 from collections.abc import Sequence
-from importlib.resources import files
 from pathlib import Path
-
-import jinja2
 
 from kvc import require_int
 from kvc_eval.commands import existing_results
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.progress import progress_bar
+from kvc_eval.report import choosing
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
 from kvc_eval.report.drawing import render_all
 from kvc_eval.report.imported import imported_runs
 from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
+from kvc_eval.report.pages import render_page
 from kvc_eval.report.table import latex_document, to_csv, to_latex, to_markdown
 from kvc_eval.store.imported import nothing_readable
 
@@ -29,20 +28,27 @@ def report(
     seed: int = 0,
     code_similarity: str = "levenshtein",
     no_published: bool = False,
+    only: Sequence[str] = (),
+    label: Sequence[str] = (),
 ) -> None:
     require_int("--seed", seed, 0)
     # Without results there are still the paper's numbers to draw.
     folder = existing_results(results_dir) if results_dir else Path("results")
     runs, bootstrap = load_runs(folder) + imported_runs(folder, code_similarity), Bootstrap(seed)
     speeds = list(measured_throughput_figures(measured_rows(folder)))
-    if results_dir and not runs and not speeds:
+    if (results_dir or no_published) and not runs and not speeds:
         raise nothing_readable(folder)
-    chapters = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
-    chapters += [run_chapter(results, bootstrap, with_text=not no_text) for results in runs]
-    if speeds:
+    own_methods = sorted({cell.method for results in runs for cell in results.cells.values()})
+    runs = choosing.only(choosing.relabelled(runs, label), only)
+    for results in runs:
+        results.own_methods = own_methods
+    chosen = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
+    chapters = [run_chapter(results, bootstrap, with_text=not no_text) for results in runs] + chosen
+    if speeds and not only:
         chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
     _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
-    print(f"Report of {len(runs)} run{'s' * (len(runs) != 1)} and the paper's numbers: {out / 'index.html'}")
+    papers = "" if no_published else " and the paper's numbers"
+    print(f"Report of {len(runs)} run{'s' * (len(runs) != 1)}{papers}: {out / 'index.html'}")
 
 
 def _write(chapters: list[Chapter], out: Path) -> None:
@@ -53,7 +59,7 @@ def _write(chapters: list[Chapter], out: Path) -> None:
             write_atomically(out / f"{stem}.csv", to_csv(table))
             write_atomically(out / f"{stem}.md", to_markdown(table))
             if table.fits_a_page:
-                write_atomically(out / f"{stem}.tex", to_latex(table))
+                write_atomically(out / f"{stem}.tex", to_latex(table, chapter.name))
                 latex_files.append(f"{stem}.tex")
     write_atomically(out / "tables.tex", latex_document(latex_files))
 
@@ -66,6 +72,4 @@ def _write(chapters: list[Chapter], out: Path) -> None:
         images[folder, figure.name] = base64.b64encode(rendered["png"]).decode()
         for suffix, content in rendered.items():
             write_atomically(out / folder / f"{figure.name}.{suffix}", content)
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string((files("kvc_eval.report") / "page.html").read_text(encoding="utf-8"))
-    write_atomically(out / "index.html", template.render(chapters=chapters, images=images).encode(errors="replace"))
+    write_atomically(out / "index.html", render_page("page.html", chapters=chapters, images=images))

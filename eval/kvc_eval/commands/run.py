@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import textwrap
 from pathlib import Path
 
 from kvc import KVCError
@@ -9,15 +10,29 @@ from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.messages import plain_errors
 from kvc_eval.io.notices import Notices
+from kvc_eval.report.analysis import Analysis
+from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.breakdowns import brief_tables
-from kvc_eval.report.results import measured_runs
+from kvc_eval.report.results import Results, measured_runs
 from kvc_eval.report.table import to_terminal
 from kvc_eval.report.tables import score_table
+from kvc_eval.report.verdicts import verdicts
 from kvc_eval.running.gpus import run_on_each_gpu
 from kvc_eval.running.planning import Job, plan_job, shard_of
 from kvc_eval.running.runner import run_records
 from kvc_eval.running.target import require_usable_gpu
 from kvc_eval.store.reader import find_cells
+
+_DEMO = (
+    "the model read passwords hidden in filler, and was asked for one. A score is the share of the password's words "
+    "that it recalled, out of 100. Full Cache keeps every key and value. Each other row keeps about C of them in each "
+    "attention head, chosen by its method, and KV MiB is the memory that this really took."
+)
+_NEXT = """\
+  source .venv/bin/activate                          # in a clone, so that `kvc` is found
+  kvc inspect experiment=demo 'cache_sizes=[32]'     # see what each method kept, in inspect.html
+  kvc report --only gpt2 --no-published --out report # intervals, figures and LaTeX, in report/index.html
+Then docs/tutorial.md leads to your own method on your own data."""
 
 
 def run(config: RunConfig, command: list[str]) -> None:
@@ -81,6 +96,14 @@ def _print_table(job: Job) -> None:
             table = score_table(dataclasses.replace(results, notices={}, findings={}))  # they have been said
             tables = "\n\n".join(map(to_terminal, [table, *brief_tables(results)]))
             print(f"\n{tables}\nStored in {folders[0]}")
+            if job.config.data.generated:
+                _explain_demo(results)
+
+
+def _explain_demo(results: Results) -> None:
+    found = " ".join(verdicts(Analysis(results, Bootstrap())))
+    shows = f"What the table shows: {_DEMO} {found}"
+    print(f"\n{textwrap.fill(shows, 116)}\n\nWhat to try next:\n{_NEXT}")
 
 
 def _write_report(folder: Path) -> None:

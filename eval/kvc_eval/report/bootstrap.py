@@ -2,10 +2,12 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+
+from kvc_eval.report.significance import Gap
 
 RESAMPLES = 2000
 _CACHED_BYTES = 1 << 26
@@ -17,6 +19,7 @@ class Estimate:
     low: float | None  # None where a subset has a single record
     high: float | None
     records: int
+    p: float | None = None  # of a paired difference, before any correction
 
     def covers(self, value: float) -> bool | None:
         return None if self.low is None or self.high is None else round(self.low, 2) <= value <= round(self.high, 2)
@@ -51,7 +54,10 @@ class Bootstrap:
     def difference(self, first: Mapping[str, pd.Series], second: Mapping[str, pd.Series]) -> Estimates:
         """Paired: over the records that both have."""
         gaps = {subset: (first[subset] - second[subset]).dropna() for subset in first if subset in second}
-        return self.estimate({subset: gap for subset, gap in gaps.items() if len(gap)})
+        gaps = {subset: gap for subset, gap in gaps.items() if len(gap)}
+        found, arrays = self.estimate(gaps), {subset: gap.to_numpy(dtype=float) for subset, gap in gaps.items()}
+        by_subset = {subset: replace(e, p=Gap.of([arrays[subset]]).p) for subset, e in found.by_subset.items()}
+        return Estimates(by_subset, found.average and replace(found.average, p=Gap.of(list(arrays.values())).p))
 
     def _errors(self, subset: str, sample: np.ndarray) -> np.ndarray:
         size = len(sample)

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from kvc_eval.io.files import slug
+from kvc_eval.report.analysis import SCORE_RANGE
 from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.figures import Figure, Grid, Panel
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Column, Row, Table, Value
-from kvc_eval.report.tables import INTERVALS, SCORE_RANGE, estimate_value
+from kvc_eval.report.tables import INTERVALS, bytes_notes, estimate_value
 
 _MOST_VALUES = 40  # a grouping with more is no table
 _MOST_INTERVALS = 4  # columns that have room for their intervals
@@ -77,7 +78,7 @@ def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
         "avg@n is the mean of a record's n samples. pass@k is the chance that one of k of them scores 1.",
         INTERVALS,
     ]
-    return Table("samples", "Scores over samples", results.describe(), columns, rows, notes)
+    return Table("samples", "Scores over samples", results.describe(), columns, rows, notes + bytes_notes(results))
 
 
 def _grouping_table(results: Results, grouping: str, values: list[str], bootstrap: Bootstrap | None) -> Table:
@@ -87,7 +88,7 @@ def _grouping_table(results: Results, grouping: str, values: list[str], bootstra
         found = [_value(_where(results, scores, {grouping: value}), bootstrap) for value in values]
         rows.append(Row(results.cells[cell].budget, results.labels[cell], found))
     columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
-    notes = ["Each value is a mean over the subsets.", *[INTERVALS] * bool(bootstrap)]
+    notes = ["Each value is a mean over the subsets.", *[INTERVALS] * bool(bootstrap), *bytes_notes(results)]
     return Table(f"by-{slug(grouping)}", f"Scores by {grouping}", results.describe(), columns, rows, notes)
 
 

@@ -49,7 +49,11 @@ def _plain(value: float) -> float | None:
 
 def load_runs(*folders: Path) -> list[Results]:
     """Every run of ours under the folders. Where one is there both raw and cached, the raw records win."""
-    runs = {results.run.key: results for results in measured_runs(find_cells(*folders))}
+    return cached_runs({results.run.key: results for results in measured_runs(find_cells(*folders))}, *folders)
+
+
+def cached_runs(runs: dict[str, Results], *folders: Path) -> list[Results]:
+    """`runs`, by key, with all that the cached files under the folders add to them."""
     for path in (parent / name for parent, names in walk(*folders) for name in names if name.endswith(SUFFIX)):
         document = read_versioned(path)
         try:

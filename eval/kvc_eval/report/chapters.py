@@ -7,21 +7,24 @@ from typing import Any
 from kvc import KVCError
 from kvc_eval.io.files import digest, slug
 from kvc_eval.report import paper
+from kvc_eval.report.analysis import Analysis
 from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.breakdowns import breakdown_tables, heat_maps
+from kvc_eval.report.choosing import names_cell
 from kvc_eval.report.figures import Figure, accuracy_figures, bytes_figures, published_bytes_figure, throughput_figures
 from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Table
 from kvc_eval.report.tables import (
-    Analysis,
+    category_table,
     comparison_table,
     percent_of_full,
     score_table,
     subset_tables,
     summary_table,
 )
+from kvc_eval.report.verdicts import verdicts
 
 
 @dataclass
@@ -34,12 +37,18 @@ class Chapter:
     remarks: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     losses: dict[str, list[Loss]] = field(default_factory=dict)
+    verdicts: list[str] = field(default_factory=list)
+    leading_figures: int = 0  # the first few, which stand with the verdicts above the tables
 
 
 def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chapter:
     scores, fidelity = Analysis(results, bootstrap), Analysis(results, bootstrap, "kl")
     imported = results.source == "imported"
-    title = ", ".join(results.labels.values())[:120] if imported else f"{results.run.label}, run {results.run.key}"
+    title = (
+        ", ".join(results.labels.values())[:120]
+        if imported
+        else f"{results.model_label}, {results.task}, run {results.run.key}"
+    )
     chapter = Chapter(results.name, title, results.source, remarks=[f"{results.describe()}."])
     chapter.tables = [
         score_table(results),
@@ -60,9 +69,11 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     chapter.remarks += paper.decoding_remarks(results)
     if results.full is None:
         chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
-    chapter.tables += subset_tables(scores)
+    chapter.tables += [*filter(None, [category_table(chapter.tables[0])]), *subset_tables(scores)]
 
-    chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity), *heat_maps(results)]
+    chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity)]
+    chapter.verdicts, chapter.leading_figures = verdicts(scores, fidelity), len(chapter.figures)
+    chapter.figures += heat_maps(results)
     for variant, frame in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(frame["subset"])]
         source = (
@@ -93,6 +104,7 @@ def comparisons_chapter(pairs: list[list[str]], runs: list[Results], bootstrap: 
     for names in pairs:
         firsts, seconds = (_named_cells(name, runs) for name in names)
         matches = [(a, b) for a in firsts for b in seconds]
+        matches = [(a, b) for a, b in matches if a[0] is not b[0] or a[1] != b[1]] or matches
         for first, second in [(a, b) for a, b in matches if a[0] is b[0]] or matches:
             chapter.tables.append(comparison_table(f"comparison-{len(chapter.tables) + 1}", first, second, bootstrap))
     return chapter
@@ -100,13 +112,13 @@ def comparisons_chapter(pairs: list[list[str]], runs: list[Results], bootstrap: 
 
 def _named_cells(name: str, runs: list[Results]) -> list[tuple[Results, str]]:
     """A cell's name, or part of a run's name, a colon and a cell's name."""
-    run, _, cell = name.rpartition(":")
+    run, _, cell = name.rpartition(":") if ":" in name.partition("(")[0] else ("", "", name)
     found = [
         (results, key)
         for results in runs
         if run in results.name
         for key in results.order
-        if results.cells[key].is_named(cell)
+        if names_cell(results, key, cell)
     ]
     if not found:
         known = ", ".join(
@@ -119,7 +131,8 @@ def _named_cells(name: str, runs: list[Results]) -> list[tuple[Results, str]]:
 def published_chapter() -> Chapter:
     chapter = Chapter("published", "The paper's numbers", "published", remarks=[f"{paper.CITATION}."])
     for number in (1, 2):
-        chapter.tables.append(paper.published_table(number))
+        table = paper.published_table(number)
+        chapter.tables += filter(None, [table, category_table(table)])
         chapter.figures.append(published_bytes_figure(number, *paper.published_rows(number), paper.CITATION))
     accuracy, speed, batch = map(paper.published, ("accuracy_by_rate", "throughput", "max_batch"))
     for model in accuracy["model"].unique():

@@ -1,4 +1,7 @@
-"""Draws a figure in the one style: Okabe and Ito's colours, each with a marker of its own for print."""
+"""Draws a figure at the size that it has in a paper, without a caption.
+
+The colours are Okabe and Ito's. Each series also has a marker of its own, filled or hollow, for print in grey.
+"""
 
 import io
 import math
@@ -14,46 +17,64 @@ from typing import Any
 import matplotlib as mpl
 import matplotlib.style
 from matplotlib import ticker
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 
 from kvc_eval.io.escaping import one_line
 from kvc_eval.report.figures import Figure, Grid, Panel
 
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#888888")
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000")
 _MARKERS = "os^Dv<>PX*hpd"
+_STROKES = ("-", ":", "-.", (0, (4, 1, 1, 1, 1, 1)))
+COLUMN_INCHES, PAGE_INCHES = 3.4, 7.0
 _STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 10,
+    "font.size": 8,
+    "axes.titlesize": 8,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
-    "grid.color": "#E4E4E4",
+    "axes.axisbelow": True,
+    "grid.color": "#ECECEC",
     "legend.frameon": False,
-    "legend.fontsize": 8,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 4.5,
+    "legend.fontsize": 7,
+    "legend.labelspacing": 0.3,
+    "legend.columnspacing": 1.0,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4.2,
+    "lines.markeredgewidth": 0.8,
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a dollar sign in a name is a dollar sign
 }
 
 
 def draw(figure: Figure) -> Canvas:
-    columns = min(len(figure.panels), 3)
+    single, is_map = len(figure.panels) == 1, figure.panels[0].grid is not None
+    columns = min(len(figure.panels), 4 if is_map else 3)
     rows = -(-len(figure.panels) // columns)
-    width, height = (7.4, 4.4) if len(figure.panels) == 1 else (max(3.3 * columns, 7.4), 2.7 * rows + 0.8)
-    canvas = Canvas(figsize=(width, height), layout="constrained")
+    canvas = Canvas(
+        figsize=(COLUMN_INCHES if single else PAGE_INCHES, (1.7 if is_map else 2.3) * rows + 0.3), layout="constrained"
+    )
     for index, panel in enumerate(figure.panels):
         axes = canvas.add_subplot(rows, columns, index + 1)
-        axes.set_title(textwrap.fill(one_line(panel.title), 36))
-        _draw_grid(axes, panel.grid) if panel.grid else _draw_panel(axes, panel, figure)
+        axes.set_title(textwrap.fill(one_line(panel.title), 26))
+        if panel.grid:
+            _draw_grid(axes, panel.grid)
+        else:
+            legend = _draw_panel(axes, panel, figure)
+            labels = [textwrap.fill(one_line(label), 24) for label in legend]
+            if single:  # below, in room of its own
+                canvas.legend(legend.values(), labels, loc="outside lower center", ncols=2)
+                canvas.set_figheight(canvas.get_figheight() + 0.07 * sum(label.count("\n") + 1 for label in labels))
+            else:
+                axes.legend(legend.values(), labels, loc="best")
         if index + columns >= len(figure.panels):
             axes.set_xlabel(figure.x_label)
         if index % columns == 0:
             axes.set_ylabel(figure.y_label)
-    canvas.suptitle(textwrap.fill(one_line(figure.title), int(width * 11)), fontsize=11)
-    footnotes = (textwrap.fill(one_line(text), int(width * 16)) for text in (figure.source, *figure.notes))
-    canvas.supxlabel("\n".join(footnotes), fontsize=7.5, color="#444444")
+    canvas.suptitle(
+        textwrap.shorten(one_line(figure.mark), 58, placeholder="…"), x=0.99, ha="right", fontsize=7, color="#555555"
+    )
     return canvas
 
 
@@ -65,7 +86,7 @@ def render(figure: Figure) -> dict[str, bytes]:
         canvas = draw(figure)
         for suffix, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
             buffer = io.BytesIO()
-            canvas.savefig(buffer, format=suffix, dpi=130, metadata=metadata)
+            canvas.savefig(buffer, format=suffix, dpi=200, metadata=metadata)
             canvas.set_layout_engine("none")  # the first format's layout serves the second
             files[suffix] = buffer.getvalue()
     return files
@@ -94,14 +115,28 @@ def _draw_grid(axes: Any, grid: Grid) -> None:
             axes.text(x, y, text, ha="center", va="center", fontsize=7, color="white" if score < 55 else "black")
 
 
-def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:
+def _look(style: int) -> dict[str, Any]:
+    colour = _COLOURS[style % len(_COLOURS)]
+    hollow = style // len(_MARKERS) % 2 == 1
+    return {
+        "color": colour,
+        "marker": _MARKERS[style % len(_MARKERS)],
+        "markerfacecolor": "white" if hollow else colour,
+    }
+
+
+def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> dict[str, Any]:
+    """Returns its legend's entries."""
     legend: dict[str, Any] = {}
     for line in panel.lines:
-        colour, marker = _COLOURS[line.style % len(_COLOURS)], _MARKERS[line.style % len(_MARKERS)]
-        stroke = "--" if line.dashed else "-" if line.style < len(_COLOURS) else ":"  # a colour's second use is dotted
-        [legend[line.label]] = axes.plot(line.x, line.y, stroke, color=colour, marker=marker)
+        look, stroke = _look(line.style), "--" if line.dashed else _STROKES[line.variant % len(_STROKES)]
+        look |= {"fillstyle": "left", "markerfacecolor": look["color"]} if line.variant % 2 else {}
+        [legend[line.label]] = axes.plot(line.x, line.y, linestyle=stroke, **look)
         if line.low and line.high:
-            axes.vlines(line.x, line.low, line.high, color=colour, linewidth=0.8, alpha=0.45)
+            axes.vlines(line.x, line.low, line.high, color=look["color"], linewidth=0.6, alpha=0.4)
+    if len(panel.frontier) > 1:
+        band = LineCollection([panel.frontier], colors="#D4D4D4", linewidths=6, zorder=1, capstyle="round")
+        legend["Best at each size"] = axes.add_collection(band, autolim=False)
     for level in panel.levels:
         colour = "#444444" if level.style is None else _COLOURS[level.style % len(_COLOURS)]
         axes.axhline(level.y, color=colour, linestyle="--", linewidth=0.9)
@@ -113,10 +148,11 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> None:
     if figure.log_x and panel.lines:
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter(plain)
+        if (limits := axes.get_xlim())[1] < 4 * limits[0]:  # fewer than two powers of two may be in sight
+            axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
     if figure.log_y:
         axes.set_yscale("log")
-        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
         axes.yaxis.set_major_formatter(plain)
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(figure.panels) == 1 else {"loc": "best"}
-    axes.legend(legend.values(), [textwrap.fill(one_line(label), 34) for label in legend], **beside)
+    return legend

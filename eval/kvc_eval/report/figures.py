@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from kvc_eval.report.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
 from kvc_eval.report.paper import PublishedRow
-from kvc_eval.report.tables import MIB, Analysis, mean_of_subsets
+from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.layout import Layout
 
-_RATE, _PERCENT, _SPEED = "Compression rate", "Percent of the full cache's score", "Prompt and output tokens a second"
+_RATE, _PERCENT, _SPEED = "Compression rate", "% of the full cache's score", "Tokens a second, in and out"
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Line:
     low: list[float] | None = None
     high: list[float] | None = None
     dashed: bool = False
+    variant: int = 0  # a method's variants differ in their stroke
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Panel:
     levels: list[Level] = field(default_factory=list)
     title: str = ""
     grid: Grid | None = None
+    frontier: list[tuple[float, float]] = field(default_factory=list)  # the points that none beats in fewer bytes
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Figure:
     log_x: bool = True
     log_y: bool = False
     notes: tuple[str, ...] = ()
+
+    @property
+    def mark(self) -> str:
+        """The one thing that is drawn of its caption: whose numbers these are."""
+        return self.source.partition(";")[0].partition(", not measured")[0].partition(", scored here")[0]
 
 
 def _lines(frame: pd.DataFrame, by: str, x: str, y: str, label: str = "{}") -> list[Line]:
@@ -174,7 +182,7 @@ def published_bytes_figure(number: int, model: str, rows: list[PublishedRow], so
 def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
     """Score or KL against the bytes that each cell really held: a line for each method."""
     results, of_scores = analysis.results, analysis.measure == "score"
-    points: dict[tuple[str, str], list[tuple[float, ...]]] = {}
+    points: dict[tuple[int, str], list[tuple[float, ...]]] = {}
     levels, partial, total = [], False, sum(map(len, results.records.values()))
     for key, estimates in analysis.estimates.items():
         cell, average, size = (
@@ -189,25 +197,39 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
             levels.append(Level(f"Full Cache, {size / MIB:.3g} MiB", average.mean))
         else:
             bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
-            label = results.labels[key] + " by rate" * (
-                cell.compression_rate is not None and any(c.cache_size for c in results.cells.values())
-            )
-            points.setdefault((cell.method, label), []).append((size / MIB, average.mean, *bounds))
+            kinds = {_budget_kind(other) for other in results.cells.values()} - {""}
+            label = results.labels[key] + (_budget_kind(cell) if len(kinds) > 1 and not cell.cache_size else "")
+            points.setdefault((results.style(key), label), []).append((size / MIB, average.mean, *bounds))
     lines: list[Line] = []
-    for (method, label), found in sorted(points.items(), key=lambda item: method_rank(item[0][0])):
+    for (style, label), found in sorted(points.items(), key=lambda item: item[0][0]):
         x, y, low, high = map(list, zip(*sorted(found), strict=True))
-        taken = {line.style for line in lines}
-        style = method_rank(method) if method_rank(method) not in taken else max(len(METHOD_TITLES), *taken) + 1
-        lines.append(Line(label, x, y, style, low, high))
+        lines.append(Line(label, x, y, style, low, high, variant=sum(line.style == style for line in lines)))
     if lines:
         name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
-        source = results.describe() + "; bars are 95% intervals" + "; some points cover fewer records" * partial
+        source = (
+            results.describe()
+            + "; bars are 95% intervals, and the grey band is the best at each size"
+            + "; some points cover fewer records" * partial
+        )
         yield Figure(
             name,
             f"{what} against bytes",
             source,
             "KV cache at its peak, MiB" if results.layout.long_answers else "KV cache after compression, MiB",
             what,
-            [Panel(lines, levels)],
+            [Panel(lines, levels, frontier=_frontier(lines, of_scores))],
             log_y=not of_scores,
         )
+
+
+def _budget_kind(cell: CellInfo) -> str:
+    return " by size" if cell.cache_size else " by rate" if cell.compression_rate else " by share" * bool(cell.budget)
+
+
+def _frontier(lines: list[Line], higher_is_better: bool) -> list[tuple[float, float]]:
+    sign, best = 1 if higher_is_better else -1, list[tuple[float, float]]()
+    for x, y in sorted(
+        (p for line in lines for p in zip(line.x, line.y, strict=True)), key=lambda p: (p[0], -sign * p[1])
+    ):
+        best += [(x, y)] * (not best or sign * y > sign * best[-1][1])
+    return best

@@ -8,10 +8,11 @@ import pandas as pd
 
 from kvc import ModelShape
 from kvc_eval.config import default_settings, shipped
+from kvc_eval.report.analysis import Analysis
 from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
 from kvc_eval.report.table import Column, Row, Table, Value
-from kvc_eval.report.tables import Analysis, embolden_best, subset_columns
+from kvc_eval.report.tables import embolden_best, subset_columns
 from kvc_eval.tasks.longbench.predictions import LAYOUT
 from kvc_eval.tasks.longbench.subsets import OFFICIAL_DATA, PAPER_SUBSETS, subset_named
 

@@ -14,11 +14,11 @@ import pandas as pd
 
 from kvc_eval.io.files import slug
 from kvc_eval.io.messages import span
-from kvc_eval.report.labels import cell_labels, cell_order
+from kvc_eval.report.labels import METHOD_TITLES, cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
 from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.reader import Row, StoredCell
-from kvc_eval.tasks.catalogue import stored_task
+from kvc_eval.tasks.catalogue import stored_task, task_name
 from kvc_eval.tasks.layout import Layout
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
@@ -42,6 +42,8 @@ class Results:
     sources: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)  # by cell: its first and last code
     layout: Layout = field(default_factory=Layout)
     groups: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)  # by subset, record and grouping
+    renamed: dict[str, str] = field(default_factory=dict)  # by cell, and under "" the model: the user's own label
+    own_methods: list[str] = field(default_factory=list)  # of the whole report, so that each keeps one style
 
     @property
     def notes(self) -> list[str]:
@@ -54,6 +56,10 @@ class Results:
     @cached_property
     def subsets(self) -> list[str]:
         return self.layout.in_order(subset for _, subset in self.frames)
+
+    @property
+    def task(self) -> str | None:
+        return task_name(self.run.settings) if self.source == "measured" else None
 
     @property
     def size_measure(self) -> str:
@@ -81,7 +87,16 @@ class Results:
 
     @cached_property
     def labels(self) -> dict[str, str]:
-        return cell_labels(self.cells)
+        return cell_labels(self.cells) | self.renamed
+
+    @property
+    def model_label(self) -> str:
+        return self.renamed.get("", self.run.label)
+
+    def style(self, cell: str) -> int:
+        return [
+            *dict.fromkeys([*METHOD_TITLES, *self.own_methods, *sorted(c.method for c in self.cells.values())])
+        ].index(self.cells[cell].method)
 
     @cached_property
     def records(self) -> dict[str, list[str]]:
@@ -123,7 +138,7 @@ class Results:
             ]
             stated += ["model and protocol unknown"] * ("model" not in settings)
             return "; ".join(["Imported predictions, scored here", *stated, f"{records} records a subset"])
-        parts = [f"Measured: {self.run.label}", settings["dtype"]]
+        parts = [f"Measured: {self.model_label}", settings["dtype"]]
         parts += [f"{settings['protocol']} protocol"] * ("task" not in settings)
         parts += [f"engine {settings['engine']}"] * (settings["engine"] != "kvc")
         parts += ["question hidden"] * (settings["question"] == "hidden")

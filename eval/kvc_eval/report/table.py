@@ -1,6 +1,7 @@
 """A table, and the formats that it is written in."""
 
 import itertools
+import re
 import textwrap
 from dataclasses import dataclass, field
 
@@ -8,6 +9,8 @@ from kvc_eval.io import escaping
 from kvc_eval.io.terminal import aligned
 
 GAP = "–"
+_COLUMN_CHARACTERS = 56  # in one column of a two-column page
+_BREAK = r"\\"
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Value:
     bold: bool = False
     form: str = ".2f"
     in_interval: bool | None = None  # for a difference from a published value
+    p: float | None = None  # of a paired difference; adjusted, once its table is made
 
     @property
     def text(self) -> str:
@@ -58,6 +62,14 @@ class Table:
     def sections(self) -> list[tuple[str, list[Row]]]:
         return [(section, list(rows)) for section, rows in itertools.groupby(self.rows, lambda row: row.section)]
 
+    def characters(self) -> list[int]:
+        """The width of each column, the labels' first, when its title may break between words."""
+        texts = [[row.label, *(value.text for value in row.values)] for row in self.rows]
+        texts.append(
+            [max(title.split() or [""], key=len) for title in (self.label_title, *(c.title for c in self.columns))]
+        )
+        return [max(map(len, column)) for column in zip(*texts, strict=True)]
+
     def groups(self) -> list[tuple[str, int]]:
         """The headings above the columns, each with its width; none if no column has one."""
         groups = [(name, len(list(columns))) for name, columns in itertools.groupby(self.columns, lambda c: c.group)]
@@ -86,7 +98,7 @@ def to_csv(table: Table) -> str:
     extras = [
         [
             part
-            for part in ("low", "high", "records", "in_interval")
+            for part in ("low", "high", "records", "in_interval", "p")
             if any(getattr(row.values[i], part) is not None for row in table.rows)
         ]
         for i in range(len(table.columns))
@@ -100,20 +112,23 @@ def to_csv(table: Table) -> str:
         for value, parts in zip(row.values, extras, strict=True):
             digits = int(value.form[-2])
             fields = [value.words if value.number is None else value.number, *(getattr(value, part) for part in parts)]
-            line += [round(field, digits) + 0.0 if isinstance(field, float) else field for field in fields]
+            rounded = [round(field, digits) + 0.0 if isinstance(field, float) else field for field in fields]
+            line += [*rounded[:-1], f"{value.p:.2g}"] if "p" in parts and value.p is not None else rounded
         lines.append([*line, table.source])
     return escaping.csv_text([*header, "source"], lines)
 
 
-def to_latex(table: Table) -> str:
-    """Needs booktabs and graphicx. A table that is too wide or too tall is scaled down."""
+def to_latex(table: Table, folder: str = "") -> str:
+    """Needs booktabs and graphicx. A wide table spans both columns of a page, and one that does not fit is scaled."""
+    environment = "table*" if sum(size + 2 for size in table.characters()) > _COLUMN_CHARACTERS else "table"
+    label = re.sub(r"[^A-Za-z0-9:.-]+", "-", ":".join(filter(None, ["tab", folder, table.name])))
     escape, width = escaping.latex, len(table.columns) + 1
     lines = [rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}", r"\toprule"]
     if groups := table.groups():
         ends = list(itertools.accumulate((size for _, size in groups), initial=1))
         lines.append("".join(rf" & \multicolumn{{{size}}}{{c}}{{{escape(name)}}}" for name, size in groups) + r" \\")
         lines += [rf"\cmidrule(lr){{{ends[i] + 1}-{ends[i + 1]}}}" for i, (name, _) in enumerate(groups) if name]
-    lines.append(" & ".join([table.label_title, *(escape(column.title) for column in table.columns)]) + r" \\")
+    lines.append(" & ".join([table.label_title, *(_heading(column.title) for column in table.columns)]) + r" \\")
     for section, rows in table.sections():
         lines.append(r"\midrule")
         lines += [rf"\multicolumn{{{width}}}{{c}}{{{escape(section)}}} \\"] * bool(section)
@@ -123,17 +138,23 @@ def to_latex(table: Table) -> str:
     lines += [r"\bottomrule", r"\end{tabular}"]
     return "\n".join(
         [
-            r"\begin{table}[p]\centering",
-            rf"\caption{{{escape(table.title)}. {escape(table.source)}.}}\smallskip",
-            r"\resizebox{!}{\ifdim\height>0.75\textheight 0.75\textheight\else\height\fi}{%",
+            rf"\begin{{{environment}}}[tp]\centering\small",
+            rf"\caption{{{escape(table.title)}. {escape(table.source)}.}}\label{{{label}}}\smallskip",
+            r"\resizebox{!}{\ifdim\height>0.68\textheight 0.68\textheight\else\height\fi}{%",
             r"\resizebox*{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\setlength{\tabcolsep}{3pt}%",
             "\n".join(lines).replace(r"\begin{tabular}", r"\begin{tabular}[b]", 1) + "}}",
             r"\par\smallskip\raggedright\footnotesize",
             *(rf"{escape(note)}\par" for note in table.notes),
-            r"\end{table}",
+            rf"\end{{{environment}}}",
             "",
         ]
     )
+
+
+def _heading(title: str) -> str:
+    """A long one takes two lines."""
+    lines = textwrap.wrap(escaping.one_line(title), max(9, len(title) // 2 + 3), break_long_words=False)
+    return rf"\shortstack[r]{{{_BREAK.join(map(escaping.latex, lines))}}}" if len(lines) > 1 else escaping.latex(title)
 
 
 def latex_document(paths: list[str]) -> str:

@@ -6,18 +6,19 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from kvc_eval.report.bootstrap import Bootstrap, Estimate, Estimates
+from kvc_eval.report.analysis import MIB, Analysis, mean_of_subsets
+from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.results import Results
+from kvc_eval.report.significance import LEVEL, holm
 from kvc_eval.report.table import Column, Row, Table, Value
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.predictions import subset_score
 
-MIB = 1 << 20
-SCORE_RANGE = (0.0, 100.0)
 _FEWER = "* Covers fewer records than other rows of its column, and so does an average that includes it."
 INTERVALS = "Brackets are 95% bootstrap intervals over records. With few records they are too narrow."
 _UNEVEN = "Records have different numbers of samples. In a run that is not finished, short answers are overweighted."
-_PAIRED = "Differences are paired, over the records that both cells have. Bold ones exclude 0."
+_PAIRED = "Differences are paired, over the records that both cells have."
+_HOLM = "Bold ones are beyond noise at the 5% level, after Holm's correction for {}. The intervals are not corrected."
 
 
 _EXTRAS = (  # each with its measure, its unit and its form
@@ -34,24 +35,32 @@ def subset_columns(subsets: list[str], layout: Layout) -> list[Column]:
 
 
 def embolden_best(rows: list[Row], columns: int) -> list[Row]:
-    """In each budget, the best of each of the first `columns`. Ties are all bold."""
+    """In each budget, the best of each of the first `columns`. A column of ties has none."""
 
     def mark(row: Row, index: int) -> Value:
         rivals = [r.values[index].number for r in rows if r.section == row.section]
         numbers = [round(number, 2) for number in rivals if number is not None]
         value = row.values[index]
         best = index < columns and value.number is not None and round(value.number, 2) == max(numbers)
-        return dataclasses.replace(value, bold=best and len(numbers) > 1)
+        return dataclasses.replace(value, bold=best and len(set(numbers)) > 1)
 
     return [Row(row.section, row.label, [mark(row, index) for index in range(len(row.values))]) for row in rows]
 
 
-def mean_of_subsets(results: Results, cell: str, measure: str) -> float | None:
-    """None unless the cell has the measure in every subset of its table."""
-    values = results.values(cell, measure)
-    return (
-        statistics.fmean(series.mean() for series in values.values()) if len(values) == len(results.subsets) else None
+def bytes_notes(results: Results) -> list[str]:
+    """Where the rows of one budget hold different bytes, the widest spread is named."""
+    by_budget: dict[str, list[tuple[float, str]]] = {}
+    for cell in (cell for cell in results.order if cell != results.full):
+        if size := mean_of_subsets(results, cell, results.size_measure):
+            by_budget.setdefault(results.cells[cell].budget, []).append((size / MIB, results.labels[cell]))
+    budget, sizes = max(
+        by_budget.items(), key=lambda pair: max(pair[1])[0] / min(pair[1])[0], default=("", [(1.0, "")])
     )
+    (least, small), (most, large) = min(sizes), max(sizes)
+    text = (
+        f"Rows at one budget hold different bytes. At {budget}, {large} holds {most:.3g} MiB, and {small} {least:.3g}."
+    )
+    return [text] * (most > 1.02 * least)
 
 
 def score_table(results: Results) -> Table:
@@ -84,10 +93,38 @@ def score_table(results: Results) -> Table:
         v.number is None for r in rows for v in r.values
     )
     notes += [f"{results.failed} predictions failed and are left out; `kvc status` lists them."] * bool(results.failed)
-    notes += [_UNEVEN] * (len(results.samples) > 1) + results.notes
+    notes += [_UNEVEN] * (len(results.samples) > 1) + bytes_notes(results) + results.notes
     scored = [*titled, Column("average", "Average")] * results.is_scored
     columns = [*scored, *(extra[0] for extra in extras)]
     return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(scored)), notes)
+
+
+def category_table(scores: Table) -> Table | None:
+    """The same rows with a column for each category, which suits a paper's page."""
+    categories = list(dict.fromkeys(column.group for column in scores.columns if column.group))
+    if len(categories) < 2 or len(categories) == sum(bool(column.group) for column in scores.columns):
+        return None
+    rest, rows = [index for index, column in enumerate(scores.columns) if not column.group], []
+    for row in scores.rows:
+        means = []
+        for category in categories:
+            members = [
+                value for value, column in zip(row.values, scores.columns, strict=True) if column.group == category
+            ]
+            numbers, mark = [v.number for v in members if v.number is not None], "*" * any(v.mark for v in members)
+            means.append(Value(statistics.fmean(numbers), mark=mark) if len(numbers) == len(members) else Value())
+        rows.append(Row(row.section, row.label, means + [row.values[index] for index in rest]))
+    columns = [*(Column(name, name) for name in categories), *(scores.columns[index] for index in rest)]
+    scored = 1 + [column.key for column in columns].index("average")
+    notes = ["A category is the mean of its subsets, and the average is the mean of all subsets.", *scores.notes]
+    return Table(
+        f"{scores.name}-by-category",
+        f"{scores.title}, by category",
+        scores.source,
+        columns,
+        embolden_best(rows, scored),
+        notes,
+    )
 
 
 def _subset_value(results: Results, cell: str, subset: str) -> Value:
@@ -97,61 +134,39 @@ def _subset_value(results: Results, cell: str, subset: str) -> Value:
     return Value(subset_score(scores), records=len(scores), mark="*" * (len(scores) < len(results.records[subset])))
 
 
-class Analysis:
-    """A run's estimates, each computed once."""
-
-    def __init__(self, results: Results, bootstrap: Bootstrap, measure: str = "score") -> None:
-        self.results, self.bootstrap, self.measure = results, bootstrap, measure
-        self.values = {cell: found for cell in results.order if (found := results.values(cell, measure))}
-        limits = SCORE_RANGE if measure == "score" else (0.0, float("inf"))
-        self.estimates = {cell: bootstrap.estimate(values, limits) for cell, values in self.values.items()}
-        self.rivals = {cell: rival for cell in self.values if (rival := self._best_other(cell))}
-        self.against_rival = {c: bootstrap.difference(self.values[c], self.values[r]) for c, r in self.rivals.items()}
-        full = results.full if measure == "score" else None
-        compared = [cell for cell in self.values if cell != full] if full in self.values else []
-        self.against_full = {
-            cell: bootstrap.difference(self.values[cell], self.values[full or ""]) for cell in compared
-        }
-
-    def average(self, estimates: Estimates | None) -> Estimate | None:
-        """Only over all of the table's subsets."""
-        return estimates.average if estimates and len(estimates.by_subset) == len(self.results.subsets) else None
-
-    def value(self, estimate: Estimate | None, paired: bool = False, subset: str | None = None) -> Value:
-        all_records = sum(len(names) for s, names in self.results.records.items() if subset in (None, s))
-        return estimate_value(estimate, paired, ".2f" if self.measure == "score" else ".3f", all_records)
-
-    def _best_other(self, cell: str) -> str | None:
-        cells, full = self.results.cells, self.results.full
-        sign = 1 if self.measure == "score" else -1
-        means = {
-            other: sign * average.mean
-            for other, estimates in self.estimates.items()
-            if other not in (cell, full)
-            and cells[other].budget == cells[cell].budget
-            and (average := self.average(estimates))
-        }
-        return max(means, key=lambda other: means[other]) if means and cell != full else None
-
-
 def estimate_value(estimate: Estimate | None, paired: bool, form: str = ".2f", all_records: int = 0) -> Value:
     if estimate is None:
         return Value()
-    clear = (
-        paired and estimate.low is not None and estimate.high is not None and (estimate.low > 0 or estimate.high < 0)
-    )
     mark = "*" * (estimate.records < all_records)
-    return Value(estimate.mean, estimate.low, estimate.high, estimate.records, None, mark, clear, "+" * paired + form)
+    return Value(
+        estimate.mean, estimate.low, estimate.high, estimate.records, None, mark, form="+" * paired + form, p=estimate.p
+    )
+
+
+def _value(analysis: Analysis, estimate: Estimate | None, paired: bool = False, subset: str | None = None) -> Value:
+    all_records = sum(len(names) for s, names in analysis.results.records.items() if subset in (None, s))
+    return estimate_value(estimate, paired, ".2f" if analysis.measure == "score" else ".3f", all_records)
+
+
+def _judged(value: Value, p: float | None) -> Value:
+    return dataclasses.replace(value, p=p, bold=p is not None and p < LEVEL)
+
+
+def corrected(rows: list[Row]) -> list[Row]:
+    """With Holm's correction over all of their paired differences."""
+    adjusted = holm({(i, j): v.p for i, row in enumerate(rows) for j, v in enumerate(row.values) if v.p is not None})
+    return [
+        Row(row.section, row.label, [_judged(value, adjusted.get((i, j))) for j, value in enumerate(row.values)])
+        for i, row in enumerate(rows)
+    ]
 
 
 def summary_table(analysis: Analysis) -> Table:
     """Is this difference real? For scores, or for KL."""
     results, of_scores = analysis.results, analysis.measure == "score"
-    columns = [Column("average", "Average" if of_scores else "KL")]
-    columns.append(
-        Column("minus_full", "Minus Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement")
-    )
-    columns += [
+    columns = [
+        Column("average", "Average" if of_scores else "KL"),
+        Column("minus_full", "Minus Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement"),
         Column("best_other", "Best other"),
         Column("minus_best_other", "Minus best other"),
         Column("peak_mib", "Peak MiB") if results.layout.long_answers else Column("kv_mib", "KV MiB"),
@@ -159,27 +174,23 @@ def summary_table(analysis: Analysis) -> Table:
     rows = []
     for cell, estimates in analysis.estimates.items():
         size, rival = mean_of_subsets(results, cell, results.size_measure), analysis.rivals.get(cell)
-        values = [
-            analysis.value(analysis.average(estimates)),
-            analysis.value(analysis.average(analysis.against_full.get(cell)), paired=True)
-            if of_scores
-            else Value(mean_of_subsets(results, cell, "top1_agreement"), form=".3f"),
-            Value(words=rival and results.labels[rival]),
-            analysis.value(analysis.average(analysis.against_rival.get(cell)), paired=True),
-            Value(size and size / MIB),
-        ]
-        rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
-    notes = [
-        INTERVALS,
-        _PAIRED,
-        "The best other cell is picked after the fact, and no interval allows for the many comparisons.",
-    ]
-    notes += [_FEWER] * any(value.mark for row in rows for value in row.values)
-    name, title = (
-        ("differences", "Average scores and differences")
-        if of_scores
-        else ("fidelity", "KL from the full cache, in nats")
-    )
+        against_full, against_rival = (
+            _judged(_value(analysis, analysis.average(gaps.get(cell)), paired=True), analysis.adjusted_p(cell, other))
+            for gaps, other in ((analysis.against_full, results.full), (analysis.against_rival, rival))
+        )
+        second = against_full if of_scores else Value(mean_of_subsets(results, cell, "top1_agreement"), form=".3f")
+        rest = Value(words=rival and results.labels[rival]), against_rival, Value(size and size / MIB)
+        rows.append(
+            Row(
+                results.cells[cell].budget,
+                results.labels[cell],
+                [_value(analysis, analysis.average(estimates)), second, *rest],
+            )
+        )
+    notes = [INTERVALS, _PAIRED, _HOLM.format(f"the {len(analysis.gaps)} comparisons that could have been made")]
+    notes += [_FEWER] * any(value.mark for row in rows for value in row.values) + bytes_notes(results)
+    name = "differences" if of_scores else "fidelity"
+    title = "Average scores and differences" if of_scores else "KL from the full cache, in nats"
     return Table(name, title, results.describe(), columns, rows, notes)
 
 
@@ -195,21 +206,15 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
             Row(
                 results.cells[cell].budget,
                 results.labels[cell],
-                [analysis.value(estimates.by_subset.get(subset), paired, subset) for subset in results.subsets],
+                [_value(analysis, estimates.by_subset.get(subset), paired, subset) for subset in results.subsets],
             )
             for cell, estimates in by_cell.items()
         ]
-        notes = [INTERVALS, *[_PAIRED] * paired, *[_FEWER] * any(value.mark for row in rows for value in row.values)]
+        notes = [INTERVALS, *[_PAIRED, _HOLM.format("all of this table")] * paired]
+        notes += [_FEWER] * any(value.mark for row in rows for value in row.values) + bytes_notes(results)
         if rows:
-            yield Table(
-                name,
-                title,
-                results.describe(),
-                subset_columns(results.subsets, results.layout),
-                rows,
-                notes,
-                fits_a_page=False,
-            )
+            columns = subset_columns(results.subsets, results.layout)
+            yield Table(name, title, results.describe(), columns, corrected(rows), notes, fits_a_page=len(columns) <= 4)
 
 
 def comparison_table(name: str, first: tuple[Results, str], second: tuple[Results, str], bootstrap: Bootstrap) -> Table:
@@ -224,7 +229,8 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     rows = [Row("", s, [estimate_value(e.by_subset.get(s), True, form) for e, form in found]) for s in shared.by_subset]
     expected = shared.average.records if shared.average else 0
     averages = [estimate_value(estimates.average, True, form, expected) for estimates, form in found]
-    rows.append(Row("", f"Average of {len(shared.by_subset)} subsets, {expected} records", averages))
+    last = Row("", f"Average of {len(shared.by_subset)} subsets, {expected} records", averages)
+    rows = corrected(rows) + corrected([last])
     sources = " Against: ".join(dict.fromkeys(f"{results.describe()}." for results, _ in (first, second))).removesuffix(
         "."
     )
@@ -235,7 +241,12 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
         sources,
         columns,
         rows,
-        [INTERVALS, _PAIRED, *[_FEWER] * any(v.mark for v in averages)],
+        [
+            INTERVALS,
+            _PAIRED,
+            _HOLM.format("the subsets, and apart for the averages"),
+            *[_FEWER] * any(v.mark for v in averages),
+        ],
         label_title="Subset",
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from kvc import KVCError
-from kvc_eval.config import BenchConfig, RunConfig, shipped_names
+from kvc_eval.config import BenchConfig, InspectConfig, shipped_names
 from kvc_eval.io.calls import quote_calls
 
 BUDGET_KEYS = ("cache_sizes", "compression_rates", "evicted_shares")
@@ -27,7 +27,7 @@ def schema_keys(schema: Any, prefix: str = "") -> dict[str, Any]:
     return keys
 
 
-_TYPES = schema_keys(RunConfig) | schema_keys(BenchConfig)
+_TYPES = schema_keys(InspectConfig) | schema_keys(BenchConfig)
 
 
 def key_of(override: str) -> str:

@@ -63,7 +63,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
         _begin(job, stored, {})
         return outcome
     reset_peak(target.device)
-    requests, unusable = _tokenise(job, todo)
+    requests, unusable = tokenise(job, todo)
     announce_cuts([work.record.subset for work in todo if work.cut], len(todo), job.builder, target.notices)
     check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
     longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
@@ -90,7 +90,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
             fail(work.record, cell, result.sample, result.error)
             continue
         try:
-            row = (result.sample == 0 and work.answered.get(cell)) or _row(job, cell, result)
+            row = (result.sample == 0 and work.answered.get(cell)) or row_of(job, cell, result)
         except Exception as error:  # a metric can be anyone's code
             fail(work.record, cell, result.sample, error)
         else:
@@ -136,7 +136,7 @@ def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> 
     return [work for work in todo if work.samples]
 
 
-def _tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work, Exception]]]:
+def tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work, Exception]]]:
     requests, unusable, contexts = [], [], dict[bytes, Any]()
     for work in progress_bar("Tokenising", "records", iterable=todo, delay=3, leave=False):
         try:
@@ -183,7 +183,7 @@ def chat_frame(job: Job, subset: str) -> ChatFrame:
     return ChatFrame(chat.tokenizer, *chat.parts) if wrapped else ChatFrame(chat.tokenizer)
 
 
-def _row(job: Job, cell: int, output: Output) -> Row:
+def row_of(job: Job, cell: int, output: Output) -> Row:
     record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
     builder, text = job.builder, job.builder.decode(output.token_ids)
     extras: Row = {"source_hash": info.source} if info.source else {}

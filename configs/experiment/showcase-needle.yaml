@@ -1,0 +1,16 @@
+# @package _global_
+# The committed needle grid. It is small enough for a CPU.
+defaults:
+  - override /model: smollm2-135m
+  - override /data: needle
+  - _self_
+
+model:
+  label: SmolLM2-135M, a small model
+methods: [full, streaming-llm, h2o, snapkv, pyramidkv, ada-snapkv, kvc-w8-l2, expected-attention, defensive-kv, kvzip,
+          kvc-lookahead, kvc-compact]
+cache_sizes: [64, 128]
+data:
+  lengths: [500, 1000, 1500]
+limit: 2
+max_new_tokens: 10

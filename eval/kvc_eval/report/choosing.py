@@ -1,0 +1,122 @@
+"""Picks and renames what a report shows."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Sequence
+from fnmatch import fnmatchcase
+
+from kvc import KVCError
+from kvc_eval.report.labels import METHOD_TITLES
+from kvc_eval.report.results import Results
+
+_NAMES_SHOWN = 40
+
+
+def _matches(pattern: str, names: Iterable[str | None]) -> bool:
+    return any(name.lower() == pattern.lower() or fnmatchcase(name.lower(), pattern.lower()) for name in names if name)
+
+
+def names_cell(results: Results, key: str, name: str) -> bool:
+    """With its budget, as in snapkv@128, snapkv(window=8)@128 or SnapKV@128."""
+    cell = results.cells[key]
+    return cell.is_named(name) or _matches(name, [cell.name, results.labels[key] + cell.name.removeprefix(cell.method)])
+
+
+def _names_method(results: Results, key: str, pattern: str) -> bool:
+    cell = results.cells[key]
+    if "@" in pattern or pattern == key:
+        return names_cell(results, key, pattern)
+    titles = cell.method, cell.typed, results.labels[key], METHOD_TITLES.get(cell.method)
+    return _matches(pattern, titles) or cell.is_named(pattern + cell.name.removeprefix(cell.method))
+
+
+def _names_budget(results: Results, key: str, pattern: str) -> bool:
+    cell = results.cells[key]
+    share = None if cell.evicted_share is None else f"{cell.evicted_share:g}"
+    return _matches(pattern, [cell.budget, cell.name.removeprefix(cell.method)[1:], share])
+
+
+def _names_subset(results: Results, subset: str, pattern: str) -> bool:
+    heading = results.layout.heading(subset)
+    return _matches(pattern, [subset, heading.title, heading.category])
+
+
+def _names_run(results: Results, _: str, pattern: str) -> bool:
+    return _matches(f"*{pattern}*", [results.name, results.run.label]) or _matches(
+        pattern, [results.task, results.run.settings.get("data")]
+    )
+
+
+_KINDS: dict[str, tuple[Callable[[Results, str, str], bool], Callable[[Results], Iterable[str]]]] = {
+    "method": (_names_method, lambda results: results.cells),
+    "budget": (_names_budget, lambda results: results.cells),
+    "subset": (_names_subset, lambda results: results.subsets),
+    "run": (_names_run, lambda results: [""]),
+}
+
+
+def _kind_of(pattern: str, runs: Sequence[Results], flag: str, kinds: Sequence[str] = tuple(_KINDS)) -> str:
+    """The first that has something of that name."""
+    for kind in kinds:
+        names, members = _KINDS[kind]
+        if any(names(results, member, pattern) for results in runs for member in members(results)):
+            return kind
+    known = [cell.typed or cell.method for results in runs for cell in results.cells.values()]
+    known += [cell.budget for results in runs for cell in results.cells.values() if "budget" in kinds]
+    known += [name for results in runs for name in (results.name, *results.subsets)]
+    listed = ", ".join(list(filter(None, dict.fromkeys(known)))[:_NAMES_SHOWN])
+    raise KVCError(f"{flag} {pattern}: no {', '.join(kinds[:-1])} or {kinds[-1]} is so named. Choose from: {listed}.")
+
+
+def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
+    """Patterns of one kind add up, and kinds narrow each other. The full cache has no budget, and stays under any."""
+    by_kind: dict[str, list[str]] = {}
+    for pattern in patterns:
+        by_kind.setdefault(_kind_of(pattern, runs, "--only"), []).append(pattern)
+
+    def passes(results: Results, kind: str, member: str) -> bool:
+        return kind not in by_kind or any(_KINDS[kind][0](results, member, pattern) for pattern in by_kind[kind])
+
+    chosen = []
+    for results in (results for results in runs if passes(results, "run", "")):
+        cells = [key for key in results.cells if passes(results, "method", key)]
+        cells = [key for key in cells if key == results.full or passes(results, "budget", key)]
+        frames = {k: frame for k, frame in results.frames.items() if k[0] in cells and passes(results, "subset", k[1])}
+        shown = {key: results.cells[key] for key, _ in frames}
+        if frames and (set(shown) != {results.full} or "budget" not in by_kind):
+            labels = {key: results.labels[key] for key in shown}  # a variant keeps the name that tells it apart
+            chosen.append(dataclasses.replace(results, cells=shown, frames=frames, renamed=labels | results.renamed))
+    if patterns and not chosen:
+        raise KVCError(f"--only {' '.join(patterns)} leaves nothing: no run has all of that. Drop a pattern.")
+    return chosen
+
+
+def relabelled(runs: list[Results], labels: Sequence[str]) -> list[Results]:
+    """From OLD=NEW, where OLD is a method, a subset or a run's model."""
+    renamed = [dataclasses.replace(results, renamed=dict(results.renamed)) for results in runs]
+    for label in labels:
+        found = re.fullmatch(r"([^=(]+(?:\(.*?\))?[^=(]*)=(.+)", label, re.DOTALL)
+        if found is None:
+            raise KVCError(f"--label {label}: write OLD=NEW, such as snapkv=SnapKV or 'snapkv(window=8)=Short window'.")
+        old, new = found.groups()
+        kind = _kind_of(old, runs, "--label", ("method", "subset", "run"))
+        names, members = _KINDS[kind]
+        for before, after in zip(runs, renamed, strict=True):
+            for member in (member for member in members(before) if names(before, member, old)):
+                if kind == "subset":
+                    heading = dataclasses.replace(before.layout.heading(member), title=new)
+                    after.layout = dataclasses.replace(after.layout, subsets=after.layout.subsets | {member: heading})
+                else:
+                    after.renamed[member] = new + _variant(before, member, old)
+    return renamed
+
+
+def _variant(results: Results, key: str, old: str) -> str:
+    """What tells the cell from the others of its budget that get the same new name."""
+    if not key:
+        return ""
+    alike = [
+        k for k, c in results.cells.items() if c.budget == results.cells[key].budget and _names_method(results, k, old)
+    ]
+    label = results.labels[key]
+    return label[label.find(" (") :] if len(alike) > 1 and " (" in label else ""

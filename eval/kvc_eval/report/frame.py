@@ -1,0 +1,60 @@
+"""Stored predictions as a pandas DataFrame. It imports no torch."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kvc import KVCError
+from kvc_eval.report.cached import cached_runs
+from kvc_eval.store.identity import CellInfo, RunInfo
+from kvc_eval.store.reader import find_cells
+from kvc_eval.tasks.catalogue import task_name
+
+
+def load(results_dir: str | Path = "results") -> pd.DataFrame:
+    """A row for each prediction that counts, with its run's settings, and its method's as `method.NAME`.
+
+    A record that is there only in the cached form has its scores and no text.
+    """
+    folder = Path(results_dir).expanduser()
+    if not folder.is_dir():
+        raise KVCError(f"{folder} is not a folder. Name the results_dir of a run.")
+    rows = [
+        _settings(stored.run, stored.cell) | row
+        for stored in find_cells(folder)
+        for subset in stored.subsets()
+        for row in stored.predictions(subset).values()
+    ]
+    raw = {_identity(row) for row in rows}
+    rows += [row for row in _cached_rows(folder) if _identity(row) not in raw]
+    if not rows:
+        raise KVCError(f"{folder} has no stored predictions. Name the results_dir of a run.")
+    return pd.DataFrame(rows)
+
+
+def _identity(row: dict[str, Any]) -> tuple[str, ...]:
+    return row["run"], row["cell"], row["dataset"], row["_id"]
+
+
+def _settings(run: RunInfo, cell: CellInfo) -> dict[str, Any]:
+    named = {"run": run.key, "cell": cell.key, "model_label": run.label, "task": task_name(run.settings)}
+    named |= {"method": cell.typed or cell.method, "budget": cell.budget}
+    budget = {
+        "cache_size": cell.cache_size,
+        "compression_rate": cell.compression_rate,
+        "evicted_share": cell.evicted_share,
+    }
+    own = {f"method.{name}": value for name, value in cell.settings.items()}
+    # A row's `new_tokens` is its answer's length, so the run's limit needs another name.
+    shared = {f"{name}_limit" if name == "new_tokens" else name: value for name, value in run.settings.items()}
+    return named | budget | {"sample": 0} | shared | own
+
+
+def _cached_rows(folder: Path) -> Iterator[dict[str, Any]]:
+    for results in cached_runs({}, folder):
+        for (key, subset), frame in results.frames.items():
+            settings = _settings(results.run, results.cells[key]) | {"dataset": subset}
+            for name, measures in frame.iterrows():
+                yield settings | {"_id": str(name).rpartition("/")[0]} | measures.dropna().to_dict()

@@ -4,6 +4,7 @@ Each runs in its own environment, and so imports only what it needs. The last li
 result. Loading and one short warm-up are outside the clock, for everyone.
 """
 
+import dataclasses
 import functools
 import json
 import sys
@@ -29,9 +30,17 @@ def ours(job: Job) -> Job:
     import kvc
     import kvc_baselines
 
-    llm = kvc.LLM(job["model"], job["dtype"], job["device"], cache_tokens=job.get("pool"), preempt="pool" in job)
+    llm = kvc.LLM(
+        job["model"],
+        job["dtype"],
+        job["device"],
+        cache_tokens=job.get("pool"),
+        preempt="pool" in job,
+        fused=job.get("fused", True),
+    )
     methods: list[Any] = [
-        getattr(kvc_baselines, name)(cache_size=size, layout="grouped") for name, size in job.get("cells", [])
+        getattr(kvc_baselines, name)(**{"cache_size" if budget >= 1 else "evicted_share": budget}, layout="grouped")
+        for name, budget in job.get("cells", [])
     ]
     if "rate" in job:
         triggers: Any = {"compress_on_prefill": True, "compress_on_pressure": True}
@@ -61,6 +70,19 @@ def matrix_product(job: Job) -> Job:
     return {"seconds": seconds, "flops": 2 * size**3 / seconds}
 
 
+def _press(name: str, budget: float, length: int) -> Any:
+    """kvpress's own form of one of our methods. A budget below 1 is an evicted share."""
+    import kvpress
+
+    if name == "CriticalKV":
+        return kvpress.CriticalAdaKVPress(kvpress.SnapKVPress(budget))
+    if budget < 1:
+        return getattr(kvpress, f"{name}Press")(budget)
+    scorer = kvpress.PyramidKVPress if name == "PyramidKV" else kvpress.SnapKVPress
+    press = scorer(compression_ratio=max(1 - budget / length, 0), window_size=32, kernel_size=7)
+    return kvpress.AdaKVPress(press, alpha_safeguard=0.5) if name == "AdaSnapKV" else press
+
+
 def transformers(job: Job) -> Job:
     """With cells, this is kvpress: a run of the model for each."""
     import contextlib
@@ -72,15 +94,8 @@ def transformers(job: Job) -> Job:
     model.to(job["device"])
 
     @torch.inference_mode()
-    def answer(prompt: list[int], new_tokens: int, cell: tuple[str, int] | None) -> None:
-        press: Any = contextlib.nullcontext
-        if cell:
-            import kvpress
-
-            name, size = cell
-            scorer = kvpress.PyramidKVPress if name == "PyramidKV" else kvpress.SnapKVPress
-            press = scorer(compression_ratio=max(1 - size / len(prompt), 0), window_size=32, kernel_size=7)
-            press = kvpress.AdaKVPress(press, alpha_safeguard=0.5) if name == "AdaSnapKV" else press
+    def answer(prompt: list[int], new_tokens: int, cell: tuple[str, float] | None) -> None:
+        press: Any = _press(*cell, len(prompt)) if cell else contextlib.nullcontext
         cache = DynamicCache()
         with press(model):
             logits = model(torch.tensor([prompt], device=model.device), past_key_values=cache, logits_to_keep=1).logits
@@ -112,21 +127,30 @@ def vllm(job: Job) -> Job:
 
 
 def paged_attention(job: Job) -> Job:
-    """Seconds to attend over 1 GiB of scattered blocks, or with `plain` just to read as much."""
+    """Seconds to attend over 1 GiB of scattered blocks, or with `plain` just to read as much.
+
+    With `narrow`, all but a head's last entry have 8-bit keys and 4-bit values, and lie in the first of those blocks.
+    """
     import torch
 
     from kvc.cache.pool import BlockPool
     from kvc.kernels.choice import choose_kernels
     from kvc.kernels.heads import PagedHeads
+    from kvc.kernels.narrow import NarrowForm
 
     dtype, device = getattr(torch, job["dtype"]), torch.device(job["device"])
     torch.set_default_device(device)
-    heads, length, group, dim = 2048 // dtype.itemsize, 4096, 3, 64
+    length, group, dim = job.get("length", 4096), 3, 64
+    heads = (1 << 23) // dtype.itemsize // length
     pool = BlockPool(heads * length // 16, dim, dtype, device)
     pool.keys.normal_(), pool.values.normal_()
     readers = torch.tensor([(head * group, group, 0) for head in range(heads)], dtype=torch.int32)
     lengths, starts = torch.full((heads,), length, dtype=torch.int32), torch.arange(heads) * (length // 16)
     layout = PagedHeads(torch.randperm(pool.size).int(), starts, lengths, readers, length, group, 0)
+    if job.get("narrow"):
+        form = NarrowForm(8, 4, dim, dtype.itemsize)
+        span = torch.tensor([form.blocks(length - 1) * 16, length - 1, 8, 4], dtype=torch.int32)
+        layout = dataclasses.replace(layout, spans=span.repeat(heads, 1), forms=(form,))
     query, kernels = torch.randn(heads, group, dim).to(dtype), choose_kernels("auto", device, dtype, dim)[0]
 
     def work() -> Any:

@@ -1,6 +1,6 @@
-"""kvc-lookahead against KVC-w8-L2 and KVC-w32-L2: KL from the full cache, LongBench scores, and time.
+"""Our methods against the paper's and the strongest baselines: KL from the full cache, LongBench scores, and bytes.
 
-Its settings were chosen on the even records of each English subset (counted from 0). This measures the odd ones.
+Our settings were chosen on the even records of each English subset (counted from 0). This measures the odd ones.
 """
 
 import argparse
@@ -13,46 +13,63 @@ import numpy as np
 import pandas as pd
 
 import kvc
+import kvc_baselines as baselines
 from benchmarks.measuring import Ledger, Result
 from benchmarks.workloads import SHARED, model_origin, prompt_builder
+from kvc_eval.io.files import digest
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables import estimate_value
 from kvc_eval.tasks.longbench.data import load_records
 from kvc_eval.tasks.longbench.metrics import score_prediction
+from kvc_eval.tasks.longbench.prompts import PromptBuilder
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
 from kvc_eval.tasks.records import Record
 
-METHODS: dict[str, Any] = {
-    "kvc-w8-l2": kvc.KVCompress,
-    "kvc-w32-l2": functools.partial(kvc.KVCompress, window=32),
-    "kvc-lookahead": kvc.KVCLookahead,
+OURS: dict[str, Any] = {"kvc-w8-l2": kvc.KVCompress, "kvc-lookahead": kvc.KVCLookahead, "kvc-compact": kvc.KVCCompact}
+# On the even records, these had the least KL of the baselines that ship.
+BASELINES: dict[str, Any] = {
+    "kvzip": baselines.KVzip,
+    "layer-defensive-kv": functools.partial(baselines.DefensiveKV, across_layers=True),
+    "expected-attention": baselines.ExpectedAttention,
 }
-SIZES = (128, 256)
-CELLS = {"full": None} | {f"{name}@{size}": make(cache_size=size) for size in SIZES for name, make in METHODS.items()}
+NARROW = {"key_bits": 8, "value_bits": 4}
 
 
-def measure_record(llm: kvc.LLM, record: Record, request: kvc.Request) -> Result:
-    results = {}
-    for output in llm.stream([request]):
+def cells_for(shape: kvc.ModelShape, sizes: list[int]) -> dict[str, Any]:
+    """At the first size every baseline, wide and narrow. At the others, the strongest with narrow entries."""
+    others = {name: make for name, make in BASELINES.items() if name != "kvzip" or not shape.learned_positions}
+    cells: dict[str, Any] = {"full": None}
+    for size in sizes:
+        wide = OURS | (others if size == sizes[0] else {})
+        cells |= {f"{name}@{size}": make(cache_size=size) for name, make in wide.items()}
+        for name in list(others)[: None if size == sizes[0] else 1]:
+            cells[f"{name}, narrow@{size}"] = others[name](cache_size=size, **NARROW)
+    return cells
+
+
+def measure_record(llm: kvc.LLM, builder: PromptBuilder, record: Record, cells: dict[str, Any], scored: int) -> Result:
+    """Only the cells of the size `scored` answer by themselves."""
+    prompt, results = builder.build(record), {}
+    frame = kvc.ChatFrame.of(llm.tokenizer) if builder.wraps(record.subset) else kvc.ChatFrame(llm.tokenizer)
+    unscored = {index for index, cell in enumerate(cells.values()) if cell and cell.cache_size != scored}
+    asked = prompt.max_new_tokens, prompt.stop_token_ids, False, prompt.question_ids, True, unscored
+    for output in llm.stream([kvc.Request(prompt.token_ids, list(cells.values()), *asked, chat=frame)]):
         if isinstance(output, kvc.Failure):
             raise output.error
         reference = record.reference
         score = score_prediction(record.subset, output.text, reference.answers, reference.all_classes, "levenshtein")
-        results[list(CELLS)[output.cell]] = {
-            "step_kl": output.step_kl,
-            "score": 100 * score,
-            "kv_bytes": output.kv_bytes,
-        }
+        found = {"kl": output.kl, "bytes": output.at_16_bits[0]}
+        results[list(cells)[output.cell]] = found | ({} if output.cell in unscored else {"score": 100 * score})
     return results
 
 
 def measure_time(llm: kvc.LLM, token_ids: Any) -> Result:
     """A prefill and 32 tokens, for one method at a time."""
     seconds = {}
-    for name in ("kvc-w8-l2@128", "kvc-lookahead@128"):
+    for name, make in OURS.items():
         start = time.perf_counter()
-        llm.generate([token_ids], CELLS[name], 32, ignore_eos=True)
+        llm.generate([token_ids], make(cache_size=128), 32, ignore_eos=True)
         seconds[name] = time.perf_counter() - start
     return seconds
 
@@ -64,73 +81,74 @@ def ratio(ours: pd.Series, theirs: pd.Series) -> Estimate:
     return Estimate(ours.mean() / theirs.mean(), low, high, len(ours))
 
 
-def print_figures(rows: dict[tuple[str, str], Result]) -> None:
-    def kl(cell: str, first_step: int = 0) -> pd.Series:
-        steps = {key: row[cell]["step_kl"][first_step:] for key, row in rows.items()}
-        return pd.Series({key: np.mean(values) for key, values in steps.items() if values})
+def print_figures(rows: dict[tuple[str, str], Result], cells: list[str]) -> None:
+    def column(cell: str, measure: str) -> pd.Series:
+        return pd.Series({key: row[cell].get(measure) for key, row in rows.items()}, dtype=float).dropna()
 
     def scores(cell: str) -> dict[str, pd.Series]:
-        series = pd.Series({key: row[cell]["score"] for key, row in rows.items()})
-        return {str(subset): part for subset, part in series.groupby(level=0)}
+        found = column(cell, "score")
+        return {str(subset): part for subset, part in found.groupby(level=0)} if len(found) else {}
 
     bootstrap = Bootstrap()
-    print(
-        f"\n{len(kl('full'))} records; {len(kl('full', 16))} go on after step 16. Brackets are paired 95% intervals.\n"
-    )
-    print("| Cell | KL | Of kvc-w8-l2's | After step 16, of kvc-w32-l2's | Score | Minus kvc-w8-l2's | KV MiB |")
+    print(f"{len(rows)} records. Brackets are paired 95% intervals. Wide entries count at 16 bits.\n")
+    print("| Method | C | MiB | KL | kvc-compact's KL over it | Score | kvc-compact's score minus it |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for cell in CELLS:
-        size = cell.partition("@")[2]
-        first, second = f"kvc-w8-l2@{size}", f"kvc-w32-l2@{size}"
-        average = bootstrap.estimate(scores(cell)).average
+    for cell in cells:
+        name, _, size = cell.partition("@")
+        ours = f"kvc-compact@{size}" if size else next(cell for cell in cells if cell.startswith("kvc-compact"))
+        average, gap = (
+            bootstrap.estimate(scores(cell)).average,
+            bootstrap.difference(scores(ours), scores(cell)).average,
+        )
         columns = [
-            f"{kl(cell).mean():.3f}",
-            estimate_value(ratio(kl(cell), kl(first)), False).text if size and cell != first else "",
-            estimate_value(ratio(kl(cell, 16), kl(second, 16)), False).text if size and cell != second else "",
-            f"{average.mean:.2f}" if average else "",
-            estimate_value(bootstrap.difference(scores(cell), scores(first)).average, True).text
-            if size and cell != first
+            f"{column(cell, 'bytes').mean() / 2**20:.2f}",
+            f"{column(cell, 'kl').mean():.3f}",
+            estimate_value(ratio(column(ours, "kl"), column(cell, "kl")), False, ".3f").text
+            if size and cell != ours
             else "",
-            f"{np.mean([row[cell]['kv_bytes'] for row in rows.values()]) / 2**20:.2f}",
+            f"{average.mean:.2f}" if average else "",
+            estimate_value(gap, True).text if gap and cell != ours else "",
         ]
-        print(f"| {cell} | {' | '.join(columns)} |")
+        print(f"| {name} | {size} | {' | '.join(columns)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--model", default=".cache/smollm2-135m", help="a hub id or a folder")
     parser.add_argument("--data", type=Path, default=SHARED / "longbench", help="LongBench records and templates")
+    parser.add_argument("--question", choices=("visible", "hidden"), default="visible")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[128, 64, 256], help="the first also gets scores")
+    parser.add_argument("--limit", type=int, help="odd records of each subset")
+    parser.add_argument(
+        "--reverse", action="store_true", help="from the last record, to share a ledger with another process"
+    )
     parser.add_argument(
         "--ledger", type=Path, default=Path(".cache/lookahead.jsonl"), help="delete it to measure afresh"
     )
     parser.add_argument("--timed", type=int, default=5, help="records on which to measure the extra time")
     options = parser.parse_args()
-    ledger, llm = Ledger(options.ledger, quiet=True), kvc.LLM(options.model)
-    builder, prefix = (
-        prompt_builder(options.model, options.data, 1600),
-        f"{llm.checkpoint.identity}/{CELLS['kvc-lookahead@128']}",
+    llm = kvc.LLM(options.model)
+    builder, cells = (
+        prompt_builder(options.model, options.data, 1600, question=options.question),
+        cells_for(llm.shape, options.sizes),
     )
+    prefix = f"{llm.checkpoint.identity}/{options.question}/{digest(repr(cells))}"
 
-    records = [record for subset in PAPER_SUBSETS for record in load_records(options.data, subset, None)[1::2]]
-    rows, prompts = {}, []
-    for record in progress_bar("Measuring", "records", iterable=records):
-        prompt = builder.build(record)
-        request = kvc.Request(
-            prompt.token_ids, list(CELLS.values()), prompt.max_new_tokens, prompt.stop_token_ids, False, fidelity=True
+    by_subset = [load_records(options.data, subset, None)[1::2][: options.limit] for subset in PAPER_SUBSETS]
+    records, rows = [record for members in by_subset for record in members], {}
+    for record in progress_bar("Measuring", "records", iterable=records[:: -1 if options.reverse else 1]):
+        measure = functools.partial(measure_record, llm, builder, record, cells, options.sizes[0])
+        rows[record.subset, record.id] = Ledger(options.ledger, quiet=True).get(
+            f"{prefix}/{record.subset}/{record.id}", measure
         )
-        rows[record.subset, record.id] = ledger.get(
-            f"{prefix}/{record.subset}/{record.id}", functools.partial(measure_record, llm, record, request)
-        )
-        prompts.append(prompt.token_ids)
-    print(f"\n{model_origin(options.model)}.")
-    print_figures(rows)
-    times = [
-        ledger.get(f"{prefix}/time/{i}", functools.partial(measure_time, llm, ids))
-        for i, ids in enumerate(prompts[: options.timed])
-    ]
-    if times:
-        plain, drafting = pd.DataFrame(times).median()
-        print(f"\nOne record, median of {len(times)}: kvc-w8-l2 {plain:.2f} s, kvc-lookahead {drafting:.2f} s.")
+    print(f"\n{model_origin(options.model)}, with the question {options.question}.", end=" ")
+    print_figures(dict(sorted(rows.items())), list(cells))
+    ledger, timed = Ledger(options.ledger, quiet=True), [builder.build(r).token_ids for r in records[: options.timed]]
+    if times := [
+        ledger.get(f"{prefix}/time/{i}", functools.partial(measure_time, llm, ids)) for i, ids in enumerate(timed)
+    ]:
+        medians = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in pd.DataFrame(times).median().items())
+        print(f"\nOne record, median of {len(times)}: {medians}.")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ from benchmarks.workloads import SHARED, model_origin, prompts_of_length
 from kvc.model.devices import resolve_device
 
 CELLS = [(name, size) for name in ("SnapKV", "PyramidKV", "AdaSnapKV") for size in (128, 256, 512, 1024)]
+TODAYS = ("KVzip", "ExpectedAttention", "CriticalKV", "KeyDiff", "TOVA")
+TODAYS_CELLS = [(name, share) for name in TODAYS for share in (0.25, 0.5, 0.75, 0.875)]
 DTYPES = {"cpu": ("bfloat16", "float32"), "cuda": ("bfloat16", "float16")}
 PEERS = ("kvpress", "vllm", "transformers")
 # A short form of each kind of work decides a contender's precision for it: prompts, their length, and the rest.
@@ -83,6 +85,30 @@ class Benchmark:
         )
         return ours, theirs
 
+    def todays(self, turn: int) -> Pair:
+        job: Result = {"new_tokens": 32, "cells": TODAYS_CELLS}
+        ours, theirs = (
+            self.at_its_best("cells", f"{turn}/todays", name, (1, 4096), **job) for name in ("ours", "kvpress")
+        )
+        return ours, theirs
+
+    def second_path(self, turn: int) -> Pair:
+        """Both in float32 on a CPU, where PyTorch's own products are at their best."""
+        dtype, job = self.options.dtype or DTYPES[self.device][self.device == "cpu"], {"new_tokens": 32, "cells": CELLS}
+        fused, stock = (
+            self.contend(f"path/{turn}/{on}", "ours", dtype, (1, 4096), fused=on, **job) for on in (True, False)
+        )
+        return fused, stock
+
+    def narrow(self, turn: int, length: int) -> Pair:
+        narrow, wide = (
+            self.contend(
+                f"narrow/{turn}/{length}/{on}", "paged_attention", "bfloat16", plain=False, narrow=on, length=length
+            )
+            for on in (True, False)
+        )
+        return narrow, wide
+
     def table(self, turn: int) -> Pair:
         records = "subsets=[narrativeqa]", "limit=4", "max_prompt_tokens=4096"
         whole = self.whole_run(f"table/{turn}/all", *records)
@@ -123,12 +149,18 @@ class Benchmark:
         scoring = functools.partial(self.against_plain, "scoring", "", folder=str(self.options.predictions))
         return {
             "cells": Row("12 cells; kvpress, a run per cell", 20, self.cells),
+            "todays": Row("5 of today's methods at 4 shares; kvpress, a run per cell", 10, self.todays),
+            "second-path": Row("12 cells on our blocks; on transformers' layers", 0, self.second_path),
             "table": Row("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
             "prefill": Row("Prefill; the faster of vLLM and transformers", 1, self.prefill),
             "peak": Row("Prefill; its arithmetic at the peak of a matrix product", 0, self.peak),
             "throughput": Row("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
             "rate-64": Row("Throughput at rate 64; vLLM", 3, lambda turn: self.throughput(turn, 64)),
             "paged": Row("Paged attention over 1 GiB; reading it in order", 0.6, paged),
+            "narrow": Row("Narrow entries, 4,096 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 4096)),
+            "narrow-short": Row(
+                "Narrow entries, 304 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 304)
+            ),
         } | (
             {"scoring": Row("Scoring; rouge and fuzzywuzzy", 10, scoring)} if self.options.predictions.is_dir() else {}
         )

@@ -20,10 +20,12 @@ def model_origin(model: str) -> str:
     return note.read_text().strip() if note.is_file() else model
 
 
-def prompt_builder(model: str, data: Path, limit: int, new_tokens: int = 32) -> PromptBuilder:
+def prompt_builder(
+    model: str, data: Path, limit: int, new_tokens: int = 32, question: str = "visible"
+) -> PromptBuilder:
     checkpoint = Checkpoint(model)
     templates = parse_templates(TEMPLATE_FILE, (data / TEMPLATE_FILE).read_bytes())
-    rules = PromptRules("paper", max_prompt_tokens=limit, max_new_tokens=new_tokens)
+    rules = PromptRules("paper", max_prompt_tokens=limit, max_new_tokens=new_tokens, question=question)
     return PromptBuilder(checkpoint.tokenizer, checkpoint.end_token_ids, checkpoint.shape.context, templates, rules)
 
 

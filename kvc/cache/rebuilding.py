@@ -32,8 +32,15 @@ class Labels:
     def of(self, layers: slice) -> Labels:
         return Labels(self.counts[layers], self.positions[layers], self.scores[layers])
 
+    def trimmed(self) -> Labels:
+        """Without the padding that all of its heads have."""
+        own = slice(-int(self.counts.max()), None)
+        return Labels(self.counts, self.positions[..., own], self.scores[..., own])
+
     def runs(self, head_dim: int) -> list[slice]:
-        return runs(len(self.counts), self.positions[0].numel() * head_dim, 2 * ENTRIES_AT_ONCE)
+        """A GPU wants few launches, and a CPU what fits its caches."""
+        channels = ENTRIES_AT_ONCE // 16 if self.positions.is_cpu else 2 * ENTRIES_AT_ONCE
+        return runs(len(self.counts), self.positions[0].numel() * head_dim, channels)
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,7 @@ def rebuild(
     starts = source.starts.view(-1, source.heads, 1).repeat_interleave(cache.heads // source.heads, 1)
     try:
         for run in order:
-            own = labels.of(run)
+            own = labels.of(run).trimmed()
             origins = source.slots_from(starts[run], own.positions.clamp(min=0))
             keys, values = pool.keys[origins], pool.values[origins]
             if rewrite:

@@ -65,8 +65,9 @@ class Workload:
         longest = max(requests, key=lambda request: len(request.token_ids) * len(request.methods), default=None)
         forks = list(zip(longest.methods, fork_blocks(longest, shape, preempt), strict=True)) if longest else []
         forms = [(form, m.triggers()) for m in methods if (form := m.narrow_form(shape.head_dim))]
-        hooks = "score_layer", "score_for_budget", "rewrite", "rescore"
-        recut = (n for m, n in forks if m and m.triggers() and (m.defines("rescore") or m.narrow_form(shape.head_dim)))
+        rebuilt = [m for m in methods if m.narrow_form(shape.head_dim) or (m.triggers() and m.defines("rescore"))]
+        scorers = [m for m in methods if any(map(m.defines, ("score_layer", "score_for_budget", "rewrite")))]
+        recut = (blocks for method, blocks in forks if method in rebuilt and method and method.triggers())
         return cls(
             max((len(r.token_ids) + r.tokens_fed_after_prefill * preempt for r in requests), default=0),
             statistics + drafts,
@@ -77,7 +78,7 @@ class Workload:
             drafts > 0,
             max((request.tokens_fed_after_prefill for request in requests), default=0),
             any(request.sampling.temperature for request in requests),
-            len({m.ranking_key() for m in methods if any(map(m.defines, hooks)) or m.narrow_form(shape.head_dim)}),
+            len({method.ranking_key() for method in (*scorers, *rebuilt)}),
             replay_tokens,
             max((method.latest_queries() for method in methods), default=0),
             max((form.per_block for form, _ in forms), default=0),

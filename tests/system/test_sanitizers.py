@@ -29,16 +29,21 @@ for dtype in (torch.float32, torch.bfloat16):
     torch.testing.assert_close(product.float(), x.float() @ weight.float().T, atol=1e-3, rtol=1e-2)
 print("all checks ran")
 """
+EMULATIONS = {"bf16 dot products": ["-DKVC_EMULATE_BF16_DOT"], "16 lanes": ["-DKVC_EMULATE_16_LANES", "-Wno-psabi"]}
 
 
-@pytest.mark.parametrize("path", [*INSTRUCTION_SETS, "emulated bf16 dot products"])
+@pytest.mark.parametrize("path", [*INSTRUCTION_SETS, *EMULATIONS])
 def test_kernels_under_sanitizers(tmp_path, path):
     available = runnable_instruction_sets()
     name = path if path in INSTRUCTION_SETS else available[:3][-1]
+    if path == "16 lanes":  # AVX-512's width, for a CPU that lacks it
+        name = "portable"
+        if "avx512" in available:
+            pytest.skip("this CPU runs the real thing")
     if name not in available:
         pytest.skip(f"this CPU lacks {name}")
     with mock.patch("setuptools.setup"):
-        flags = runpy.run_path(str(ROOT / "setup.py"))["FLAGS"][name] + ["-DKVC_EMULATE_BF16_DOT"] * (name != path)
+        flags = runpy.run_path(str(ROOT / "setup.py"))["FLAGS"][name] + EMULATIONS.get(path, [])
     sanitize = "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-Wall", "-Wextra", "-Werror"
     library, source = tmp_path / "sanitized.so", ROOT / f"kvc/kernels/cpu/src/{name}.cpp"
     run_process("g++", "-std=c++17", "-shared", "-fPIC", "-fopenmp", *sanitize, *flags, source, "-o", library)

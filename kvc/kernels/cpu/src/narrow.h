@@ -142,11 +142,14 @@ class NarrowHead {
         const uint32_t* key_codes = halves[p >= in_a_half] + (blocks[b] * in_a_half + (p & (in_a_half - 1))) * page_words;
         const uint32_t *value_codes = key_codes + per_page * key_words, *grids = value_codes + per_page * value_words;
         const int64_t from = b || p ? 0 : kHeader, count = std::min(per_page - from, span.narrow - j);
-        if (from) mean_ = key_codes, spread_ = value_codes;
-        for (int64_t i = 0; i < count; ++i) {
-          entries_[j + i] = key_codes + (from + i) * key_words;
-          entries_[room_ + j + i] = value_codes + (from + i) * value_words;
+        if (from) {
+          mean_ = key_codes, spread_ = value_codes;
+          prefetch_codes(mean_, dim_ / 2), prefetch_codes(spread_, dim_ / 2 + 15);
         }
+        if (j < kNarrowRun) prefetch_codes(key_codes + from * key_words, count * key_words + 15);
+        const uint32_t **key = &entries_[j], **value = key + room_;
+        for (int64_t i = 0; i < count; ++i) key[i] = key_codes + (from + i) * key_words;
+        for (int64_t i = 0; i < count; ++i) value[i] = value_codes + (from + i) * value_words;
         pending_.push_back({grids + from, per_page, j, count});
         prefetch_codes(grids, 2 * per_page + 15);
         j += count;

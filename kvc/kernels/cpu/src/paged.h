@@ -180,6 +180,10 @@ struct PagedAttention {
     if (span.narrow) {
       const uint32_t* const halves[] = {(const uint32_t*)keys, (const uint32_t*)values};
       narrow.open(span, narrow_blocks, halves, sizeof(T));
+      if (block_count) {  // the first wide entry then arrives while the narrow ones are read
+        prefetch_codes((const uint32_t*)stream(0), dim * sizeof(T) / 4);
+        prefetch_codes((const uint32_t*)stream(block_count), dim * sizeof(T) / 4);
+      }
       narrow.logits(query + reader.query_row * dim, reader.group, scale, weights, padded);
     }
     std::fill_n(rows, reader.group * width, 0.f);

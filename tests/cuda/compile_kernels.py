@@ -62,7 +62,8 @@ def run_engine(folder, dtype):
     """Eager steps, and the launches of captured ones."""
     llm = kvc.LLM(folder, dtype, "cpu", backend="triton", cache_tokens=384, say=lambda *_: None, max_sequences=4)
     h2o, continual = tiny.METHODS["h2o"](cache_size=32), kvc.KVCLookahead(cache_size=32, compress_every=1)
-    for methods, question in (([None], []), ([h2o], [1, 2]), ([None, continual], [])):
+    compact, replaying = kvc.KVCCompact(cache_size=16, compress_every=1, window=8), tiny.TODAYS[0](cache_size=32)
+    for methods, question in (([None], []), ([h2o], [1, 2]), ([None, continual], []), ([compact, replaying], [])):
         tiny.answers(llm, [kvc.Request(tiny.prompt(51), methods, 3, question_ids=question)])
 
 
@@ -81,7 +82,9 @@ def main(architecture):
                     compiler.phase = "check"
                     check(kernels, dtype, kvc.ModelShape(2, heads, kv_heads, dim, 0, 64, 80, 0))
                     compiler.phase = "run"
-                    run_engine(folder, dtype)
+                    # What a run launches is the same on every card, and the oracle is slow over many heads.
+                    if architecture == 80 and kv_heads <= 12:
+                        run_engine(folder, dtype)
                     compiler.phase = "full size"
                     x = torch.zeros(1, hidden, dtype=dtype)
                     kernels.rms_norm(x, x[0], 1e-5), kernels.gated_silu(torch.zeros(1, 2 * mlp, dtype=dtype))

@@ -47,6 +47,9 @@ def test_no_tensor_is_made_on_the_wrong_device(triton_model, backend):
         baselines.StreamingLLM(cache_size=16),
         baselines.Random(cache_size=16),
         kvc.KVCLookahead(cache_size=32, compress_every=1),
+        kvc.KVCCompact(cache_size=32, compress_every=2),
+        *(make(cache_size=40) for make in tiny.TODAYS[:-1]),
+        baselines.RKV(cache_size=32, compress_every=2),
     ]
     requests = [
         kvc.Request(tiny.prompt(112), methods, 3, [0], False, [1, 2], fidelity=True),
@@ -56,7 +59,7 @@ def test_no_tensor_is_made_on_the_wrong_device(triton_model, backend):
         outputs = tiny.answers(llm, requests)
         if backend == "torch":
             verify_kernels(llm.kernels, llm.device, llm.dtype, llm.shape)
-    assert [len(cells) for cells in outputs] == [6, 1]
+    assert [len(cells) for cells in outputs] == [14, 1]
     assert llm.counters.prefills > 2, "compression in place is covered too"
 
 

@@ -23,7 +23,7 @@ def counts():
 
 
 def test_each_phase_is_within_its_budget_and_as_documented(counts):
-    documented = (ROOT / "docs/gpu.md").read_text()
+    documented = (ROOT / "docs/reference/gpu.md").read_text()
     for phase, (title, launches, waits) in BUDGETS.items():
         assert 0 < counts[phase]["launches"] <= launches and 0 < counts[phase]["waits"] <= waits, phase
         assert f"| {title} | {counts[phase]['launches']:,} | {counts[phase]['waits']} |" in documented
@@ -43,3 +43,11 @@ def test_a_steps_counts_do_not_grow_with_its_cells(tmp_path, every):
 
     few, many = step(1), step(12)
     assert (few["launches"], few["waits"]) == (many["launches"], many["waits"])
+
+
+def test_narrow_entries_keep_a_step_within_its_budget(tmp_path):
+    sizes = {"hidden_size": 32, "intermediate_size": 32, "vocab_size": 300, "head_dim": 16, "num_attention_heads": 8}
+    MistralForCausalLM(MistralConfig(**sizes, sliding_window=None)).save_pretrained(tmp_path)
+    cells = [None, tiny.METHODS["snapkv"](cache_size=32), kvc.KVCompress(cache_size=32, key_bits=8, value_bits=4)]
+    step = count_launches.summary(count_launches.count(str(tmp_path), tiny.prompt(100), cells, 2)[1], 0)
+    assert step["launches"] <= BUDGETS["decode"][1] and step["waits"] <= BUDGETS["decode"][2]

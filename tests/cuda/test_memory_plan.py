@@ -1,5 +1,8 @@
 """The memory that the engine plans for a GPU."""
 
+import os
+import sys
+
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
@@ -13,7 +16,7 @@ from kvc_eval.config import CONFIG_FOLDER, register_schemas
 from kvc_eval.running.cells import build_cells
 
 import tiny
-from support import ROOT
+from support import ROOT, run_process
 
 EIGHT_B = {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 32, "num_attention_heads": 32}
 SEVENTY_B = {"hidden_size": 8192, "intermediate_size": 28672, "num_hidden_layers": 80, "num_attention_heads": 64}
@@ -70,7 +73,7 @@ def test_the_documented_memory_follows_from_the_configs(name, prompt, card):
     config = model_config(name)
     parts = [size / 2**30 for size in memory.needed_bytes(config, read_shape(config), 2, prompt + 512).values()]
     row = " | ".join([name, f"{prompt:,}", *(f"{size:.1f}" for size in [*parts, sum(parts)]), f"{card} GB"])
-    assert row in (ROOT / "docs/gpu.md").read_text()
+    assert row in (ROOT / "docs/reference/gpu.md").read_text()
 
 
 @pytest.mark.parametrize(
@@ -103,3 +106,40 @@ def test_each_shipped_experiment_fits_its_card(experiment, model, card):
         pool = engine.cache_tokens or shape.tokens(least_blocks(requests[0], shape, serves))
         needed = sum(memory.planned_bytes(config, shape, 2, work, pool).values()) / 2**30
         assert needed <= CARD_GIB[card] * (1 if engine.cache_tokens else engine.memory_utilization)
+
+
+def test_experts_and_windows_are_planned():
+    model = tiny.model("gpt_oss")
+    config, shape = model.config, read_shape(model.config)
+    assert memory.weight_bytes(config, shape, 2) == 2 * sum(parameter.numel() for parameter in model.parameters())
+    pools = [memory.needed_bytes(config, s, 2, 1000)["pool"] for s in (shape, read_shape(tiny.config()))]
+    assert pools[0] < 0.5 * pools[1], "two of its three layers hold 20 entries"
+
+
+MEASURE = """
+import sys, torch, kvc, tiny
+from kvc import memory
+from kvc_eval.running.peak_memory import peak_bytes, reset_peak
+llm = kvc.LLM(sys.argv[1], "float32", "cpu", cache_tokens=8800, say=lambda *_: None)
+cells = [make(evicted_share=0.98) for make in (*tiny.TODAYS, kvc.KVCCompact)]
+tiny.answers(llm, [kvc.Request(tiny.prompt(200), cells, 2)])
+llm.pool.keys.zero_(), llm.pool.values.zero_()
+reset_peak(llm.device)
+before, requests = peak_bytes(llm.device), [kvc.Request(tiny.prompt(8000), cells, 2)]
+tiny.answers(llm, requests)
+work, plan = llm._workload(requests), memory.needed_bytes(llm.checkpoint.config, llm.shape, 4, 8000, scoring=True)
+own = memory.activation_bytes(llm.shape, 4, work) + memory.scoring_bytes(llm.shape, 4, work)
+print(peak_bytes(llm.device) - before, own, plan["activations"] + plan["scoring and replay"])
+"""
+
+
+def test_scoring_and_replay_stay_within_the_plan_at_8000_tokens(tiny_model):
+    folder = tiny_model(
+        hidden_size=512, intermediate_size=512, head_dim=64, num_hidden_layers=2, max_position_embeddings=16384
+    )
+    # The allocator then gives back what is freed, as a GPU's would reuse it.
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}/tests", "MALLOC_MMAP_THRESHOLD_": "65536"}
+    used, run_plan, doctors_plan = map(
+        int, run_process(sys.executable, "-c", MEASURE, folder, env=environment).stdout.split()
+    )
+    assert 0.25 * run_plan < used <= min(run_plan, doctors_plan)

@@ -10,6 +10,7 @@ from kvc.kernels.heads import PagedHeads
 from kvc.kernels.reference import ReferenceKernels
 
 import continual_cases
+import narrow_cases
 import tiny
 
 # The interpreter's bfloat16 dot products are wrong.
@@ -73,7 +74,14 @@ def test_offsets_pass_two_to_the_31(device):
 
 
 def test_the_whole_engine_gives_the_oracles_tokens_for_every_method(triton_model):
-    makers = [*tiny.METHODS.values(), kvc.KVCLookahead, baselines.StreamingLLM, baselines.Random]
+    makers = [
+        *tiny.METHODS.values(),
+        *tiny.TODAYS,
+        kvc.KVCLookahead,
+        kvc.KVCCompact,
+        baselines.StreamingLLM,
+        baselines.Random,
+    ]
     requests = [
         kvc.Request(tiny.prompt(100), [None, *(make(cache_size=48) for make in makers)], 5),
         kvc.Request(tiny.prompt(70, 1), [kvc.KVCompress(cache_size=32)], 3, question_ids=[4, 5, 6], fidelity=True),
@@ -94,3 +102,24 @@ def test_the_whole_engine_gives_the_oracles_tokens_for_every_method(triton_model
 @pytest.mark.parametrize("trigger", continual_cases.TRIGGERS)
 def test_continual_compression_matches_the_masked_model(triton_model, trigger):
     continual_cases.check_trigger(triton_model, "triton", trigger)
+
+
+@pytest.mark.parametrize("head_dim", [64, 80, 96, 128, 256])
+def test_narrow_entries_equal_the_oracle(head_dim, triton_model, tiny_model):
+    folder = tiny_model(head_dim=head_dim, num_hidden_layers=1, num_attention_heads=4, initializer_range=0.1)
+    for pair in narrow_cases.PAIRS:
+        narrow_cases.check_pair(folder, "triton", *pair, 3)
+
+
+def test_a_trigger_narrows_the_survivors_once(triton_model):
+    narrow_cases.check_triggers(triton_model, "triton")
+
+
+@pytest.mark.parametrize(("family", "head_dim"), [("gemma2", 256), ("gpt_oss", 64), ("phi3", 96)])
+def test_the_second_path_gives_the_same_tokens(family, head_dim, triton_model, tiny_model):
+    folder = tiny_model(family, head_dim=head_dim, num_attention_heads=4, initializer_range=0.1)
+    request = kvc.Request(tiny.prompt(48), [None, kvc.KVCompress(cache_size=16)], 6)
+    found, expected = (
+        tiny.answers(kvc.LLM(folder, "float32", backend=name), [request])[0] for name in ("triton", "torch")
+    )
+    assert [output.token_ids for output in found] == [output.token_ids for output in expected]

@@ -64,7 +64,7 @@ BENCH_NEEDS := $(if $(findstring --model,$(ARGS)),,$(TEST_MODEL)) .cache/vllm-en
 bench: setup $(if $(subst --rows launches,,$(or $(ARGS),all)),$(BENCH_NEEDS)) ## Our speed beside vLLM, kvpress and transformers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-bench-lookahead: setup $(TEST_MODEL) ## kvc-lookahead's KL and scores on held-out records
+bench-lookahead: setup $(TEST_MODEL) ## Our methods' KL and scores on held-out records, beside the strongest baselines
 	$(BIN)/python -m benchmarks.lookahead $(ARGS)
 
 test-cuda: setup ## The Triton kernels: on a GPU, or else interpreted and compiled

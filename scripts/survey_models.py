@@ -40,7 +40,7 @@ _MOST_PARAMETERS = 30_000_000
 def tiny_config(kind: Any) -> Any:
     default = kind()
     stated = default.to_dict()
-    sizes = {name: size for name, size in _SIZES.items() if kind.attribute_map.get(name, name) in stated}
+    sizes: Any = {name: size for name, size in _SIZES.items() if kind.attribute_map.get(name, name) in stated}
     sizes = {kind.attribute_map.get(name, name): size for name, size in sizes.items()}
     if stated.get("sliding_window") is None:
         sizes.pop("sliding_window", None)

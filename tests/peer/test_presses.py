@@ -1,6 +1,8 @@
 """Our methods, and kvpress's scorers inside our prefill, against kvpress's own pipeline."""
 
+import contextlib
 import random
+import string
 from dataclasses import dataclass
 
 import kvpress
@@ -47,9 +49,9 @@ class HerPress(kvpress.ScorerPress):
 class Pair:
     """One model in both engines."""
 
-    def __init__(self, folder, theirs, characters):
+    def __init__(self, folder, theirs, characters, context=None):
         self.theirs, self.llm = theirs, kvc.LLM(folder, "float32", say=lambda *_: None)
-        self.context = " ".join(random.Random(0).choices(WORDS[:-1], k=characters))[:characters]
+        self.context = context or " ".join(random.Random(0).choices(WORDS[:-1], k=characters))[:characters]
         ids = theirs.preprocess(self.context, [QUESTION], "", 10_000)
         self.ids, self.question = ids["context_ids"][0].tolist(), ids["questions_ids"][0][0].tolist()
 
@@ -73,8 +75,17 @@ class Pair:
             kept[module.layer_idx] = (keys[0, :, :, None, :4] == new[0][0, :, None, :, :4]).all(-1).any(-1)
             return new
 
+        def fit_mask(module, _, options):
+            """transformers sizes the mask by the first layer, which fails where layers keep different counts."""
+            if options["attention_mask"] is not None:
+                held = options["past_key_values"].get_seq_length(module.layer_idx) + options["hidden_states"].shape[1]
+                options["attention_mask"] = options["attention_mask"][..., -held:]
+
         press.compress = watched
-        text = self.theirs(self.context, question=QUESTION, press=press, max_new_tokens=8)["answer"]
+        with contextlib.ExitStack() as hooks:
+            for layer in layers:
+                hooks.enter_context(layer.self_attn.register_forward_pre_hook(fit_mask, with_kwargs=True))
+            text = self.theirs(self.context, question=QUESTION, press=press, max_new_tokens=8)["answer"]
         for index, layer in enumerate(layers):
             mask = kept.setdefault(index, torch.ones(shape.kv_heads, len(self.ids), dtype=torch.bool))
             if masked := getattr(layer.self_attn, "masked_key_indices", None):
@@ -118,6 +129,8 @@ MAKERS = {name: getattr(kvpress, f"{name}Press") for name in EXACT} | {
 @pytest.mark.parametrize("share", [0.4, 0.7])
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_press_gives_its_own_text_through_the_adapter(name, share, qwen3):
+    if name in ("Knorm", "hers"):  # in the first layer, a token has the same norms wherever it stands
+        qwen3 = Pair(qwen3.llm.checkpoint.name, qwen3.theirs, 0, string.ascii_uppercase + string.digits + "()[]{}+-*/")
     output = qwen3.ours(baselines.Press(press=MAKERS[name](0.0), evicted_share=share))
     assert_same(output, *qwen3.kvpress(MAKERS[name](share)))
 
@@ -149,7 +162,9 @@ def test_budgets_share_a_scorer_only_if_it_does_not_read_the_ratio(qwen3):
 
 
 def test_the_docs_say_of_every_press_whether_it_runs():
-    runs, rest = (ROOT / "docs/kvpress.md").read_text().split("## Presses that run")[1].split("## Presses that do not")
+    runs, rest = (
+        (ROOT / "docs/guides/kvpress.md").read_text().split("## Presses that run")[1].split("## Presses that do not")
+    )
     presses = {name: kind for name, kind in vars(kvpress).items() if baselines.presses.is_press(kind)}
     assert len(presses) >= 44
     for name in presses.keys() - {"BasePress", "ScorerPress"}:

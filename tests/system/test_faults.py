@@ -18,7 +18,7 @@ from support import KVC, predictions, run_process, stored_lines, write_records
 
 @pytest.fixture(scope="module")
 def job(small_job, tmp_path_factory):
-    data = write_records(tmp_path_factory.mktemp("many"), count=20)
+    data = write_records(tmp_path_factory.mktemp("many"), count=28)
     return ["run", *small_job, f"data.path={data}", "max_new_tokens=24", "engine.cache_tokens=768"]
 
 
@@ -69,7 +69,8 @@ def test_sampled_answers_survive_a_kill_and_another_number_of_shards(job, kvc_co
 
 def test_a_full_disk_says_so_and_loses_nothing(job, clean, kvc_command, tmp_path):
     # The limit on a file's size makes a write stop short, as a full disk does, and needs no privileges.
-    process = start(job, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6500, 6500)))
+    # It lets a manifest through, and no whole file of predictions.
+    process = start(job, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (11000, 11000)))
     printed = process.communicate()[0]
     assert process.returncode == 1 and "Free some space" in printed and "Traceback" not in printed
     assert any(not path.read_bytes().endswith(b"\n") for path in tmp_path.rglob("*.jsonl"))
@@ -83,7 +84,7 @@ def test_two_jobs_on_one_shard_count_once(job, clean, kvc_command, tmp_path):
     stopped.send_signal(signal.SIGSTOP)
     kvc_command(*job, f"results_dir={tmp_path}")
     stopped.send_signal(signal.SIGCONT)
-    assert "20 records a subset" in stopped.communicate()[0] and stopped.returncode == 0
+    assert "28 records a subset" in stopped.communicate()[0] and stopped.returncode == 0
     assert predictions(tmp_path) == clean and len(stored_lines(tmp_path)) > len(clean)
 
 
@@ -121,7 +122,7 @@ def test_each_gpu_gets_a_process_and_a_part(job, clean, tmp_path):
         f"results_dir={tmp_path}",
         env=os.environ | {"CUDA_VISIBLE_DEVICES": "5,7"},
     )
-    assert done.stdout.count("Computed 60 predictions") == 2
+    assert done.stdout.count("Computed 84 predictions") == 2
     assert predictions(tmp_path) == clean
 
 

@@ -176,10 +176,10 @@ def test_a_hidden_question_is_marked_and_kept_apart(run, tmp_path):
 
 
 def test_the_documented_method_runs_from_the_users_own_file(run, tmp_path, monkeypatch):
-    page = (ROOT / "docs/methods.md").read_text()
+    page = (ROOT / "docs/guides/own-method.md").read_text()
     source = (ROOT / "examples/key_norm.py").read_text()
     assert source[source.index("@dataclass") :] in page
-    [command] = [line for line in page.splitlines() if line.startswith("kvc run") and "KeyNorm" in line]
+    [command] = [line for line in page.splitlines() if line.startswith("kvc run") and "_target_" in line]
     shutil.copy(ROOT / "examples/key_norm.py", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert re.search(

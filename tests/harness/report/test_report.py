@@ -44,8 +44,9 @@ def chapter_of(folder):
 def drawn(figure):
     """What is really on the canvas: each legend entry's points, and the dashed levels."""
     lines, levels = {}, []
-    for axes in draw(figure).axes:
-        labels = (text.get_text() for text in axes.get_legend().get_texts())
+    canvas = draw(figure)
+    for axes in canvas.axes:
+        labels = (text.get_text() for text in (axes.get_legend() or canvas.legends[0]).get_texts())
         for line in axes.lines:
             if line.get_marker() == "None":
                 levels.append(line.get_ydata()[0])
@@ -72,7 +73,10 @@ def test_published_tables_hold_the_csv(number):
         scores = [float(line[subset]) for subset in PAPER_SUBSETS]
         assert [value.number for value in row.values] == pytest.approx([*scores, sum(scores) / 16])
         rivals = [other for other in expected if other["cache_size"] == line["cache_size"]]
-        best = [len(rivals) > 1 and float(line[s]) == max(float(other[s]) for other in rivals) for s in PAPER_SUBSETS]
+        best = [
+            len({o[s] for o in rivals}) > 1 and float(line[s]) == max(float(other[s]) for other in rivals)
+            for s in PAPER_SUBSETS
+        ]
         assert [value.bold for value in row.values[:16]] == best
     assert all("Published" in render(table) for render in (to_csv, to_latex, to_markdown))
 

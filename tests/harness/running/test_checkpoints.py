@@ -149,7 +149,7 @@ def test_weights_are_hashed_once(run, monkeypatch):
 def test_a_family_that_transformers_does_not_know_is_named(run, own_model):
     edit_json(own_model / "config.json", model_type="internlm2")
     said = run(fails=True)
-    assert "(internlm2) is of an unsupported family" in said and "whole" not in said
+    assert "internlm2, which the installed transformers does not support" in said and "whole" not in said
 
 
 def test_a_model_too_large_for_the_host_is_refused_before_its_weights_are_read(run, own_model):

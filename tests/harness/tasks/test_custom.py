@@ -93,7 +93,7 @@ def test_her_metric_scores_and_its_errors_point_at_her_line(custom, tmp_path, mo
 
 def test_the_documented_task_runs_from_outside_the_package(kvc_terminal, tiny_model, tmp_path, monkeypatch):
     source = (ROOT / "examples/capitals.py").read_text()
-    assert source[source.index("class Capitals") :] in (ROOT / "docs/tasks.md").read_text()
+    assert source[source.index("class Capitals") :] in (ROOT / "docs/guides/tasks.md").read_text()
     shutil.copy(ROOT / "examples/capitals.py", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

@@ -1,4 +1,4 @@
-# `kvc run`. The types and meanings of all keys are in kvc_eval/config.py and docs/running.md.
+# `kvc run`. The types and meanings of all keys are in kvc_eval/config.py and docs/guides/running.md.
 defaults:
   - run_schema
   - common

@@ -86,7 +86,7 @@ def why_not(kind: type) -> str | None:
     known = (kvpress.AdaKVPress, kvpress.PyramidKVPress, kvpress.ScorerPress)
     base = next((base for base in known if issubclass(kind, base)), None)
     if base is None or any(getattr(kind, name) is not getattr(base, name) for name in _SELECTING):
-        return "it chooses or changes the entries itself, and only a press's `score` runs here. See docs/kvpress.md."
+        return "it chooses or changes the entries itself, and only a press's `score` runs. See docs/guides/kvpress.md."
     if issubclass(kind, kvpress.ObservedAttentionPress):
         return "it needs every attention weight at once. The method h2o sums the same weights."
     return None

@@ -1,4 +1,4 @@
-"""The typed schema of the Hydra configs. docs/running.md explains each key."""
+"""The typed schema of the Hydra configs. docs/guides/running.md explains each key."""
 
 import functools
 from dataclasses import dataclass, field

@@ -171,7 +171,7 @@ def runs_fused(config: Any) -> bool:
 def refusal(config: Any, cause: str) -> KVCError:
     return KVCError(
         f"This model ({config.model_type}) {cause}. Use a decoder whose attention is a softmax over cached keys and "
-        "values; docs/models.md lists the types that run."
+        "values; docs/reference/models.md lists the types that run."
     )
 
 

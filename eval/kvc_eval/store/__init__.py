@@ -1,1 +1,1 @@
-"""Stored results. docs/format.md describes the files."""
+"""Stored results. docs/reference/format.md describes the files."""

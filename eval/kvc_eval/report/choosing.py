@@ -72,7 +72,8 @@ def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
     """Patterns of one kind add up, and kinds narrow each other. The full cache has no budget, and stays under any."""
     by_kind: dict[str, list[str]] = {}
     for pattern in patterns:
-        by_kind.setdefault(_kind_of(pattern, runs, "--only"), []).append(pattern)
+        names_task = any(pattern == results.task for results in runs)  # needle is also its task's one subset
+        by_kind.setdefault("run" if names_task else _kind_of(pattern, runs, "--only"), []).append(pattern)
 
     def passes(results: Results, kind: str, member: str) -> bool:
         return kind not in by_kind or any(_KINDS[kind][0](results, member, pattern) for pattern in by_kind[kind])

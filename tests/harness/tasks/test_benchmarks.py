@@ -9,6 +9,8 @@ from collections import Counter
 import pandas as pd
 import pytest
 
+from kvc_eval.report.cached import load_runs
+from kvc_eval.report.choosing import only
 from kvc_eval.tasks.ruler_generators import GENERATORS
 
 from support import predictions, stored_lines, write_lines
@@ -86,6 +88,8 @@ def test_the_needle_has_a_heat_map_for_each_budget(run, kvc_command, tmp_path):
         "heat-map-C-48.png",
         "heat-map-C-64.png",
     ]
+    run("data=ruler", "data.lengths=[800]", "subsets=[niah_single_1]", "limit=1", "methods=[full]", "new_tokens=2")
+    assert len(only(load_runs(tmp_path / "r"), ["ruler", "needle"])) == 2
 
 
 @pytest.mark.parametrize("task", [["experiment=needle"], ["experiment=ruler", "subsets=[niah_single_1]"]])

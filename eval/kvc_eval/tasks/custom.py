@@ -7,7 +7,7 @@ from pathlib import Path
 from kvc import KVCError, unknown
 from kvc_eval.io.files import digest
 from kvc_eval.tasks import sources
-from kvc_eval.tasks.prompts import fill, split_template
+from kvc_eval.tasks.prompts import TemplatePrompter, fill, split_template
 from kvc_eval.tasks.records import Fields, Record
 from kvc_eval.tasks.task import Setup, Task
 
@@ -43,6 +43,11 @@ class Custom(Task):
 
     def rows(self, setup: Setup) -> Iterator[tuple[str, Fields]]:
         self.prompts_name = "official" if self.template is None else f"custom-{digest(self.template, 8)}"
+        if self.template is not None:
+            self.prompter_class = TemplatePrompter
+        elif setup.chat.wrapper == "none":
+            text = "As in kvpress, a line break follows each question. data.template='{context}{question}' has none."
+            setup.say("line break", text)
         asks = self.template is None or "{question}" in self.template or "{input}" in self.template
         for name, rows in self._parts(setup):
             for number, (place, found) in enumerate(rows):

@@ -164,6 +164,8 @@ class ContextFirstPrompter(Prompter):
     moves into the context.
     """
 
+    plain_closing = "\n"  # follows the question where no chat wrapper does
+
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._head = functools.lru_cache(1)(self._tokenise_head)
@@ -190,7 +192,13 @@ class ContextFirstPrompter(Prompter):
 
     def _tokenise_head(self, context: str) -> tuple[list[int], str]:
         if self.chat.wrapper == "none":
-            return self._encode((self.tokenizer.bos_token or "") + context, special=False), "\n"
+            return self._encode((self.tokenizer.bos_token or "") + context, special=False), self.plain_closing
         head, closing = self.chat.around(context)
         bare = head.rstrip("#")  # kvpress cuts at a run of these, so a context's own go with the closing
         return self._encode(bare, special=False), head[len(bare) :] + closing
+
+
+class TemplatePrompter(ContextFirstPrompter):
+    """A user's template ends where she ended it, so that a base model can finish its last sentence."""
+
+    plain_closing = ""

@@ -64,6 +64,21 @@ def test_columns_are_renamed_and_a_missing_one_is_named(custom, tmp_path):
     assert [(row["dataset"], row["answers"]) for row in stored_lines(tmp_path / "r")] == [("a/b.c", ["x"])]
 
 
+@pytest.mark.parametrize(("template", "end"), [("'{context}{question}'", ""), ("'{context}'", None), ("null", "\n")])
+def test_only_kvpresss_prompt_ends_in_a_line_break_and_that_is_said(template, end, custom, tmp_path):
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    name, context, question = "distilbert/distilgpt2", "The goat is Boris. The cat is", " Clara. The goat is"
+    path = write_lines(tmp_path / "a.jsonl", [{"context": context, "question": question, "answer": "Boris"}])
+    shown = custom(path, f"model.path={name}", f"data.template={template}", "new_tokens=4")
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    prompt = tokenizer(tokenizer.bos_token + context + ("" if end is None else question + end), return_tensors="pt")
+    answer = AutoModelForCausalLM.from_pretrained(name).generate(**prompt, max_new_tokens=4)[0, -4:]
+    [row] = stored_lines(tmp_path / "r")
+    assert (row["prompt_tokens"], row["pred"]) == (prompt.input_ids.numel(), tokenizer.decode(answer))
+    assert ("a line break follows each question" in shown) == bool(end)
+
+
 def test_ten_questions_cost_one_prefill_on_any_shard(custom, tmp_path):
     records = [RECORDS[0] | {"context": c * 80, "question": f"{n}?"} for n in range(10) for c in "ab"]
     path = write_lines(tmp_path / "a.jsonl", records)

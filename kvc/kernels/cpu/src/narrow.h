@@ -51,15 +51,45 @@ KVC_INLINE void prefetch_codes(const uint32_t* codes, int64_t words) {
   for (int64_t w = 0; w < words; w += 16) __builtin_prefetch(codes + w, 0, 3);
 }
 
+// Fetches the first pages of the thread's next head, a little at each step of this one. A short head is over before
+// its own prefetches pay, and a burst of them stalls.
+class Upcoming {
+ public:
+  static constexpr int kPages = 32;
+
+  explicit Upcoming(int64_t dim) : dim_(dim) {}
+  void clear() { count_ = next_ = 0, at_ = end_ = nullptr; }
+  void add(const void* page) {
+    if (count_ < kPages) pages_[count_++] = static_cast<const char*>(page);
+  }
+
+  // A page for every 32 entries.
+  KVC_INLINE void fetch(int64_t entries) {
+    if (at_ == end_) {
+      if (next_ == count_) return;
+      at_ = pages_[next_++], end_ = at_ + 32 * dim_;
+    }
+    const int64_t bytes = std::min<int64_t>(entries * dim_, end_ - at_);
+    for (int64_t offset = 0; offset < bytes; offset += 64) __builtin_prefetch(at_ + offset, 0, 2);
+    at_ += bytes;
+  }
+
+ private:
+  int64_t dim_;
+  int count_ = 0, next_ = 0;
+  const char *pages_[kPages], *at_ = nullptr, *end_ = nullptr;
+};
+
 // logits[Rows][stride] = queries[Rows][codes.size()] x entries^T. A load may pass an entry's end, where queries are 0.
 template <int Bits, int Rows>
 void narrow_dots(const Codes& codes, const float* queries, const uint32_t* const* entries, int64_t count,
-                 float* logits, int64_t stride) {
+                 float* logits, int64_t stride, Upcoming& upcoming) {
   constexpr int kKeys = Rows <= 2 || kRegisters == 32 ? 4 : 2;
   const int64_t padded = codes.padded, size = codes.size();
   for (int64_t first = 0; first < count; first += kLanes) {
     Floats by_key[Rows][kLanes];
     for (int j = 0; j < kLanes; j += kKeys) {
+      upcoming.fetch(kKeys);
       Floats sums[Rows][kKeys] = {};
       for (int64_t w = 0; w < padded; w += kLanes) {
         Words words[kKeys];
@@ -88,7 +118,7 @@ void narrow_dots(const Codes& codes, const float* queries, const uint32_t* const
 // outputs[Rows][codes.size()] += weights[Rows][stride] x entries.
 template <int Bits, int Rows>
 void narrow_mix(const Codes& codes, const float* weights, int64_t stride, const uint32_t* const* entries,
-                int64_t count, float* outputs) {
+                int64_t count, float* outputs, Upcoming& upcoming) {
   constexpr int kMost = (kRegisters - 4) / Rows, kFields = std::min(32 / Bits, kMost >= 8 ? 8 : kMost >= 4 ? 4 : 2);
   const int64_t padded = codes.padded, size = codes.size();
   for (int64_t first = 0; first < count; first += kNarrowRun) {
@@ -103,6 +133,7 @@ void narrow_mix(const Codes& codes, const float* weights, int64_t stride, const 
           for (int f = 0; f < kFields; ++f) sums[r][f] = load(outputs + r * size + (base + f) * padded + w);
         }
         for (int64_t j = first; j < end; ++j) {
+          if (base == 0 && w == 0 && j % 4 == 0) upcoming.fetch(4);
           if (base == 0) __builtin_prefetch(entries[j + kNarrowRun] + w, 0, 3);
           KVC_UNROLL
           for (int f = 0; f < kFields; ++f) {
@@ -121,14 +152,54 @@ void narrow_mix(const Codes& codes, const float* weights, int64_t stride, const 
   }
 }
 
+#if defined(__AVX512F__) || defined(KVC_EMULATE_16_LANES)
+KVC_INLINE Words in_both_halves(const uint32_t* from) {
+#if defined(__AVX512F__)
+  return (Words)_mm512_maskz_broadcast_i32x8(0xffff, read_as<__m256i>(from));
+#else
+  Words words;
+  for (int i = 0; i < kLanes; ++i) words[i] = read_as<uint32_t>(from + i % 8);
+  return words;
+#endif
+}
+
+// narrow_mix for 4-bit entries of half a vector. The lanes' upper half takes fields 4 to 7, shifted to look like 0 to 3.
+template <int Rows>
+void narrow_mix_halves(const Codes& codes, const float* weights, int64_t stride, const uint32_t* const* entries,
+                       int64_t count, float* outputs, Upcoming& upcoming) {
+  const Words shifts = (Words)(lane_numbers(Lanes{}) / 8 * 16);
+  Floats sums[Rows][4] = {};
+  for (int64_t j = 0; j < count; ++j) {
+    if (j % 4 == 0) upcoming.fetch(4);
+    __builtin_prefetch(entries[j + kNarrowRun], 0, 3);
+    const Words words = in_both_halves(entries[j]) >> shifts;
+    KVC_UNROLL
+    for (int f = 0; f < 4; ++f) {
+      const Floats value = field<4>(words, f);
+      KVC_UNROLL
+      for (int r = 0; r < Rows; ++r) sums[r][f] += splat(weights[r * stride + j]) * value;
+    }
+  }
+  KVC_UNROLL
+  for (int i = 0; i < Rows * 4; ++i) {
+    const int r = i / 4, f = i % 4;
+    float* row = outputs + r * codes.size();
+    const Floats rescaled = sums[r][f] * (f == 3 ? 0x1p-12f : 0x1p16f);  // as narrow_mix leaves field f + 4
+    store(row + f * kLanes, sums[r][f]);
+    std::memcpy(row + (f + 4) * kLanes, reinterpret_cast<const char*>(&rescaled) + sizeof rescaled / 2, sizeof rescaled / 2);
+  }
+}
+#endif
+
 // A thread's view of one head at a time.
 class NarrowHead {
  public:
   int64_t per_block = 0;
+  Upcoming upcoming;
 
   NarrowHead(int64_t longest, int64_t group, int64_t dim)
-      : dim_(dim), room_(longest + 2 * kNarrowRun), entries_(2 * room_), grids_(2 * room_),
-        rows_(group * (dim + 8 * kLanes)), sums_(2 * group) {}
+      : upcoming(dim), dim_(dim), room_(longest + 2 * kNarrowRun), entries_(2 * room_), grids_(2 * room_),
+        rows_(group * (dim + 8 * kLanes)), mixed_(group * dim), sums_(2 * group) {}
 
   // `halves` are the pool's keys and its values. A block has `pages` pages.
   void open(const Span& span, const int32_t* blocks, const uint32_t* const halves[2], int64_t pages) {
@@ -150,7 +221,8 @@ class NarrowHead {
         const uint32_t **key = &entries_[j], **value = key + room_;
         for (int64_t i = 0; i < count; ++i) key[i] = key_codes + (from + i) * key_words;
         for (int64_t i = 0; i < count; ++i) value[i] = value_codes + (from + i) * value_words;
-        pending_.push_back({grids + from, per_page, j, count});
+        Grids& page = pending_.emplace_back();
+        page.words = grids + from, page.to_values = per_page, page.first = j, page.count = count;
         prefetch_codes(grids, 2 * per_page + 15);
         j += count;
       }
@@ -182,7 +254,7 @@ class NarrowHead {
     codes.with_bits([&](auto bits) {
       in_fours(group, [&](int64_t g, auto size) {
         narrow_dots<decltype(bits)::value, size.value>(codes, &rows_[g * codes.size()], entries_.data(), span_.narrow,
-                                                       logits + g * stride, stride);
+                                                       logits + g * stride, stride, upcoming);
       });
     });
     for (const Grids& page : pending_) {
@@ -200,9 +272,8 @@ class NarrowHead {
     }
   }
 
-  // Overwrites `weights`, and calls add(row, channel, its part of the output).
-  template <class Add>
-  void mix(float* weights, int64_t stride, int64_t group, Add add) {
+  // Overwrites `weights`, and leaves each row's part of the output in mixed(row).
+  void mix(float* weights, int64_t stride, int64_t group) {
     const Codes codes = values();
     for (int64_t g = 0; g < group; ++g) {
       Floats offsets{};
@@ -216,15 +287,23 @@ class NarrowHead {
     std::fill_n(rows_.begin(), group * codes.size(), 0.f);
     codes.with_bits([&](auto bits) {
       in_fours(group, [&](int64_t g, auto size) {
+#if defined(__AVX512F__) || defined(KVC_EMULATE_16_LANES)
+        if (codes.bits == 4 && codes.words <= kLanes / 2)
+          return narrow_mix_halves<size.value>(codes, weights + g * stride, stride, &entries_[room_], span_.narrow,
+                                               &rows_[g * codes.size()], upcoming);
+#endif
         narrow_mix<decltype(bits)::value, size.value>(codes, weights + g * stride, stride, &entries_[room_],
-                                                      span_.narrow, &rows_[g * codes.size()]);
+                                                      span_.narrow, &rows_[g * codes.size()], upcoming);
       });
     });
     for (int64_t g = 0; g < group; ++g) {
       const float *row = &rows_[g * codes.size()], offset = sums_[g];
-      codes.each_channel([&](int64_t c, int64_t place, float factor) { add(g, c, row[place] * factor + offset); });
+      float* __restrict to = &mixed_[g * dim_];
+      codes.each_channel([&](int64_t c, int64_t place, float factor) { to[c] = row[place] * factor + offset; });
     }
   }
+
+  const float* mixed(int64_t row) const { return &mixed_[row * dim_]; }
 
  private:
   struct Grids {  // of one page. They are copied once its keys have been read, when they have arrived.
@@ -238,7 +317,7 @@ class NarrowHead {
   int64_t dim_, room_;
   std::vector<const uint32_t*> entries_;  // [2][room_]: the codes of each key, and of each value
   std::vector<uint32_t> grids_;           // likewise
-  std::vector<float> rows_, sums_;
+  std::vector<float> rows_, mixed_, sums_;
   std::vector<Grids> pending_;
   Span span_{};
   const uint32_t *mean_ = nullptr, *spread_ = nullptr;

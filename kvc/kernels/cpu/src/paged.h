@@ -187,9 +187,15 @@ struct PagedAttention {
       narrow.logits(query + reader.query_row * dim, reader.group, scale, weights, padded);
     }
     std::fill_n(rows, reader.group * width, 0.f);
-    for (int64_t g = 0; g < reader.group; ++g)
-      for (int64_t d = 0; d < dim; ++d)
-        rows[g * width + place_in_chunks<T>(d)] = widen(query[(reader.query_row + g) * dim + d]) * scale;
+    for (int64_t g = 0; g < reader.group; ++g) {
+      const T* own = query + (reader.query_row + g) * dim;
+      int64_t d = 0;
+      for (; d + kChunk <= dim; d += kChunk) {
+        const Chunk chunk = load_chunk(own + d);
+        store(rows + g * width + d, chunk.first * scale), store(rows + g * width + d + kLanes, chunk.second * scale);
+      }
+      for (; d < dim; ++d) rows[g * width + place_in_chunks<T>(d)] = widen(own[d]) * scale;
+    }
     for (int64_t b = 0; b < block_count; ++b) {
       const T *block = read_block(b, length - b * kBlockSize), *upcoming = stream(b + kBlocksAhead);
       in_fours(reader.group, [&](int64_t g, auto size) __attribute__((always_inline)) {
@@ -218,9 +224,7 @@ struct PagedAttention {
     }
 
     std::fill_n(rows, reader.group * width, 0.f);
-    if (span.narrow)
-      narrow.mix(weights, padded, reader.group,
-                 [&](int64_t g, int64_t channel, float part) { rows[g * width + place_in_chunks<T>(channel)] = part; });
+    if (span.narrow) narrow.mix(weights, padded, reader.group);
     for (int64_t b = 0; b < block_count; ++b) {
       const T* block = read_block(block_count + b, length - b * kBlockSize);
       const T* upcoming = stream(block_count + b + kBlocksAhead);
@@ -232,12 +236,22 @@ struct PagedAttention {
       for (int64_t d = 0; d < dim; d += kLanes) {
         Floats gathered;
         for (int i = 0; i < kLanes; ++i) gathered[i] = rows[g * width + place_in_chunks<T>(d + i)];
+        if (span.narrow) gathered += load(narrow.mixed(g) + d, dim - d);
         store(out + (reader.query_row + g) * dim + d, gathered * normalisers[g], dim - d);
       }
     }
   }
 
+  void announce(int64_t index, Upcoming& upcoming) const {
+    const int64_t blocks = std::min<int64_t>(spans[index].first / kBlockSize, Upcoming::kPages);
+    for (int64_t b = 0; spans[index].narrow && b < blocks; ++b)
+      for (const T* half : {keys, values})
+        for (size_t page = 0; page < sizeof(T) / 2; ++page)
+          upcoming.add(reinterpret_cast<const char*>(half + table[starts[index] + b] * dim * kBlockSize) + page * 32 * dim);
+  }
+
   void run(int threads) const {
+    const int64_t in_a_row = spans ? std::clamp<int64_t>(count / (4 * threads), 1, 16) : 1;
     const auto sized = dim == 64 ? &PagedAttention::attend<64> : dim == 128 ? &PagedAttention::attend<128>
                        : dim == 256 ? &PagedAttention::attend<256> : &PagedAttention::attend<0>;
 #pragma omp parallel num_threads(threads)
@@ -246,9 +260,12 @@ struct PagedAttention {
       NarrowHead narrow(spans ? longest : 0, largest_group, dim);
       std::vector<T> copy(kBlockSize * padded_dim());
       std::vector<float> normalisers(largest_group);
-#pragma omp for schedule(dynamic) nowait
-      for (int64_t index = 0; index < count; ++index)
+#pragma omp for schedule(dynamic, in_a_row) nowait
+      for (int64_t index = 0; index < count; ++index) {
+        narrow.upcoming.clear();
+        if ((index + 1) % in_a_row && index + 1 < count) announce(index + 1, narrow.upcoming);
         if (lengths[index]) (this->*sized)(index, rows.floats(), copy.data(), weights.floats(), normalisers.data(), narrow);
+      }
     }
   }
 };

@@ -49,6 +49,7 @@ class Workload:
     narrow_block: int = 0  # the most entries of a narrow block, in a pool of 16 bits
     narrow_scores: bool = False
     recut_blocks: int = 0  # of the largest cell that is recut
+    copies_layers: bool = False  # a method from outside is shown each layer
 
     @classmethod
     def of(
@@ -84,6 +85,7 @@ class Workload:
             max((form.per_block for form, _ in forms), default=0),
             any(triggers and triggers.power for _, triggers in forms),
             max(recut, default=0),
+            any(m.runs_outside_code and (m.defines("score_layer") or m.defines("replay_length")) for m in methods),
         )
 
     def graph_needs(self, shape: ModelShape) -> GraphNeeds:
@@ -163,6 +165,7 @@ def scoring_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
     view = (
         length * (shape.hidden_size + 2 * (heads + 2 * kv_heads) * dim) * itemsize + shape.hidden_size * heads * dim * 8
     )
+    view += work.copies_layers * length * (shape.hidden_size + (heads + 2 * kv_heads) * dim) * itemsize
     one_layer = length * 4 * max(3 * heads * _WINDOW_QUERIES, (4 * shape.group_size + 2 * kv_heads) * dim)
     # A replay is a short prefill, whose keys and values follow a copy of the prompt's. A CPU packs them once more.
     replay = activation_bytes(shape, itemsize, Workload(fed, sequences=0)) + (length + fed) * kv_heads * dim * (

@@ -42,7 +42,7 @@ class Press(Method):
         # A press that draws at random then gives the same scores on any shard and beside any other.
         with torch.random.fork_rng([keys.device] if keys.is_cuda else []):
             torch.manual_seed(layer.length * layer.config.num_hidden_layers + layer.index)
-            return _scorer(press).score(module, layer.hidden[None].clone(), keys, values, None, options)[0]
+            return _scorer(press).score(module, layer.hidden[None], keys, values, None, options)[0]
 
     def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
         press = self._at_budget(ranking.length, cache_size)
@@ -64,6 +64,10 @@ class Press(Method):
         parts = list(_parts(_scorer(self.press)))
         is_shared = all(type(part).__module__.startswith("kvpress.") and not _reads_ratio(part) for part in parts)
         return (Press, repr(settings_of(_scorer(self.press)))) if is_shared else id(self)
+
+    @property
+    def runs_outside_code(self) -> bool:
+        return True
 
     @cached_property
     def _own(self) -> Any:

@@ -175,6 +175,11 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     def defines(self, hook: str) -> bool:
         return getattr(type(self), hook) is not getattr(Method, hook)
 
+    @property
+    def runs_outside_code(self) -> bool:
+        """Such a method is shown copies of whatever is shared, since an inference tensor cannot tell of a write."""
+        return type(self).__module__.partition(".")[0] not in ("kvc", "kvc_baselines")
+
     def narrow_form(self, head_dim: int, itemsize: int = 2) -> NarrowForm | None:
         """In a narrow entry, a half whose bits are unset takes 16."""
         if not (self.key_bits or self.value_bits):

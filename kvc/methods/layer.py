@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -25,7 +27,7 @@ class Source(Protocol):
 
 
 class LayerView:
-    """It holds during the call that it is passed to. Methods share its tensors: do not change them in place.
+    """It holds during the call that it is passed to. The methods that ship share its tensors, and never write to them.
 
     In a replay, `hidden` and `queries` are the fed tokens', and `keys` and `values` the prompt's followed by theirs.
     """
@@ -114,3 +116,26 @@ class LayerView:
     @cached_property
     def _unrotated(self) -> tuple[Tensor, Tensor]:
         return self.project(self.hidden)
+
+
+class CopyingView:
+    """Stands for a view, and copies each tensor on its first use. A write then reaches no other method or weight."""
+
+    def __init__(self, shared: LayerView) -> None:
+        self._shared = shared
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        found = getattr(self._shared, name)
+        return vars(self).setdefault(name, found.clone()) if isinstance(found, Tensor) else found
+
+
+@contextmanager
+def shown(view: LayerView, as_copy: bool) -> Iterator[LayerView]:
+    """For one call of a method. Any copies end with it."""
+    copying = CopyingView(view)
+    try:
+        yield cast(LayerView, copying) if as_copy else view
+    finally:
+        copying.__dict__ = {"_shared": view}

@@ -77,16 +77,18 @@ class Prompt:
     """For a method that defines `replay_length`."""
     replay: Callable[[Sequence[int], Callable[[LayerView], None]], None] = _no_replay
     """Feeds tokens after the uncompressed prompt, and shows each layer to a function. The cache stays as it is."""
+    copies: bool = False
+    """Whether `attention` gives a copy of the sums that all cells share."""
 
     @property
     def length(self) -> int:
         return len(self.token_ids)
 
     def attention(self, statistic: AttentionSum) -> Tensor:
-        """[layers, query heads, length], float32. It is shared between cells: do not change it in place."""
+        """[layers, query heads, length], float32."""
         if statistic not in self.sums:
             raise KVCError(f"{statistic} was not computed. Return it from the method's statistics().")
-        return self.sums[statistic]
+        return self.sums[statistic].clone() if self.copies else self.sums[statistic]
 
     def sum_groups(self, by_query_head: Tensor) -> Tensor:
         """[..., query heads, n] to [..., KV heads, n]."""

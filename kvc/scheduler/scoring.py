@@ -22,7 +22,7 @@ from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
 from kvc.methods.base import Method
 from kvc.methods.held import Held
-from kvc.methods.layer import LayerView
+from kvc.methods.layer import LayerView, shown
 from kvc.methods.prompt import ChatFrame, Draft, Prompt
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
@@ -99,7 +99,8 @@ class Scoring:
         for key, method in self._by_layer.items():
             try:
                 if not isinstance(self._layer_scores.get(key), Exception):
-                    self._keep_layer_scores(key, view.place, method.score_layer(view))
+                    with shown(view, method.runs_outside_code) as own:
+                        self._keep_layer_scores(key, view.place, method.score_layer(own))
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # a method can be anyone's code
@@ -124,10 +125,13 @@ class Scoring:
     def _prompt(self, method: Method, drafts: Sequence[Draft]) -> Prompt:
         if isinstance(layer_scores := self._layer_scores.get(_sharing_key(method)), Exception):
             raise layer_scores
+        if copies := method.runs_outside_code:
+            layer_scores = trees.tree_map_only(Tensor, Tensor.clone, layer_scores)
 
         def replay(token_ids: Sequence[int], observe: Callable[[LayerView], None]) -> None:
             def show(*layer: Any) -> None:
-                observe(view := self._view(*layer))
+                with shown(view := self._view(*layer), copies) as own:
+                    observe(own)
                 view.close()
 
             if not 0 < len(token_ids) <= (most := method.replay_length(self.length, self.chat())):
@@ -140,7 +144,7 @@ class Scoring:
         keys, values = (functools.partial(self._read, storage) for storage in (pool.keys, pool.values))
         seen = self.shape, list(self.feed.token_ids), pool.device, self.sums, keys, values, tuple(drafts)
         chat = self.chat() if method.defines("replay_length") else ChatFrame(None)
-        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay)
+        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies)
 
     def _rank(self, cell: Cell, method: Method) -> Ranking:
         scores, name = method.score_for_budget(self._prompt(method, cell.drafts), cell.budget), type(method).__name__
@@ -148,7 +152,12 @@ class Scoring:
         if not isinstance(scores, Tensor):
             raise KVCError(f"{name} gave no tensor of scores. Turn several into one in score or score_for_budget.")
         if tuple(scores.shape) != expected:
-            raise KVCError(f"{name}.score gave {tuple(scores.shape)}. The {method.layout} layout needs {expected}.")
+            heads = "KV heads" if method.layout == "grouped" else "query heads"
+            from_layers = f" Of those, score_layer gives the last two, {expected[1:]}." * method.defines("score_layer")
+            raise KVCError(
+                f"{name}'s scores have the shape {tuple(scores.shape)}. The {method.layout} layout needs {expected}, "
+                f"which is (layers, {heads}, length).{from_layers}"
+            )
         return Ranking(scores.to(self.runner.device, torch.float32), method.protected())
 
     def _choose_together(self, group: list[tuple[Cell, Method]]) -> list[tuple[Cell, Exception]]:
@@ -193,7 +202,7 @@ def allocated(cell: Cell, ranking: Ranking) -> Tensor:
 
 
 def nan_scores(cell: Cell) -> KVCError:
-    return KVCError(f"{type(cell.method).__name__}.score gave NaN. Mend the method, or try a wider precision.")
+    return KVCError(f"{type(cell.method).__name__}'s scores hold NaN. Mend the method, or try a wider precision.")
 
 
 def held_of(

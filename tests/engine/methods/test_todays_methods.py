@@ -40,8 +40,7 @@ def test_our_methods_pass_the_public_checks(make, llm):
     [
         ({"score_layer": lambda self, layer: torch.rand(2, layer.length)}, "on chance"),
         ({"score_layer": lambda self, layer: layer.keys[..., 0].T * self.budget(99) % 7}, "use the budget only"),
-        ({"score_layer": lambda self, layer: layer.values.mul_(2)[..., 0].T}, "changes the prefill|depends on what"),
-        ({"score_layer": lambda self, layer: layer.keys[..., 0]}, "layout needs"),
+        ({"score_layer": lambda self, layer: layer.keys[..., 0]}, r"score_layer gives the last two, \(2, 150\)"),
         (
             {"score_layer": lambda s, layer: layer.keys[..., 0].T, "allocate": lambda s, r, n: r.by_layer([2 * n] * 3)},
             "on a budget of",
@@ -51,6 +50,38 @@ def test_our_methods_pass_the_public_checks(make, llm):
 def test_the_public_checks_catch_a_bad_method(hooks, complaint):
     with pytest.raises((AssertionError, kvc.KVCError), match=complaint):
         kvc.testing.check_method(method(**hooks)(cache_size=32))
+
+
+def scribble(layer):
+    names = "queries keys values hidden output_weight queries_before_rope keys_before_rope value_output_norms"
+    for name in names.split():
+        getattr(layer, name).mul_(-3).add_(1)
+    return layer.keys[: layer.length, :, 0].T
+
+
+def scribble_on_prompt(self, prompt, cache_size):
+    prompt.attention(kvc.KVCompress(cache_size=64).statistics()[0]).neg_()
+    prompt.keys(0).neg_(), prompt.values(0).neg_()
+    prompt.replay([5, 6], scribble)
+    return prompt.layer_scores.neg_()
+
+
+def test_no_cell_depends_on_the_others_even_if_one_writes_to_all_that_it_sees(llm):
+    careless = method(
+        score_layer=lambda self, layer: scribble(layer),
+        score_for_budget=scribble_on_prompt,
+        statistics=lambda self: kvc.KVCompress(cache_size=64).statistics(),
+        replay_length=lambda self, length, chat: 2,
+    )
+    makers = careless, *tiny.METHODS.values(), *tiny.TODAYS, kvc.KVCLookahead, kvc.KVCCompact
+    cells = [careless(cache_size=48), *(make(cache_size=64) for make in makers), None]
+
+    def seen(methods):
+        [outputs] = tiny.answers(llm, [kvc.Request(PROMPT, methods, 4, shows_kept=True)])
+        return [(output.token_ids, output.kept.tolist()) for output in outputs]
+
+    alone = [seen([cell])[0] for cell in reversed(cells)][::-1]
+    assert seen(cells) == alone and seen(cells[::-1]) == alone[::-1]
 
 
 def test_budgets_share_each_layers_turn_and_the_view_ends_with_it(llm):

@@ -68,7 +68,9 @@ def cached_runs(runs: dict[str, Results], *folders: Path) -> list[Results]:
             results.notices = document.get("notices", {}) | results.notices
             for entry in document["cells"]:
                 cell = CellInfo(**entry["cell"])
-                first, last = results.sources.setdefault(cell.key, (cell.source, cell.source))
+                alike = (c.source for c in results.cells.values() if cell.source and c.classes == cell.classes)
+                latest = next(filter(None, alike), cell.source)
+                first, last = results.sources.setdefault(cell.key, (cell.source, latest))
                 if last and (cell.source or first) != last:  # cached before its method's code changed
                     continue
                 cell = dataclasses.replace(cell, source=last or cell.source)

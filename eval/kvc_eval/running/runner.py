@@ -56,8 +56,9 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     if todo:
         target.require_memory()
     guard_weights(list(stored.values()), target.checkpoint.weights_hash, folders[0], target.notices)
-    for info in (info for info in job.plan.cells if info.key in stored):
-        announce_code(stored[info.key], info.source, target.notices)
+    for info, found in itertools.product(job.plan.cells, stored.values()):
+        if found.cell.key == info.key or (found.source and found.cell.classes == info.classes):
+            announce_code(found, info.source, target.notices)
     outcome = Outcome(len(records) * len(job.methods) * job.plan.samples - sum(work.size for work in todo))
     if not todo:
         _begin(job, stored, {})

@@ -62,9 +62,16 @@ class CellInfo:
     def is_narrow(self) -> bool:
         return bool(self.settings.get("key_bits") or self.settings.get("value_bits"))
 
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """Its class, and any that it wraps. Cells with equal ones run the same code."""
+        return tuple(_targets(self.settings))
+
     def is_named(self, name: str) -> bool:
         """Settings in brackets pick among a method's variants, as in snapkv(window=8)@128."""
         method, at, budget = name.rpartition("@") if "@" in name else (name, "", "")
+        if self.evicted_share is not None and budget == f"{self.evicted_share:g}":  # as evicted_shares spells it
+            return self.is_named(f"{method}{self.name.removeprefix(self.method)}")
         if name in (self.key, self.name) or f"{self.typed}{self.name.removeprefix(self.method)}" == name:
             return True
         plain, wanted = split_call(method) if method.endswith(")") and " (" not in method else (method, {})
@@ -76,6 +83,11 @@ class CellInfo:
         name = slug(f"{self.method}-{self.budget.replace('C=', 'c')}")
         share = [] if self.evicted_share is None else [self.evicted_share]
         return f"{name}-{digest([self.method, self.cache_size, self.compression_rate, self.settings, *share], 8)}"
+
+
+def _targets(settings: dict[str, Any]) -> Iterator[str]:
+    for name, value in sorted(settings.items()):
+        yield from [value] if name == "_target_" else _targets(value) if isinstance(value, dict) else []
 
 
 def read_versioned(path: Path, content: bytes | None = None) -> dict[str, Any]:

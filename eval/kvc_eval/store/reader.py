@@ -147,8 +147,15 @@ def find_cells(*folders: Path) -> list[StoredCell]:
                     f"{first[1]} and {folder.parent} hold one run, made with two versions of the model's weights. "
                     "Name one of them, or move the other away."
                 )
-    for stored in cells.values():
-        stored.writers.sort(key=lambda writer: writer.name)
-        stored.source = next((writer.source for writer in reversed(stored.writers) if writer.source), None)
-        stored.cell = dataclasses.replace(stored.cell, source=stored.source)
+    _settle_sources(list(cells.values()))
     return list(cells.values())
+
+
+def _settle_sources(cells: list[StoredCell]) -> None:
+    """In a run, a method counts in the version that ran last, at whatever budget or settings that was."""
+    hashed = sorted((w.name, s.run.key, s.cell.classes, w.source) for s in cells for w in s.writers if w.source)
+    latest = {(run, classes): source for _, run, classes, source in hashed}
+    for stored in cells:
+        stored.writers.sort(key=lambda writer: writer.name)
+        stored.source = latest[stored.run.key, stored.cell.classes] if stored.first_source else None
+        stored.cell = dataclasses.replace(stored.cell, source=stored.source)

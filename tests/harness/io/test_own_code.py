@@ -1,5 +1,7 @@
 """A user's own method, as she edits it and as it fails."""
 
+import shutil
+
 import pytest
 
 from support import stored_lines
@@ -58,6 +60,24 @@ def test_edited_code_is_computed_afresh_and_the_older_rows_stay(run, kvc_command
 
     (package / file).write_text(original)
     assert "Computed nothing" in run() and counted(tmp_path / "results")[0] == first
+
+
+@pytest.mark.parametrize("cached_only", [False, True])
+def test_a_table_never_mixes_two_versions_of_a_method(run, kvc_command, package, tmp_path, cached_only):
+    def budgets():
+        results = counted(tmp_path / "results")[1]
+        return {results.cells[key].cache_size for key, _ in results.frames} - {None}
+
+    run("cache_sizes=[16,32]")
+    kvc_command("cache", tmp_path / "results")
+    for folder in (tmp_path / "results").glob("*-*") if cached_only else ():
+        shutil.rmtree(folder)
+    (package / "helper.py").write_text("SIGN = -1")
+    assert ("code of mine has changed" in run("cache_sizes=[48]")) != cached_only
+    assert budgets() == {48}
+    (package / "helper.py").write_text("SIGN = +1")
+    run("cache_sizes=[16]")
+    assert budgets() == {16, 32}
 
 
 @pytest.mark.parametrize(

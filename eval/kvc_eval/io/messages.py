@@ -38,3 +38,7 @@ def plain_errors() -> Iterator[None]:
 def span(counts: Iterable[int]) -> str:
     ordered = sorted(counts) or [0]
     return f"{ordered[0]}" if ordered[0] == ordered[-1] else f"{ordered[0]} to {ordered[-1]}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

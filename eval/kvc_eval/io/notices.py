@@ -6,6 +6,8 @@ from tqdm import tqdm
 
 from kvc_eval.io.escaping import one_line
 
+RAISED_BUDGET = "raised budget"  # begins the topic of a notice that belongs under every table with a column of budgets
+
 
 class Notices:
     def __init__(self, muted: bool = False) -> None:

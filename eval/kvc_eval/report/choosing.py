@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from fnmatch import fnmatchcase
 
@@ -109,6 +110,10 @@ def relabelled(runs: list[Results], labels: Sequence[str]) -> list[Results]:
                     after.layout = dataclasses.replace(after.layout, subsets=after.layout.subsets | {member: heading})
                 else:
                     after.renamed[member] = new + _variant(before, member, old)
+    for before, after in zip(runs, renamed, strict=True):
+        titles = Counter(map(after.title, after.cells)) - Counter(map(before.title, before.cells))
+        for title in (title for title in titles if sum(after.title(key) == title for key in after.cells) > 1):
+            raise KVCError(f"--label gives two rows the name {title}. Choose another, or leave one out with --only.")
     return renamed
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from kvc_eval.io.messages import counted
+from kvc_eval.io.notices import RAISED_BUDGET
 from kvc_eval.report.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.results import Results
@@ -48,7 +50,7 @@ def embolden_best(rows: list[Row], columns: int) -> list[Row]:
 
 
 def bytes_notes(results: Results) -> list[str]:
-    """Where the rows of one budget hold different bytes, the widest spread is named."""
+    """Where a budget does not mean what it says. Of rows that hold different bytes, the widest spread is named."""
     by_budget: dict[str, list[tuple[float, str]]] = {}
     for cell in (cell for cell in results.order if cell != results.full):
         if size := mean_of_subsets(results, cell, results.size_measure):
@@ -60,7 +62,8 @@ def bytes_notes(results: Results) -> list[str]:
     text = (
         f"Rows at one budget hold different bytes. At {budget}, {large} holds {most:.3g} MiB, and {small} {least:.3g}."
     )
-    return [text] * (most > 1.02 * least)
+    raised = [notice for topic, notice in results.notices.items() if topic.startswith(RAISED_BUDGET)]
+    return [text] * (most > 1.02 * least) + raised
 
 
 def score_table(results: Results) -> Table:
@@ -93,7 +96,7 @@ def score_table(results: Results) -> Table:
         v.number is None for r in rows for v in r.values
     )
     notes += [f"{results.failed} predictions failed and are left out; `kvc status` lists them."] * bool(results.failed)
-    notes += [_UNEVEN] * (len(results.samples) > 1) + bytes_notes(results) + results.notes
+    notes += [_UNEVEN] * (len(results.samples) > 1) + list(dict.fromkeys(bytes_notes(results) + results.notes))
     scored = [*titled, Column("average", "Average")] * results.is_scored
     columns = [*scored, *(extra[0] for extra in extras)]
     return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(scored)), notes)
@@ -187,7 +190,11 @@ def summary_table(analysis: Analysis) -> Table:
                 [_value(analysis, analysis.average(estimates)), second, *rest],
             )
         )
-    notes = [INTERVALS, _PAIRED, _HOLM.format(f"the {len(analysis.gaps)} comparisons that could have been made")]
+    notes = [
+        INTERVALS,
+        _PAIRED,
+        _HOLM.format(f"the {counted(len(analysis.gaps), 'comparison')} that could have been made"),
+    ]
     notes += [_FEWER] * any(value.mark for row in rows for value in row.values) + bytes_notes(results)
     name = "differences" if of_scores else "fidelity"
     title = "Average scores and differences" if of_scores else "KL from the full cache, in nats"
@@ -229,7 +236,7 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     rows = [Row("", s, [estimate_value(e.by_subset.get(s), True, form) for e, form in found]) for s in shared.by_subset]
     expected = shared.average.records if shared.average else 0
     averages = [estimate_value(estimates.average, True, form, expected) for estimates, form in found]
-    last = Row("", f"Average of {len(shared.by_subset)} subsets, {expected} records", averages)
+    last = Row("", f"Average of {counted(len(shared.by_subset), 'subset')}, {counted(expected, 'record')}", averages)
     rows = corrected(rows) + corrected([last])
     sources = " Against: ".join(dict.fromkeys(f"{results.describe()}." for results, _ in (first, second))).removesuffix(
         "."

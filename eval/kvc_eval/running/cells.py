@@ -55,6 +55,8 @@ class _Maker:
         elif not (isinstance(self.kind, type) and issubclass(self.kind, Method)):
             raise KVCError(f"{self.target} is not a method. Derive it from kvc.Method, or from kvpress.ScorerPress.")
         self.fields = [field for field in dataclasses.fields(self.kind) if field.name not in _BUDGETS]
+        if self.arguments.keys() & inspect.get_annotations(self.kind) and "__dataclass_fields__" not in vars(self.kind):
+            raise KVCError(f"{self.target} takes no settings yet. Put @dataclass(frozen=True, kw_only=True) above it.")
         self._refuse_unknown(self.arguments, [field.name for field in self.fields])
 
     def cell(self, budget: dict[str, Any]) -> tuple[CellInfo, Method]:

@@ -1,12 +1,13 @@
 """The limits on prompts and answers that are in force, which need not be those that were asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from kvc import ModelShape
+from kvc import ModelShape, Request
 from kvc_eval.config import RunConfig
 from kvc_eval.io.messages import span
-from kvc_eval.io.notices import Notices
+from kvc_eval.io.notices import RAISED_BUDGET, Notices
+from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.prompts import Prompter
 
 
@@ -63,3 +64,16 @@ def announce_cuts(subsets: Sequence[str], records: int, builder: Prompter, notic
         limit = span(map(builder.prompt_limit, set(subsets)))
         text = f"{len(subsets)} of {records} records were cut to fit the prompt limit of {limit} tokens."
         notices.say("cut", text, store=False)
+
+
+def announce_raised_budgets(requests: Sequence[Request], cells: Mapping[int, CellInfo], notices: Notices) -> None:
+    """A share never evicts what a method protects. `cells` is by the id of each method."""
+    for request in requests:
+        length = len(request.token_ids)
+        for method in filter(None, request.methods):
+            share, least = method.evicted_share, method.least_cache_size()
+            if share and max(int(length * (1 - share)), 1) < min(least, length):
+                name = cells[id(method)].typed or cells[id(method)].method
+                floor = f"{name} keeps at least {least} entries a head"
+                text = f"{floor}, so of short prompts it evicts less than {100 * share:g}%."
+                notices.say(f"{RAISED_BUDGET} {share}: {floor}", text)

@@ -13,6 +13,7 @@ from kvc_eval.config import BenchConfig, InspectConfig, shipped_names
 from kvc_eval.io.calls import quote_calls
 
 BUDGET_KEYS = ("cache_sizes", "compression_rates", "evicted_shares")
+_KEYS_OF_KVPRESS = {"compression_ratio": "evicted_shares", "query_aware": "question", "press_name": "methods"}
 _DOTTED = re.compile(r"(\w+(\.\w+)+,?)+")
 _PLAIN = re.compile(r"[A-Za-z0-9_./-]+")
 
@@ -85,7 +86,8 @@ def refuse_unread_keys(written: dict[str, Any], schema: Any, elsewhere: str) -> 
 
 def unknown_key(key: str, known: list[str]) -> str:
     in_another_group = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
-    close = difflib.get_close_matches(key, known, n=1, cutoff=0.8) or in_another_group[:1]
+    close = [name for name in known if name == _KEYS_OF_KVPRESS.get(key.removesuffix("s"))]
+    close = close or difflib.get_close_matches(key, known, n=1, cutoff=0.8) or in_another_group[:1]
     close = close or difflib.get_close_matches(key, known, n=1, cutoff=0.5)
     return f"Unknown key {key!r}. " + (f"Did you mean {close[0]}?" if close else "`--cfg job` prints the keys.")
 

@@ -14,7 +14,7 @@ import numpy as np
 from kvc import LLM, ChatFrame, Failure, KVCError, Output, Request, check_requests
 from kvc_eval.io import own_code
 from kvc_eval.io.progress import progress_bar
-from kvc_eval.running.limits import announce_cuts
+from kvc_eval.running.limits import announce_cuts, announce_raised_budgets
 from kvc_eval.running.peak_memory import peak_bytes, reset_peak
 from kvc_eval.running.planning import Job
 from kvc_eval.running.resuming import announce_code, guard_weights
@@ -66,6 +66,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     reset_peak(target.device)
     requests, unusable = tokenise(job, todo)
     announce_cuts([work.record.subset for work in todo if work.cut], len(todo), job.builder, target.notices)
+    announce_raised_budgets(requests, dict(zip(map(id, job.methods), job.plan.cells, strict=True)), target.notices)
     check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
     longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
     engine = target.load(longest)

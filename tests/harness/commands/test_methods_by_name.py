@@ -18,6 +18,9 @@ class Mine(kvc.Method):
 
     def score_layer(self, layer):
         return layer.keys[..., self.channel].T
+
+class Undecorated(Mine):
+    window: int = 4
 """
 
 
@@ -40,6 +43,16 @@ def test_a_class_needs_no_target_and_overrides_reach_it(override, mine, tmp_path
     }
 
 
+def test_a_share_that_a_window_overrides_is_said_and_shown_in_the_report(mine, kvc_command, tmp_path):
+    shown = mine("methods=[snapkv,keydiff]", "evicted_shares=[0.01,0.999]")
+    floor = "snapkv keeps at least 32 entries a head, so of short prompts it evicts less than 99.9%."
+    assert floor in shown and shown.count("keeps at least") == 1
+    compared = "--compare", "snapkv@0.999", "keydiff@99.9%"
+    kvc_command("report", tmp_path / "results", "--out", tmp_path / "out", "--no-published", *compared)
+    for table in ("scores", "differences"):
+        assert next((tmp_path / "out").glob(f"*/{table}.md")).read_text().count(floor) == 1
+
+
 def test_variants_share_the_prefill_and_the_rows_of_an_override(mine, tmp_path):
     typed = ["snapkv", "snapkv(window=8,layout=grouped)", "my_file.Mine", "my_file.Mine(channel=1)"]
     shown = mine(f"methods=[{','.join(typed)}]", "cache_sizes=[48]")
@@ -54,6 +67,7 @@ def test_variants_share_the_prefill_and_the_rows_of_an_override(mine, tmp_path):
     [
         (["methods=[my_file.Mine]", "method.my_file.Mien.channel=1"], "Did you mean my_file.Mine?"),
         (["methods=[my_file.Mine(chanel=1)]"], "Did you mean channel?"),
+        (["methods=[my_file.Undecorated(window=8)]"], "Put @dataclass"),
         (["methods=[snapkv(8,9)]"], "name(key=value"),
         (["methods=[snapkv]", "method.snapkvv.window=8"], "Did you mean method.snapkv?"),
         (["methods=[snapkv]", "evicted_shares=[50]"], "write 0.5"),

@@ -57,6 +57,7 @@ def test_a_key_that_has_no_effect_is_said(one_run, tmp_path):
     ("overrides", "nearest"),
     [
         (["limt=3"], "limit"),
+        (["compression_ratio=0.5"], "evicted_shares"),
         (["methods=[snapkvv]"], "snapkv"),
         (["subsets=[hotpot]"], "hotpotqa"),
         (["+method.snapkv.windw=3"], "window"),

@@ -66,6 +66,11 @@ def test_a_pattern_or_label_that_names_nothing_is_refused(results_dir, kvc_comma
         assert "Choose from: " in kvc_command("report", results_dir, "--out", tmp_path, *flags, fails=True)
 
 
+def test_a_label_that_makes_two_rows_alike_is_refused(results_dir, kvc_command, tmp_path):
+    said = kvc_command("report", results_dir, "--out", tmp_path, "--label", "my.Own=KVC-w8-L2", fails=True)
+    assert "two rows the name KVC-w8-L2 C=128" in said
+
+
 def test_labels_rename_methods_variants_subsets_and_models(results_dir):
     runs = load_runs(results_dir)
     table = score_table(relabelled(runs, ["snapkv(window=8)=A=1", "my.Own=Ours", "lcc=Code", "made-up=M"])[0])

@@ -145,7 +145,8 @@ def test_a_token_without_access_is_not_a_network_fault(hub, kvc_terminal):
 
 def test_a_wrong_tokenizer_revision_names_the_real_key(hub, kvc_terminal):
     named = "model.hub_id=someone/tiny", "protocol=paper", "model.paper.tokenizer_revision=unknown"
-    assert "model.paper.tokenizer_revision" in kvc_terminal("run", *hub.job, *named, fails=True)
+    said = kvc_terminal("run", *hub.job, *named, fails=True)
+    assert "model.paper.tokenizer_revision" in said.partition("has no such revision")[2], said
 
 
 def test_a_revision_that_looks_like_a_number_is_asked_for_as_typed(hub, kvc_terminal):

@@ -1,6 +1,6 @@
 """Draws a figure at the size that it has in a paper, without a caption.
 
-The colours are Okabe and Ito's. Each series also has a marker of its own, filled or hollow, for print in grey.
+The colours are Okabe and Ito's, and a grey. Each series also has its own marker, filled or hollow, for print in grey.
 """
 
 import io
@@ -24,7 +24,7 @@ from matplotlib.lines import Line2D
 from kvc_eval.io.escaping import one_line
 from kvc_eval.report.figures import Figure, Grid, Panel
 
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000")
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#808080")
 _MARKERS = "os^Dv<>PX*hpd"
 _STROKES = ("-", ":", "-.", (0, (4, 1, 1, 1, 1, 1)))
 COLUMN_INCHES, PAGE_INCHES = 3.4, 7.0

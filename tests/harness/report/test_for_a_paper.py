@@ -190,6 +190,14 @@ def test_the_page_opens_on_the_answer_and_cuts_off_no_column(report, tmp_path):
     assert desk[2] < 500 and (desk[4], phone[4]) == ("table-header-group", "none")
 
 
+def test_a_table_wider_than_the_screen_keeps_its_columns_in_parts(report, tmp_path):
+    probe = """[...[...doc.querySelectorAll('details')].find(d => d.innerText.startsWith('Scores with intervals'))
+        .querySelectorAll('thead')].map(head => [getComputedStyle(head).display, head.lastElementChild.cells.length])"""
+    [parts] = browser.evaluate(report / "index.html", probe, tmp_path)
+    assert len(parts) > 1 and {display for display, _ in parts} == {"table-header-group"}
+    assert sum(cells - 1 for _, cells in parts) == len(PAPER_SUBSETS)
+
+
 def test_load_gives_predictions_with_their_settings_and_imports_no_torch(results_dir, kvc_command, tmp_path):
     frame = kvc_eval.load(results_dir)
     own = frame[(frame["method"] == "snapkv") & (frame["method.window"] == 8)]

@@ -65,7 +65,10 @@ def _by_length(module: Any, lengths: Tensor, x: Tensor, position_ids: Tensor, *r
     parts, rows = [], []
     for length in lengths.unique().tolist():
         rows.append((lengths == length).nonzero()[:, 0].to(position_ids.device))
-        forward(position_ids.new_zeros(1, 1), *rest, **options)  # makes it forget the longest sequence so far
+        # A short call makes it forget the longest sequence so far, of which transformers 5.2 keeps no count.
+        module.max_seq_len_cached = module.original_max_seq_len + 1
+        forward(position_ids.new_zeros(1, 1), *rest, **options)
+        module.max_seq_len_cached = module.original_max_seq_len
         positions = torch.cat([position_ids[:, rows[-1]], position_ids.new_full((1, 1), max(length - 1, 0))], dim=1)
         parts.append([part[:, :-1] for part in forward(positions, *rest, **options)])
     order = torch.cat(rows).argsort()

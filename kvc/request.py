@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +67,8 @@ class Request:
     """For methods that replay. The default is the model's own tokenizer and chat template."""
     shows_kept: bool = False
     """Whether each output says what its cell kept."""
+    stop_when: Callable[[Sequence[int]], bool] | None = None
+    """Is given an answer's tokens so far, after each new one. True ends the answer."""
 
     @property
     def tokens_fed_after_prefill(self) -> int:
@@ -98,7 +100,9 @@ class Output:
     @property
     def cut_off(self) -> bool:
         """Whether `max_new_tokens` ended the answer."""
-        return self.token_ids[-1] not in self.request.stop_token_ids if self.token_ids else False
+        if not self.token_ids or self.token_ids[-1] in self.request.stop_token_ids:
+            return False
+        return not (self.request.stop_when and self.request.stop_when(self.token_ids))
 
     @property
     def kl(self) -> float | None:

@@ -80,6 +80,8 @@ class Sequence:
         stops = token in self.request.stop_token_ids and not (
             self.request.ignore_first_stop and len(self.token_ids) == 1
         )
+        if self.role is not Role.DRAFT and self.request.stop_when and self.request.stop_when(self.token_ids):
+            stops = True
         if not stops and self.position - self.prefill.length < self.job.room:
             self.unfed = [token]
 

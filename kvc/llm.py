@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
+from typing import Self
 
 import torch
 
@@ -114,6 +116,23 @@ class LLM:
                 prove(self.runner)
                 if self.device.type == "cuda" and not eager:
                     say("graphs", "This model runs on transformers' own layers, eagerly, without CUDA graphs.")
+
+    def close(self) -> None:
+        """Frees the weights and the pool, whatever still refers to this object."""
+        if self._latest_run is not None:
+            self._latest_run.close()
+        self.pool = self._stepper = self._latest_run = None
+        if runner := vars(self).pop("runner", None):
+            vars(runner).clear()
+        gc.collect()
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def generate(
         self,

@@ -126,5 +126,5 @@ endif
 .cache/floors-env/.installed: pyproject.toml
 	@$(call environment,$(@D))
 	$(@D)/bin/python scripts/floors.py > $(@D)/floors.txt
-	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e '.[verify]' pytest pytest-xdist sentencepiece
+	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e '.[verify]' hypothesis pytest pytest-xdist sentencepiece
 	touch $@

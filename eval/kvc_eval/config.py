@@ -117,6 +117,7 @@ class RunConfig(CommonConfig):
     shards: int = 1
     gpus: int = 1
     report: bool = False
+    recompute: list[str] = field(default_factory=list)
 
 
 @dataclass

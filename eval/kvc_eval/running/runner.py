@@ -13,6 +13,7 @@ import numpy as np
 
 from kvc import LLM, ChatFrame, Failure, KVCError, Output, Request, check_requests
 from kvc_eval.io import own_code
+from kvc_eval.io.files import digest
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.running.limits import announce_cuts, announce_raised_budgets
 from kvc_eval.running.peak_memory import peak_bytes, reset_peak
@@ -96,7 +97,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
         except Exception as error:  # a metric can be anyone's code
             fail(work.record, cell, result.sample, error)
         else:
-            writer.store(job.plan.cells[cell], row | _fidelity(result))
+            writer.store(job.plan.cells[cell], row | _context_mark(work.record) | _fidelity(result))
             outcome.computed += 1
     outcome.prefills, outcome.seconds = engine.counters.prefills, time.perf_counter() - start
     outcome.peak_bytes = peak_bytes(target.device)
@@ -219,6 +220,11 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         "prompt_cut": request.tag.cut,
         **extras,
     }
+
+
+def _context_mark(record: Record) -> Row:
+    """Records of one context are not independent, so the report resamples them together."""
+    return {"context_hash": digest(record.context, 12)} if record.context else {}
 
 
 def _fidelity(output: Output) -> Row:

@@ -85,6 +85,8 @@ def test_ten_questions_cost_one_prefill_on_any_shard(custom, tmp_path):
     for shard in (0, 1):
         shown = custom(path, "methods=[full,snapkv,kvc-w8-l2]", "cache_sizes=[48]", "shards=2", f"shard={shard}")
         assert "Computed 30 predictions from 1 prefill " in shown
+    marks = {(row["index"] % 2, row["context_hash"]) for row in stored_lines(tmp_path / "r")}
+    assert len(marks) == len({mark for _, mark in marks}) == 2
 
 
 def test_records_without_answers_give_fidelity_alone(custom, kvc_command, tmp_path):

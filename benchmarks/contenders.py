@@ -113,7 +113,7 @@ def vllm(job: Job) -> Job:
     import torch
 
     import kvc
-    from kvc.model.checkpoint import Checkpoint
+    from kvc.checkpoint.checkpoint import Checkpoint
     from kvc_eval.running.vllm_engine import VllmEngine
 
     longest = len(job["prompts"][0]) + job["new_tokens"]

@@ -4,7 +4,7 @@ import os
 import random
 from pathlib import Path
 
-from kvc.model.checkpoint import Checkpoint
+from kvc.checkpoint.checkpoint import Checkpoint
 from kvc_eval.tasks.longbench.data import load_records
 from kvc_eval.tasks.longbench.prompts import PromptBuilder
 from kvc_eval.tasks.longbench.templates import TEMPLATE_FILE, parse_templates

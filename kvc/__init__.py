@@ -10,6 +10,9 @@ from kvc.errors import KVCError, first_line, require_choice, require_int, unknow
 from kvc.shape import BLOCK_SIZE, GIB, ModelShape
 
 if TYPE_CHECKING:
+    from kvc.checkpoint.checkpoint import Checkpoint
+    from kvc.checkpoint.files import explain_denial
+    from kvc.checkpoint.text import clean_up_spaces, decode_tokens
     from kvc.kernels.check import compare_kernels
     from kvc.kernels.choice import choose_kernels
     from kvc.kernels.statistics import AttentionMax, AttentionSum
@@ -23,15 +26,15 @@ if TYPE_CHECKING:
     from kvc.methods.lookahead import KVCLookahead
     from kvc.methods.prompt import ChatFrame, Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
-    from kvc.model.checkpoint import Checkpoint
     from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
-    from kvc.model.files import explain_denial
-    from kvc.model.text import clean_up_spaces, decode_tokens
     from kvc.request import Failure, Output, Request, Sampling
     from kvc.scheduler.requirements import check_requests
     from kvc.scheduler.scheduler import Counters
 
 _NAMES = {
+    "checkpoint.checkpoint": "Checkpoint",
+    "checkpoint.files": "explain_denial",
+    "checkpoint.text": "clean_up_spaces decode_tokens",
     "kernels.check": "compare_kernels",
     "kernels.choice": "choose_kernels",
     "kernels.statistics": "AttentionMax AttentionSum",
@@ -45,10 +48,7 @@ _NAMES = {
     "methods.lookahead": "KVCLookahead",
     "methods.prompt": "ChatFrame Draft Prompt",
     "methods.ranking": "Ranking max_pool",
-    "model.checkpoint": "Checkpoint",
     "model.devices": "gpu_obstacle host_bytes_available resolve_device resolve_dtype",
-    "model.files": "explain_denial",
-    "model.text": "clean_up_spaces decode_tokens",
     "request": "Failure Output Request Sampling",
     "scheduler.requirements": "check_requests",
     "scheduler.scheduler": "Counters",

@@ -13,17 +13,17 @@ import torch
 
 from kvc import memory
 from kvc.cache.pool import BlockPool
+from kvc.checkpoint.checkpoint import Checkpoint
+from kvc.checkpoint.fp8 import is_fp8, verify_products
+from kvc.checkpoint.loading import load_model
 from kvc.errors import KVCError, require_int
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.methods.base import Method
 from kvc.methods.prompt import ChatFrame
 from kvc.model import graphs
-from kvc.model.checkpoint import Checkpoint
 from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
-from kvc.model.fp8 import is_fp8, verify_products
 from kvc.model.fused import FusedRunner
-from kvc.model.loading import load_model
 from kvc.model.proof import prove
 from kvc.model.runner import ModelRunner
 from kvc.model.stock import StockRunner

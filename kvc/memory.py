@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from transformers import AutoModelForCausalLM
 
+from kvc.checkpoint.configuration import runs_fused
+from kvc.checkpoint.fp8 import is_fp8
 from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import LEAST_SPLIT
-from kvc.model.configuration import runs_fused
 from kvc.model.devices import host_bytes_available
-from kvc.model.fp8 import is_fp8
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
 from kvc.model.runner import CHUNK_TOKENS
 from kvc.request import Request

@@ -18,7 +18,7 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 import kvc
-from kvc.model.configuration import build_config, read_shape, text_part
+from kvc.checkpoint.configuration import build_config, read_shape, text_part
 from kvc_eval.io.progress import progress_bar
 
 _SIZES = {

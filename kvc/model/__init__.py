@@ -1,1 +1,1 @@
-"""Loads transformers' models and runs their layers on the paged cache."""
+"""Runs a model's layers on the paged cache."""

@@ -11,11 +11,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
+from kvc.checkpoint.fp8 import Fp8Linear, is_fp8_model
 from kvc.kernels.heads import HeadTransform
 from kvc.kernels.interface import Kernels
 from kvc.kernels.products import Layer, Product, SideBySide
 from kvc.kernels.transfer import upload
-from kvc.model.fp8 import Fp8Linear, is_fp8_model
 from kvc.model.rotary import Rotary
 from kvc.model.runner import Rotation
 from kvc.shape import ModelShape

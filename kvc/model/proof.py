@@ -20,9 +20,9 @@ from transformers.masking_utils import eager_mask
 from kvc.cache.batch import CacheBatch, Feed
 from kvc.cache.pool import BlockPool
 from kvc.cache.tables import SequenceCache
+from kvc.checkpoint.configuration import quiet_transformers, refusal
 from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import Projections
-from kvc.model.configuration import quiet_transformers, refusal
 from kvc.model.runner import StepInputs
 from kvc.model.stock import IMPLEMENTATION, Attend, StockRunner, attending
 

@@ -20,11 +20,11 @@ from transformers import AttentionInterface
 
 from kvc.cache.batch import Feed
 from kvc.cache.pool import BlockPool
+from kvc.checkpoint.configuration import refusal
 from kvc.errors import KVCError
 from kvc.kernels.heads import AttentionRule, Projections, rotate
 from kvc.kernels.interface import Kernels
 from kvc.kernels.transfer import upload
-from kvc.model.configuration import refusal
 from kvc.model.rotary import give_own_lengths
 from kvc.model.runner import ModelRunner, PromptPass, Rotation, StepInputs, StepResult
 from kvc.shape import ModelShape

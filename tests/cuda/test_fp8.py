@@ -9,7 +9,7 @@ from compressed_tensors import ModelCompressor
 from compressed_tensors.quantization import QuantizationConfig, apply_quantization_config, preset_name_to_scheme
 
 import kvc
-from kvc.model import fp8, loading
+from kvc.checkpoint import fp8, loading
 
 import tiny
 

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 import kvc
 from kvc import memory
-from kvc.model.configuration import read_shape
+from kvc.checkpoint.configuration import read_shape
 from kvc.scheduler.requirements import least_blocks
 from kvc_eval.config import CONFIG_FOLDER, register_schemas
 from kvc_eval.running.cells import build_cells

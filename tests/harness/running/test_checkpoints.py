@@ -142,7 +142,7 @@ def test_weights_edited_in_place_are_refused(one_run, kvc_terminal, tmp_path):
 
 def test_weights_are_hashed_once(run, monkeypatch):
     run()
-    monkeypatch.delattr("kvc.model.hashes.tqdm")  # every reading of a whole file draws a bar
+    monkeypatch.delattr("kvc.checkpoint.hashes.tqdm")  # every reading of a whole file draws a bar
     assert "Computed nothing" in run()
 
 

@@ -8,12 +8,12 @@ from typing import Any
 from huggingface_hub import hf_hub_download
 from transformers import AutoTokenizer
 
+from kvc.checkpoint import text, unheeded
+from kvc.checkpoint.adapter import ADAPTER_CONFIG, Adapter
+from kvc.checkpoint.configuration import build_config, quiet_transformers, read_shape, rescued_rope_base, text_part
+from kvc.checkpoint.files import Files, http_status
+from kvc.checkpoint.hashes import fingerprint, whole_hash
 from kvc.errors import KVCError
-from kvc.model import text, unheeded
-from kvc.model.adapter import ADAPTER_CONFIG, Adapter
-from kvc.model.configuration import build_config, quiet_transformers, read_shape, rescued_rope_base, text_part
-from kvc.model.files import Files, http_status
-from kvc.model.hashes import fingerprint, whole_hash
 
 _VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json")
 _GENERATION = "generation_config.json"

@@ -10,10 +10,10 @@ import torch
 from safetensors import safe_open
 from transformers import AutoModelForCausalLM
 
+from kvc.checkpoint.checkpoint import Checkpoint
+from kvc.checkpoint.configuration import quiet_transformers
+from kvc.checkpoint.fp8 import is_fp8, load_fp8
 from kvc.errors import KVCError
-from kvc.model.checkpoint import Checkpoint
-from kvc.model.configuration import quiet_transformers
-from kvc.model.fp8 import is_fp8, load_fp8
 
 _SAVED_BUFFERS = (".attn.bias", ".attn.masked_bias", ".inv_freq")  # masks and tables that older versions saved
 _STORED_DTYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}

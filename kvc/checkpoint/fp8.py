@@ -15,10 +15,10 @@ from safetensors import safe_open
 from torch import Tensor, nn
 from transformers import AutoModelForCausalLM
 
+from kvc.checkpoint.configuration import runs_fused
 from kvc.errors import KVCError, first_line
 from kvc.kernels.interface import Kernels
 from kvc.kernels.products import Layer
-from kvc.model.configuration import runs_fused
 
 FP8 = torch.float8_e4m3fn
 _LARGEST = torch.finfo(FP8).max

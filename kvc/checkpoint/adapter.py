@@ -5,9 +5,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from kvc.checkpoint.files import Files
+from kvc.checkpoint.hashes import whole_hash
 from kvc.errors import KVCError
-from kvc.model.files import Files
-from kvc.model.hashes import whole_hash
 
 ADAPTER_CONFIG = "adapter_config.json"
 

@@ -18,8 +18,8 @@ from benchmarks.measuring import Ledger, Result
 from benchmarks.workloads import SHARED, model_origin, prompt_builder
 from kvc_eval.io.files import digest
 from kvc_eval.io.progress import progress_bar
-from kvc_eval.report.bootstrap import Bootstrap, Estimate
-from kvc_eval.report.tables import estimate_value
+from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
+from kvc_eval.report.tables.scores import estimate_value
 from kvc_eval.tasks.longbench.data import load_records
 from kvc_eval.tasks.longbench.metrics import score_prediction
 from kvc_eval.tasks.longbench.prompts import PromptBuilder

@@ -7,7 +7,7 @@ from transformers import LlamaConfig, LlamaForCausalLM
 
 import kvc
 from kvc.scheduler.scheduler import Scheduler
-from kvc_eval.report.paper import published
+from kvc_eval.report.tables.paper import published
 
 POOL, PROMPTS, OUTPUT_TOKENS = 17600, 256, 500
 

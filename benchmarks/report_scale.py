@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import run_process
-from kvc_eval.report.paper import published_rows
+from kvc_eval.report.tables.paper import published_rows
 from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.writer import Writer
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS, subset_named

@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kvc_eval.report.frame import load
+    from kvc_eval.report.dataframe import load
     from kvc_eval.tasks.records import Record
     from kvc_eval.tasks.task import Setup, Task
 
-_HOMES = {"Record": "tasks.records", "Setup": "tasks.task", "Task": "tasks.task", "load": "report.frame"}
+_HOMES = {"Record": "tasks.records", "Setup": "tasks.task", "Task": "tasks.task", "load": "report.dataframe"}
 
 __all__ = [*_HOMES]
 

@@ -7,7 +7,7 @@ from kvc_eval.commands import existing_results
 from kvc_eval.io.escaping import csv_text
 from kvc_eval.io.files import write_atomically
 from kvc_eval.report.cached import SUFFIX, load_runs, to_cached
-from kvc_eval.report.measured_throughput import measured_rows
+from kvc_eval.report.figures.measured_throughput import measured_rows
 from kvc_eval.store.points import CSV_NAME
 
 

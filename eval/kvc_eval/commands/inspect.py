@@ -11,9 +11,9 @@ from kvc_eval.io import own_code
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.notices import Notices
 from kvc_eval.io.progress import progress_bar
-from kvc_eval.report.analysis import MIB
-from kvc_eval.report.inspection import InspectedCell, inspection_page
 from kvc_eval.report.labels import cell_labels
+from kvc_eval.report.page.inspection import InspectedCell, inspection_page
+from kvc_eval.report.statistics.analysis import MIB
 from kvc_eval.running.planning import Job, plan_job
 from kvc_eval.running.runner import Work, row_of, tokenise
 from kvc_eval.running.target import require_usable_gpu

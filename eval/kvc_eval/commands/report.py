@@ -9,14 +9,14 @@ from kvc_eval.commands import existing_results
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.report import choosing
-from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
-from kvc_eval.report.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
-from kvc_eval.report.drawing import render_all
+from kvc_eval.report.figures.drawing import render_all
+from kvc_eval.report.figures.measured_throughput import measured_rows, measured_throughput_figures
 from kvc_eval.report.imported import imported_runs
-from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
-from kvc_eval.report.pages import render_page
-from kvc_eval.report.table import latex_document, to_csv, to_latex, to_markdown
+from kvc_eval.report.page.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
+from kvc_eval.report.page.rendering import render_page
+from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.tables.table import latex_document, to_csv, to_latex, to_markdown
 from kvc_eval.store.imported import nothing_readable
 
 

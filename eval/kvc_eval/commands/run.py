@@ -10,13 +10,13 @@ from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.messages import plain_errors
 from kvc_eval.io.notices import Notices
-from kvc_eval.report.analysis import Analysis
-from kvc_eval.report.bootstrap import Bootstrap
-from kvc_eval.report.breakdowns import brief_tables
 from kvc_eval.report.results import Results, measured_runs
-from kvc_eval.report.table import to_terminal
-from kvc_eval.report.tables import score_table
-from kvc_eval.report.verdicts import verdicts
+from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.statistics.verdicts import verdicts
+from kvc_eval.report.tables.breakdowns import brief_tables
+from kvc_eval.report.tables.scores import score_table
+from kvc_eval.report.tables.table import to_terminal
 from kvc_eval.running.gpus import run_on_each_gpu
 from kvc_eval.running.planning import Job, plan_job, shard_of
 from kvc_eval.running.runner import run_records
@@ -92,7 +92,7 @@ def _print_table(job: Job) -> None:
     for results in (results.restricted_to(job.plan.records) for results in measured_runs(cells, job.plan.samples)):
         for topic, text in results.findings.items():
             job.target.notices.say(topic, text, store=False)
-        if results.frames:
+        if results.measures:
             table = score_table(dataclasses.replace(results, notices={}, findings={}))  # they have been said
             tables = "\n\n".join(map(to_terminal, [table, *brief_tables(results)]))
             print(f"\n{tables}\nStored in {folders[0]}")

@@ -21,9 +21,9 @@ def to_cached(results: Results) -> str:
     cells = []
     for key in results.order:
         subsets = {}
-        for subset in (s for s in results.subsets if (key, s) in results.frames):
-            frame = results.frames[key, subset].reindex(results.records[subset]).dropna(axis="columns", how="all")
-            subsets[subset] = {name: [_plain(value) for value in frame[name]] for name in frame}
+        for subset in (s for s in results.subsets if (key, s) in results.measures):
+            by_record = results.measures[key, subset].reindex(results.records[subset]).dropna(axis="columns", how="all")
+            subsets[subset] = {name: [_plain(value) for value in by_record[name]] for name in by_record}
         cells.append(
             json.dumps({"cell": dataclasses.asdict(results.cells[key]), "subsets": subsets}, separators=(",", ":"))
         )
@@ -75,10 +75,12 @@ def cached_runs(runs: dict[str, Results], *folders: Path) -> list[Results]:
                     continue
                 cell = dataclasses.replace(cell, source=last or cell.source)
                 for subset, columns in entry["subsets"].items():
-                    frame = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
+                    by_record = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
                     results.add(
-                        cell, subset, frame.reindex(columns=[*dict.fromkeys([*MEASURES, *frame])]).dropna(how="all")
+                        cell,
+                        subset,
+                        by_record.reindex(columns=[*dict.fromkeys([*MEASURES, *by_record])]).dropna(how="all"),
                     )
         except (KeyError, TypeError, ValueError) as error:
             raise KVCError(f"{path} is damaged ({error!r}). Write it again with `kvc cache`.") from error
-    return sorted((results for results in runs.values() if results.frames), key=lambda results: results.name)
+    return sorted((results for results in runs.values() if results.measures), key=lambda results: results.name)

@@ -83,11 +83,17 @@ def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
     for results in (results for results in runs if passes(results, "run", "")):
         cells = [key for key in results.cells if passes(results, "method", key)]
         cells = [key for key in cells if key == results.full or passes(results, "budget", key)]
-        frames = {k: frame for k, frame in results.frames.items() if k[0] in cells and passes(results, "subset", k[1])}
-        shown = {key: results.cells[key] for key, _ in frames}
-        if frames and (set(shown) != {results.full} or "budget" not in by_kind):
+        measures = {
+            k: by_record
+            for k, by_record in results.measures.items()
+            if k[0] in cells and passes(results, "subset", k[1])
+        }
+        shown = {key: results.cells[key] for key, _ in measures}
+        if measures and (set(shown) != {results.full} or "budget" not in by_kind):
             labels = {key: results.labels[key] for key in shown}  # a variant keeps the name that tells it apart
-            chosen.append(dataclasses.replace(results, cells=shown, frames=frames, renamed=labels | results.renamed))
+            chosen.append(
+                dataclasses.replace(results, cells=shown, measures=measures, renamed=labels | results.renamed)
+            )
     if patterns and not chosen:
         raise KVCError(f"--only {' '.join(patterns)} leaves nothing: no run has all of that. Drop a pattern.")
     return chosen

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from kvc_eval.io.files import digest
-from kvc_eval.report.results import Results, Texts, measures_frame
+from kvc_eval.report.results import Results, Texts, measures_by_record
 from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.imported import find_foreign_sets
 from kvc_eval.tasks.predictions import Prediction, PredictionSet
@@ -19,12 +19,12 @@ def imported_runs(folder: Path, code_similarity: str) -> list[Results]:
         run = RunInfo(settings, "imported")
         results = runs.setdefault(run.key, Results(run, "imported", layout=found.layout))
         cell = CellInfo(found.method or found.name, evicted_share=found.evicted_share)
-        if any((cell.key, subset) in results.frames for subset in found.subsets):  # a rerun, or other options
+        if any((cell.key, subset) in results.measures for subset in found.subsets):  # a rerun, or other options
             cell = CellInfo(f"{cell.method} ({found.name})", evicted_share=found.evicted_share)
         for subset in found.subsets:
             named = _named(found, subset)
             scores = ((name, {"score": p.score(subset, code_similarity)}) for name, p in named.items())
-            results.add(cell, subset, measures_frame(scores))
+            results.add(cell, subset, measures_by_record(scores))
             results.texts[cell.key, subset] = partial(_texts, found, subset)
             results.groups.setdefault(subset, {}).update(
                 {name: dict(p.groups) for name, p in named.items() if p.groups}

@@ -32,7 +32,9 @@ class Results:
     run: RunInfo
     source: str  # "measured" by our engine, or "imported" from another harness's predictions
     cells: dict[str, CellInfo] = field(default_factory=dict)
-    frames: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)  # by cell and subset; MEASURES by record
+    measures: dict[tuple[str, str], pd.DataFrame] = field(
+        default_factory=dict
+    )  # by cell and subset; MEASURES by record
     failed: int = 0
     machines: list[dict[str, Any]] = field(default_factory=list)
     texts: dict[tuple[str, str], Callable[[], Texts]] = field(default_factory=dict)  # where raw predictions are at hand
@@ -55,7 +57,7 @@ class Results:
 
     @cached_property
     def subsets(self) -> list[str]:
-        return self.layout.in_order(subset for _, subset in self.frames)
+        return self.layout.in_order(subset for _, subset in self.measures)
 
     @property
     def task(self) -> str | None:
@@ -74,12 +76,14 @@ class Results:
     @cached_property
     def is_scored(self) -> bool:
         """Records without answers have fidelity alone."""
-        return any(frame["score"].notna().any() for frame in self.frames.values())
+        return any(by_record["score"].notna().any() for by_record in self.measures.values())
 
     @cached_property
     def samples(self) -> list[int]:
         """The numbers of samples that its records have; none if it is greedy."""
-        return sorted({int(n) for frame in self.frames.values() for n in frame.get("samples", pd.Series()).dropna()})
+        return sorted(
+            {int(n) for by_record in self.measures.values() for n in by_record.get("samples", pd.Series()).dropna()}
+        )
 
     @cached_property
     def order(self) -> list[str]:
@@ -102,8 +106,8 @@ class Results:
     def records(self) -> dict[str, list[str]]:
         """By subset: the records that any cell has."""
         found: dict[str, set[str]] = {subset: set() for subset in self.subsets}
-        for (_, subset), frame in self.frames.items():
-            found[subset].update(frame.index.tolist())
+        for (_, subset), by_record in self.measures.items():
+            found[subset].update(by_record.index.tolist())
         return {subset: sorted(names) for subset, names in found.items()}
 
     @property
@@ -120,7 +124,9 @@ class Results:
         if measure.endswith("kv_bytes") and self.counts_at_16_bits:
             measure, factor = (f"{measure}_16bit", 1) if self.cells[cell].is_narrow else (measure, 0.5)
         found = {
-            s: frame[measure].dropna() for s in self.subsets if measure in (frame := self.frames.get((cell, s), {}))
+            s: by_record[measure].dropna()
+            for s in self.subsets
+            if measure in (by_record := self.measures.get((cell, s), {}))
         }
         return {s: series * factor for s, series in found.items() if len(series)}
 
@@ -156,17 +162,25 @@ class Results:
     def restricted_to(self, wanted: dict[str, dict[str, str]]) -> "Results":
         """`wanted` is a plan's records."""
         names = {subset: [record_name(*pair) for pair in hashes.items()] for subset, hashes in wanted.items()}
-        frames = {key: frame[frame.index.isin(names[key[1]])] for key, frame in self.frames.items() if key[1] in names}
-        return dataclasses.replace(self, frames={key: frame for key, frame in frames.items() if len(frame)})
+        measures = {
+            key: by_record[by_record.index.isin(names[key[1]])]
+            for key, by_record in self.measures.items()
+            if key[1] in names
+        }
+        return dataclasses.replace(
+            self, measures={key: by_record for key, by_record in measures.items() if len(by_record)}
+        )
 
-    def add(self, cell: CellInfo, subset: str, frame: pd.DataFrame) -> None:
+    def add(self, cell: CellInfo, subset: str, by_record: pd.DataFrame) -> None:
         """What is already here wins, also over another version of the same record."""
         self.cells[cell.key] = cell
-        if (earlier := self.frames.get((cell.key, subset))) is not None:
-            edited = {name.rpartition("/")[0] for name in earlier.index.difference(frame.index)}
-            frame = earlier.combine_first(frame.loc[[name.rpartition("/")[0] not in edited for name in frame.index]])
-        if len(frame):
-            self.frames[cell.key, subset] = frame.sort_index()
+        if (earlier := self.measures.get((cell.key, subset))) is not None:
+            edited = {name.rpartition("/")[0] for name in earlier.index.difference(by_record.index)}
+            by_record = earlier.combine_first(
+                by_record.loc[[name.rpartition("/")[0] not in edited for name in by_record.index]]
+            )
+        if len(by_record):
+            self.measures[cell.key, subset] = by_record.sort_index()
 
 
 def record_name(record_id: str, record_hash: str) -> str:
@@ -174,21 +188,21 @@ def record_name(record_id: str, record_hash: str) -> str:
     return f"{record_id}/{record_hash[:8]}"
 
 
-def measures_frame(rows: Iterable[tuple[str, Row]], extras: Sequence[str] = ()) -> pd.DataFrame:
+def measures_by_record(rows: Iterable[tuple[str, Row]], extras: Sequence[str] = ()) -> pd.DataFrame:
     """From rows with their record's name. A record's samples are averaged, so that intervals resample records."""
     names, listed = [], []
     for name, row in rows:
         names.append(name)
         listed.append([row.get(measure) for measure in (*MEASURES, *extras)])
-    frame = pd.DataFrame(listed, index=pd.Index(names, dtype="str"), columns=[*MEASURES, *extras], dtype=float)
+    by_record = pd.DataFrame(listed, index=pd.Index(names, dtype="str"), columns=[*MEASURES, *extras], dtype=float)
     if "samples" not in extras:
-        return frame
-    by_record = frame.assign(samples=1.0, right=(frame["score"] == 1).astype(float)).groupby(level=0)
-    return by_record.agg({name: "sum" if name in SAMPLED else "mean" for name in frame})
+        return by_record
+    grouped = by_record.assign(samples=1.0, right=(by_record["score"] == 1).astype(float)).groupby(level=0)
+    return grouped.agg({name: "sum" if name in SAMPLED else "mean" for name in by_record})
 
 
 def measured_runs(cells: list[StoredCell], samples: float = math.inf) -> list[Results]:
-    """Of each record's first `samples`. A run whose cells have no rows yet has no frames."""
+    """Of each record's first `samples`. A run whose cells have no rows yet has no measures."""
     runs: dict[str, list[StoredCell]] = {}
     for stored in cells:
         runs.setdefault(stored.run.key, []).append(stored)
@@ -212,7 +226,7 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
             rows = stored.predictions(subset)
             results.failed += len(stored.failures(subset).keys() - rows.keys())
             named = _current_rows(rows.values(), samples)
-            results.add(stored.cell, subset, measures_frame(named, extras + at_16_bits * stored.cell.is_narrow))
+            results.add(stored.cell, subset, measures_by_record(named, extras + at_16_bits * stored.cell.is_narrow))
             if groups := {name: row["groups"] for name, row in named if "groups" in row}:
                 results.groups.setdefault(subset, {}).update(groups)
             results.texts[stored.cell.key, subset] = partial(_stored_texts, stored, subset)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from kvc_eval.report.inspection import InspectedCell, inspection_page
+from kvc_eval.report.page.inspection import InspectedCell, inspection_page
 
 import browser
 from support import stored_lines, write_lines

@@ -18,7 +18,7 @@ from packaging.specifiers import SpecifierSet
 import kvc
 from kvc_eval.config import register_schemas, shipped_names
 from kvc_eval.report.cached import load_runs
-from kvc_eval.report.paper import published
+from kvc_eval.report.tables.paper import published
 from kvc_eval.running import peak_memory
 from kvc_eval.running.cells import build_cells
 from kvc_eval.running.planning import shard_of
@@ -125,7 +125,7 @@ def test_an_edited_record_is_made_again_and_counts_once(run, kvc_command, tmp_pa
     write_lines(folder / "lcc.jsonl", [made_up_record("lcc", 0), made_up_record("lcc", 1) | {"context": "other words"}])
     assert "Computed 3 predictions" in run(f"data.path={folder}")
     [results] = load_runs(tmp_path / "results")
-    assert [len(frame) for frame in results.frames.values()] == [2] * 6
+    assert [len(frame) for frame in results.measures.values()] == [2] * 6
 
 
 def test_rates_work_for_every_method_and_replace_the_cache_sizes(kvc_command, small_job, tmp_path):

@@ -55,7 +55,7 @@ def test_edited_code_is_computed_afresh_and_the_older_rows_stay(run, kvc_command
     assert "Computed 1 predictions" in said and said.count("code of mine has changed") == 1
     second, results = counted(tmp_path / "results")
     assert len(second) == 1 and second[0] not in first and "2 rows of mine came from other code" in results.notes[0]
-    assert sorted(map(len, results.frames.values())) == [1, 2]
+    assert sorted(map(len, results.measures.values())) == [1, 2]
     assert len({row["source_hash"] for row in stored_lines(tmp_path / "results") if row["method"] == "mine"}) == 2
 
     (package / file).write_text(original)
@@ -66,7 +66,7 @@ def test_edited_code_is_computed_afresh_and_the_older_rows_stay(run, kvc_command
 def test_a_table_never_mixes_two_versions_of_a_method(run, kvc_command, package, tmp_path, cached_only):
     def budgets():
         results = counted(tmp_path / "results")[1]
-        return {results.cells[key].cache_size for key, _ in results.frames} - {None}
+        return {results.cells[key].cache_size for key, _ in results.measures} - {None}
 
     run("cache_sizes=[16,32]")
     kvc_command("cache", tmp_path / "results")

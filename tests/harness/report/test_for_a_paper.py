@@ -10,15 +10,15 @@ import pytest
 
 import kvc_eval
 from kvc_eval.cli import main
-from kvc_eval.report.analysis import Analysis
-from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
-from kvc_eval.report.chapters import run_chapter
 from kvc_eval.report.choosing import only, relabelled
-from kvc_eval.report.drawing import COLUMN_INCHES, draw
-from kvc_eval.report.significance import Gap, holm
-from kvc_eval.report.tables import score_table
-from kvc_eval.report.verdicts import verdicts
+from kvc_eval.report.figures.drawing import COLUMN_INCHES, draw
+from kvc_eval.report.page.chapters import run_chapter
+from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.statistics.significance import Gap, holm
+from kvc_eval.report.statistics.verdicts import verdicts
+from kvc_eval.report.tables.scores import score_table
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
 
 import browser

@@ -11,14 +11,14 @@ import pandas as pd
 import pytest
 
 from kvc_eval.cli import main
-from kvc_eval.report import paper
-from kvc_eval.report.bootstrap import Bootstrap
 from kvc_eval.report.cached import load_runs
-from kvc_eval.report.chapters import comparisons_chapter, published_chapter, run_chapter
-from kvc_eval.report.drawing import draw
+from kvc_eval.report.figures.drawing import draw
+from kvc_eval.report.figures.measured_throughput import measured_rows, measured_throughput_figures
 from kvc_eval.report.imported import imported_runs
-from kvc_eval.report.measured_throughput import measured_rows, measured_throughput_figures
-from kvc_eval.report.table import to_csv, to_latex, to_markdown
+from kvc_eval.report.page.chapters import comparisons_chapter, published_chapter, run_chapter
+from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.tables import paper
+from kvc_eval.report.tables.table import to_csv, to_latex, to_markdown
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS, subset_named
 
 from made_up_runs import cell, store
@@ -235,7 +235,7 @@ def test_a_run_stored_in_format_1_opens_whole(kvc_command):
     expected = json.loads((folder.parent / "format-1.expected").read_text())
     for part in ("raw", "cached"):
         [results] = load_runs(folder / part)
-        assert {f"{c} {s}": frame.to_dict("split")["data"] for (c, s), frame in results.frames.items()} == expected
+        assert {f"{c} {s}": frame.to_dict("split")["data"] for (c, s), frame in results.measures.items()} == expected
         assert [row["compression_rate"] for row in measured_rows(folder / part)] == ["1", "4"]
         assert len(list(measured_throughput_figures(measured_rows(folder / part)))) == 3
     assert "8 done, 0 missing" in kvc_command("status", folder / "raw")

@@ -131,9 +131,9 @@ def test_max_new_tokens_caps_and_new_tokens_replaces(one_run, own_model, tmp_pat
 
 
 def test_the_report_and_the_cache_show_what_was_said(one_run, kvc_command, long_data, tmp_path):
-    from kvc_eval.report.bootstrap import Bootstrap
     from kvc_eval.report.cached import load_runs
-    from kvc_eval.report.chapters import run_chapter
+    from kvc_eval.report.page.chapters import run_chapter
+    from kvc_eval.report.statistics.bootstrap import Bootstrap
 
     one_run(long_data, "max_prompt_tokens=5000", "max_new_tokens=2000")
     kvc_command("cache", tmp_path / "results", "--out", tmp_path / "cached")

@@ -7,7 +7,7 @@ import statistics
 
 import pytest
 
-from kvc_eval.report.breakdowns import pass_at
+from kvc_eval.report.tables.breakdowns import pass_at
 from kvc_eval.tasks.metrics import METRICS
 
 

@@ -2,8 +2,8 @@
 
 import math
 
-from kvc_eval.report.analysis import Analysis, mean_of_subsets
-from kvc_eval.report.significance import LEVEL
+from kvc_eval.report.statistics.analysis import Analysis, mean_of_subsets
+from kvc_eval.report.statistics.significance import LEVEL
 
 _HOPELESS = 100_000  # records
 

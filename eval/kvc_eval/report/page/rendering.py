@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from kvc_eval.report.table import Table
+from kvc_eval.report.tables.table import Table
 
 WIDTHS = (340, 500, 700, 900, 1050, 1230)  # pixels; page.html has a rule for each
 _CHARACTER, _PADDING = 7.3, 8  # pixels, for the widest of the usual fonts
@@ -37,7 +37,7 @@ def in_parts(table: Table) -> list[Table]:
 
 
 def render_page(name: str, **values: Any) -> bytes:
-    loader = jinja2.PackageLoader("kvc_eval.report", "")
+    loader = jinja2.PackageLoader("kvc_eval.report.page", "")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     page = environment.get_template(name).render(width_class=width_class, in_parts=in_parts, widths=WIDTHS, **values)
     return page.encode(errors="replace")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from kvc_eval.report.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
-from kvc_eval.report.paper import PublishedRow
+from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
+from kvc_eval.report.tables.paper import PublishedRow
 from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.layout import Layout
 
@@ -71,21 +71,21 @@ class Figure:
         return self.source.partition(";")[0].partition(", not measured")[0].partition(", scored here")[0]
 
 
-def _lines(frame: pd.DataFrame, by: str, x: str, y: str, label: str = "{}") -> list[Line]:
+def _lines(points: pd.DataFrame, by: str, x: str, y: str, label: str = "{}") -> list[Line]:
     return [
         Line(label.format(name), part.sort_values(x)[x].tolist(), part.sort_values(x)[y].tolist(), index)
-        for index, (name, part) in enumerate(frame.groupby(by, sort=False))
+        for index, (name, part) in enumerate(points.groupby(by, sort=False))
     ]
 
 
 def accuracy_figures(
-    frame: pd.DataFrame, layout: Layout, name: str, title: str, source: str, notes: tuple[str, ...] = ()
+    points: pd.DataFrame, layout: Layout, name: str, title: str, source: str, notes: tuple[str, ...] = ()
 ) -> list[Figure]:
     """From the columns subset, compression_rate and percent_of_full."""
-    frame = frame.assign(category=[layout.heading(subset).category or "All" for subset in frame["subset"]])
+    points = points.assign(category=[layout.heading(subset).category or "All" for subset in points["subset"]])
     panels = []
     means: list[Line] = []
-    for category, part in frame.groupby("category", sort=False):
+    for category, part in points.groupby("category", sort=False):
         panels.append(Panel(_lines(part, "subset", "compression_rate", "percent_of_full"), title=str(category)))
         # A rate that lacks one of the category's subsets is a gap, not a mean of the others.
         wide = part.pivot_table(index="compression_rate", columns="subset", values="percent_of_full")
@@ -107,20 +107,20 @@ def accuracy_figures(
 def throughput_figures(speed: pd.DataFrame, batch: pd.DataFrame, name: str, title: str, source: str) -> list[Figure]:
     """From rows with the columns of the paper's throughput.csv and max_batch.csv."""
 
-    def by_rate(frame: pd.DataFrame, y: str) -> list[Panel]:
-        frame = frame.sort_values("input_tokens", kind="stable")
-        lengths, reference = frame["input_tokens"].unique().tolist(), frame["compression_rate"].isna()
-        lines = _lines(frame[~reference], "input_tokens", "compression_rate", y, "{:,} tokens in")
+    def by_rate(points: pd.DataFrame, y: str) -> list[Panel]:
+        points = points.sort_values("input_tokens", kind="stable")
+        lengths, reference = points["input_tokens"].unique().tolist(), points["compression_rate"].isna()
+        lines = _lines(points[~reference], "input_tokens", "compression_rate", y, "{:,} tokens in")
         styled = [
             Line(line.label, line.x, line.y, lengths.index(n))
-            for line, n in zip(lines, frame[~reference]["input_tokens"].unique(), strict=True)
+            for line, n in zip(lines, points[~reference]["input_tokens"].unique(), strict=True)
         ]
         return [
             Panel(
                 styled,
                 [
                     Level(row["system"], row[y], lengths.index(row["input_tokens"]))
-                    for row in frame[reference].to_dict("records")
+                    for row in points[reference].to_dict("records")
                 ],
             )
         ]

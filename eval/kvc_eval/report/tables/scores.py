@@ -8,11 +8,11 @@ import pandas as pd
 
 from kvc_eval.io.messages import counted
 from kvc_eval.io.notices import RAISED_BUDGET
-from kvc_eval.report.analysis import MIB, Analysis, mean_of_subsets
-from kvc_eval.report.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.results import Results
-from kvc_eval.report.significance import LEVEL, holm
-from kvc_eval.report.table import Column, Row, Table, Value
+from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
+from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
+from kvc_eval.report.statistics.significance import LEVEL, holm
+from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.predictions import subset_score
 
@@ -131,7 +131,7 @@ def category_table(scores: Table) -> Table | None:
 
 
 def _subset_value(results: Results, cell: str, subset: str) -> Value:
-    scores = results.frames[cell, subset]["score"].dropna().tolist() if (cell, subset) in results.frames else []
+    scores = results.measures[cell, subset]["score"].dropna().tolist() if (cell, subset) in results.measures else []
     if not scores:
         return Value()
     return Value(subset_score(scores), records=len(scores), mark="*" * (len(scores) < len(results.records[subset])))

@@ -8,11 +8,11 @@ import pandas as pd
 
 from kvc import ModelShape
 from kvc_eval.config import default_settings, shipped
-from kvc_eval.report.analysis import Analysis
 from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
-from kvc_eval.report.table import Column, Row, Table, Value
-from kvc_eval.report.tables import embolden_best, subset_columns
+from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.tables.scores import embolden_best, subset_columns
+from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.tasks.longbench.predictions import LAYOUT
 from kvc_eval.tasks.longbench.subsets import OFFICIAL_DATA, PAPER_SUBSETS, subset_named
 
@@ -27,7 +27,7 @@ DECODING_ERRATUM = (
 )
 TABLE_ERRATA = {
     1: [
-        "Erratum: the paper prints 46.30 as the Full Cache average. Its cells give 48.54, above every other row.",
+        "Erratum: the paper prints 46.30 as the Full Cache average. Its subsets give 48.54, above every other row.",
         "Erratum: the code behind these H2O rows sums the last 8 queries only.",
     ],
     2: [
@@ -95,7 +95,7 @@ def published_table(number: int) -> Table:
     ]
     columns = [*subset_columns(PAPER_SUBSETS, LAYOUT), Column("average", "Average")]
     notes = [
-        "Averages are computed from the cells. At the same C, the baselines hold 4 times the bytes of KVC.",
+        "Averages are computed from the subsets. At the same C, the baselines hold 4 times the bytes of KVC.",
         *TABLE_ERRATA[number],
     ]
     return Table(

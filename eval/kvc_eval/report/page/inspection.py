@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kvc_eval.report.pages import render_page
+from kvc_eval.report.page.rendering import render_page
 
 SHADES = 8
 _PASSAGE = 160  # tokens that stand cell beside cell

@@ -54,7 +54,7 @@ def _settings(run: RunInfo, cell: CellInfo) -> dict[str, Any]:
 
 def _cached_rows(folder: Path) -> Iterator[dict[str, Any]]:
     for results in cached_runs({}, folder):
-        for (key, subset), frame in results.frames.items():
+        for (key, subset), by_record in results.measures.items():
             settings = _settings(results.run, results.cells[key]) | {"dataset": subset}
-            for name, measures in frame.iterrows():
+            for name, measures in by_record.iterrows():
                 yield settings | {"_id": str(name).rpartition("/")[0]} | measures.dropna().to_dict()

@@ -10,7 +10,7 @@ import pandas as pd
 from kvc import KVCError
 from kvc_eval.io.escaping import from_csv
 from kvc_eval.io.files import digest, slug
-from kvc_eval.report.figures import Figure, throughput_figures
+from kvc_eval.report.figures.charts import Figure, throughput_figures
 from kvc_eval.report.labels import cell_labels
 from kvc_eval.store.identity import CellInfo, require_version, walk
 from kvc_eval.store.points import CSV_NAME
@@ -47,9 +47,9 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
     """For each method's sweep over rates, with the uncompressed runs of the same settings as references."""
     if not rows:
         return
-    frame = pd.DataFrame(rows)
-    frame[_NUMBERS] = frame[_NUMBERS].apply(pd.to_numeric)
-    for shared, group in frame.groupby(_SHARED):
+    points = pd.DataFrame(rows)
+    points[_NUMBERS] = points[_NUMBERS].apply(pd.to_numeric)
+    for shared, group in points.groupby(_SHARED):
         references, first = group[group["method"] == "full"], group.iloc[0]
         sweeps = list(group[group["compression_rate"].notna()].groupby(_VARIANT))
         for variant, sweep in sweeps or [(("full", "{}", "", ""), references.iloc[:0])] * bool(len(references)):

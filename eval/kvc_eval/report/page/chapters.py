@@ -6,17 +6,24 @@ from typing import Any
 
 from kvc import KVCError
 from kvc_eval.io.files import digest, slug
-from kvc_eval.report import paper
-from kvc_eval.report.analysis import Analysis
-from kvc_eval.report.bootstrap import Bootstrap
-from kvc_eval.report.breakdowns import breakdown_tables, heat_maps
 from kvc_eval.report.choosing import names_cell
-from kvc_eval.report.figures import Figure, accuracy_figures, bytes_figures, published_bytes_figure, throughput_figures
+from kvc_eval.report.figures.charts import (
+    Figure,
+    accuracy_figures,
+    bytes_figures,
+    published_bytes_figure,
+    throughput_figures,
+)
+from kvc_eval.report.figures.heat_maps import heat_maps
 from kvc_eval.report.limits import settings_in_force
-from kvc_eval.report.losses import Loss, largest_losses
+from kvc_eval.report.page.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
-from kvc_eval.report.table import Table
-from kvc_eval.report.tables import (
+from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.statistics.verdicts import verdicts
+from kvc_eval.report.tables import paper
+from kvc_eval.report.tables.breakdowns import breakdown_tables
+from kvc_eval.report.tables.scores import (
     category_table,
     comparison_table,
     percent_of_full,
@@ -24,7 +31,7 @@ from kvc_eval.report.tables import (
     subset_tables,
     summary_table,
 )
-from kvc_eval.report.verdicts import verdicts
+from kvc_eval.report.tables.table import Table
 
 
 @dataclass
@@ -74,14 +81,14 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity)]
     chapter.verdicts, chapter.leading_figures = verdicts(scores, fidelity), len(chapter.figures)
     chapter.figures += heat_maps(results)
-    for variant, frame in percent_of_full(results).groupby("variant", sort=False):
-        left_out = [subset for subset in results.subsets if subset not in set(frame["subset"])]
+    for variant, percents in percent_of_full(results).groupby("variant", sort=False):
+        left_out = [subset for subset in results.subsets if subset not in set(percents["subset"])]
         source = (
             results.describe()
             + f"; left out, as the full cache has no score above 0: {', '.join(left_out)}" * bool(left_out)
         )
         chapter.figures += accuracy_figures(
-            frame, results.layout, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source
+            percents, results.layout, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source
         )
 
     chapter.settings = settings_in_force(results.run.settings, results.in_force, results.subsets, results.layout)

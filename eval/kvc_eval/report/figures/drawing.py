@@ -22,7 +22,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 
 from kvc_eval.io.escaping import one_line
-from kvc_eval.report.figures import Figure, Grid, Panel
+from kvc_eval.report.figures.charts import Figure, Grid, Panel
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#808080")
 _MARKERS = "os^Dv<>PX*hpd"

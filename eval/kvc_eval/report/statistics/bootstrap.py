@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from kvc_eval.report.significance import Gap
+from kvc_eval.report.statistics.significance import Gap
 
 RESAMPLES = 2000
 _CACHED_BYTES = 1 << 26

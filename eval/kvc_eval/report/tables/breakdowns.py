@@ -8,14 +8,13 @@ from collections.abc import Iterator
 import pandas as pd
 
 from kvc_eval.io.files import slug
-from kvc_eval.report.analysis import SCORE_RANGE
-from kvc_eval.report.bootstrap import Bootstrap, Estimate
-from kvc_eval.report.figures import Figure, Grid, Panel
 from kvc_eval.report.results import Results
-from kvc_eval.report.table import Column, Row, Table, Value
-from kvc_eval.report.tables import INTERVALS, bytes_notes, estimate_value
+from kvc_eval.report.statistics.analysis import SCORE_RANGE
+from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
+from kvc_eval.report.tables.scores import INTERVALS, bytes_notes, estimate_value
+from kvc_eval.report.tables.table import Column, Row, Table, Value
 
-_MOST_VALUES = 40  # a grouping with more is no table
+MOST_VALUES = 40  # a grouping with more is no table
 _MOST_INTERVALS = 4  # columns that have room for their intervals
 
 
@@ -35,31 +34,9 @@ def breakdown_tables(results: Results, bootstrap: Bootstrap | None) -> Iterator[
     if results.samples and results.samples[0] > 1:
         yield _samples_table(results, bootstrap)
     for grouping in results.layout.groupings:
-        values = _values_of(results, grouping)
-        if 1 < len(values) <= _MOST_VALUES:
+        values = values_of(results, grouping)
+        if 1 < len(values) <= MOST_VALUES:
             yield _grouping_table(results, grouping, values, bootstrap if len(values) <= _MOST_INTERVALS else None)
-
-
-def heat_maps(results: Results) -> Iterator[Figure]:
-    """For each budget, a map for each of its cells, beside the full cache's."""
-    if len(results.layout.heat_map) != 2 or not results.is_scored:
-        return
-    across, down = results.layout.heat_map
-    columns, rows, panels = _values_of(results, across), _values_of(results, down), {}
-    if not (0 < len(columns) <= _MOST_VALUES and 0 < len(rows) <= _MOST_VALUES):
-        return
-    for cell in results.order:
-        scores = results.values(cell)
-        means = [[_mean(_where(results, scores, {across: x, down: y})) for x in columns] for y in rows]
-        grid = Grid(columns, rows, [[estimate.mean if estimate else math.nan for estimate in row] for row in means])
-        panels[cell] = Panel([], title=results.title(cell), grid=grid)
-    budgets = dict.fromkeys(results.cells[cell].budget for cell in results.order if cell != results.full)
-    for budget in budgets or [""]:
-        shown = [
-            panel for cell, panel in panels.items() if cell == results.full or results.cells[cell].budget == budget
-        ]
-        title = f"Score by {across} and {down}" + f", {budget}" * bool(budget)
-        yield Figure(slug(f"heat-map-{budget}"), title, results.describe(), across.title(), down.title(), shown)
 
 
 def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
@@ -85,19 +62,19 @@ def _grouping_table(results: Results, grouping: str, values: list[str], bootstra
     rows = []
     for cell in results.order:
         scores = results.values(cell)
-        found = [_value(_where(results, scores, {grouping: value}), bootstrap) for value in values]
+        found = [_value(scores_where(results, scores, {grouping: value}), bootstrap) for value in values]
         rows.append(Row(results.cells[cell].budget, results.labels[cell], found))
     columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
     notes = ["Each value is a mean over the subsets.", *[INTERVALS] * bool(bootstrap), *bytes_notes(results)]
     return Table(f"by-{slug(grouping)}", f"Scores by {grouping}", results.describe(), columns, rows, notes)
 
 
-def _values_of(results: Results, grouping: str) -> list[str]:
+def values_of(results: Results, grouping: str) -> list[str]:
     found = (results.groups.get(s, {}).get(name, {}) for s, names in results.records.items() for name in names)
     return results.layout.sorted_values(groups[grouping] for groups in found if grouping in groups)
 
 
-def _where(results: Results, scores: dict[str, pd.Series], wanted: dict[str, str]) -> dict[str, pd.Series]:
+def scores_where(results: Results, scores: dict[str, pd.Series], wanted: dict[str, str]) -> dict[str, pd.Series]:
     def chosen(subset: str) -> list[bool]:
         groups = results.groups.get(subset, {})
         return [groups.get(name, {}).items() >= wanted.items() for name in scores[subset].index]
@@ -105,11 +82,13 @@ def _where(results: Results, scores: dict[str, pd.Series], wanted: dict[str, str
     return {subset: part for subset, series in scores.items() if len(part := series[chosen(subset)])}
 
 
-def _mean(scores: dict[str, pd.Series]) -> Estimate | None:
+def plain_mean(scores: dict[str, pd.Series]) -> Estimate | None:
     if not scores:
         return None
     return Estimate(statistics.fmean(s.mean() for s in scores.values()), None, None, sum(map(len, scores.values())))
 
 
 def _value(scores: dict[str, pd.Series], bootstrap: Bootstrap | None) -> Value:
-    return estimate_value(bootstrap.estimate(scores, SCORE_RANGE).average if bootstrap else _mean(scores), paired=False)
+    return estimate_value(
+        bootstrap.estimate(scores, SCORE_RANGE).average if bootstrap else plain_mean(scores), paired=False
+    )

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kvc_eval.report.bootstrap import Bootstrap, Estimate, Estimates
 from kvc_eval.report.results import Results
-from kvc_eval.report.significance import Gap, holm
+from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate, Estimates
+from kvc_eval.report.statistics.significance import Gap, holm
 
 MIB = 1 << 20
 SCORE_RANGE = (0.0, 100.0)

@@ -8,10 +8,13 @@ from pathlib import Path
 
 from kvc_eval.commands.help import HYDRA_COMMANDS, hydra_help
 from kvc_eval.io.messages import plain_errors
+from kvc_eval.io.names import from_system
+from kvc_eval.io.terminal import escape_what_cannot_be_shown
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    escape_what_cannot_be_shown()
     with plain_errors():
         if arguments and arguments[0] in HYDRA_COMMANDS:
             if {"-h", "--help"} & set(arguments):
@@ -67,9 +70,9 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--compare", nargs=2, action="append", default=[], metavar=("A", "B"),
                         help="add A minus B, paired; cells such as snapkv@128 or 'snapkv(window=8)@128'")  # fmt: skip
     report.add_argument("--no-text", action="store_true", help="leave predictions out: they repeat benchmark text")
-    report.add_argument("--only", nargs="+", action="extend", default=[], metavar="PATTERN",
+    report.add_argument("--only", nargs="+", action="extend", default=[], metavar="PATTERN", type=from_system,
                         help="pick runs, methods, budgets and subsets, as in: full 'kvc-*' 128 qasper")  # fmt: skip
-    report.add_argument("--label", nargs="+", action="extend", default=[], metavar="OLD=NEW",
+    report.add_argument("--label", nargs="+", action="extend", default=[], metavar="OLD=NEW", type=from_system,
                         help="rename a method, a subset or a model, such as my_file.Mine=Ours")  # fmt: skip
     report.add_argument("--no-published", action="store_true", help="skip the paper's own tables and figures")
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")

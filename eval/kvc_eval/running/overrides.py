@@ -11,9 +11,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from kvc import KVCError
 from kvc_eval.config import BenchConfig, InspectConfig, shipped_names
 from kvc_eval.io.calls import quote_calls
+from kvc_eval.io.names import from_system
 
 BUDGET_KEYS = ("cache_sizes", "compression_rates", "evicted_shares")
 _KEYS_OF_KVPRESS = {"compression_ratio": "evicted_shares", "query_aware": "question", "press_name": "methods"}
+_WORDS = ("subsets", "chat.system", "model.label", "data.name", "data.template", "data.stop", "data.columns.")
 _DOTTED = re.compile(r"(\w+(\.\w+)+,?)+")
 _PLAIN = re.compile(r"[A-Za-z0-9_./-]+")
 
@@ -37,6 +39,8 @@ def key_of(override: str) -> str:
 
 def as_typed(override: str, sweeping: bool) -> str:
     """Quotes text, which Hydra would take for a number or refuse. In a sweep, commas still separate."""
+    if key_of(override).startswith(_WORDS):  # a path stays as the system gave it
+        override = from_system(override)
     key, _, value = override.partition("=")
     if key == "methods":
         return f"{key}={quote_calls(value)}"

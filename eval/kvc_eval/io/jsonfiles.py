@@ -23,6 +23,13 @@ class _Object(dict[str, Any]):
         self.pairs = pairs
 
 
+class WrittenNumber(float):
+    """Keeps its digits: as an answer, 3.10 is not 3.1."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
 def read_objects(
     stream: IO[bytes], name: str, longest: int = MAX_RECORD_CHARACTERS
 ) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -74,7 +81,7 @@ class _Text:
         self._unread = stream.read(4)
         self._encoding = json.detect_encoding(self._unread)
         self._decoder = codecs.getincrementaldecoder(self._encoding)()
-        self._parser = json.JSONDecoder(object_pairs_hook=_Object)
+        self._parser = json.JSONDecoder(object_pairs_hook=_Object, parse_float=WrittenNumber)
         self._buffer, self._at, self._line, self._ended = "", 0, 1, False
 
     def place(self, ahead: int | None = None) -> str:
@@ -110,6 +117,10 @@ class _Text:
                 may_go_on = error.msg.startswith("Unterminated") or error.pos > len(self._buffer) - 16
                 if self._ended or not may_go_on:
                     cause = error.msg.removesuffix(" at").removesuffix(" starting")
+                    if self._buffer.startswith(("//", "/*", "#"), error.pos):
+                        cause = "JSON has no comments"
+                    elif self._buffer.startswith("```", error.pos):
+                        cause = "this is a Markdown code fence"
                     at = "" if self.place(error.pos) == self.place() else f" (found at {self.place(error.pos)})"
                     raise KVCError(
                         f"{self.place()}: not valid JSON: {cause}{at}. Mend or remove that record."

@@ -20,6 +20,7 @@ from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan
 from kvc_eval.tasks.catalogue import open_task
 from kvc_eval.tasks.chat import DATE, Chat
+from kvc_eval.tasks.doubts import with_whole_characters
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.prompts import Prompter
 from kvc_eval.tasks.records import Record
@@ -67,7 +68,7 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     target.announce(command, task)
     chat = Chat(checkpoint.tokenizer, rules.wrapper, config.chat.system, config.chat.thinking)
     setup = Setup(checkpoint.tokenizer, checkpoint.shape.context, chat, notices.say)
-    by_subset = task.load(setup)
+    by_subset = with_whole_characters(task.load(setup), notices.say)
     # Subsets take turns, so that a partial run covers all of them and the time left is estimated well.
     records = [record for turn in itertools.zip_longest(*by_subset.values()) for record in turn if record]
     builder = task.prompter(setup, checkpoint.end_token_ids, by_subset)

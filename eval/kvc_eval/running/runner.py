@@ -143,7 +143,6 @@ def tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work
     requests, unusable, contexts = [], [], dict[bytes, Any]()
     for work in progress_bar("Tokenising", "records", iterable=todo, delay=3, leave=False):
         try:
-            (work.record.context + work.record.input).encode()
             prompt = job.builder.build(work.record)
             if not prompt.token_ids:
                 raise ValueError("the prompt is empty")

@@ -1,19 +1,23 @@
 """A user's own records: a file, a folder or a set on the hub."""
 
+import difflib
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from kvc import KVCError, unknown
 from kvc_eval.io.files import digest
-from kvc_eval.tasks import sources
+from kvc_eval.tasks import printed_lists, sources
+from kvc_eval.tasks.columns import FIELDS, SAME_FIELD, missing, near_misses, renamed
+from kvc_eval.tasks.doubts import announce_odd_texts
 from kvc_eval.tasks.prompts import TemplatePrompter, fill, split_template
-from kvc_eval.tasks.records import Fields, Record
+from kvc_eval.tasks.records import CsvField, Fields, Record
 from kvc_eval.tasks.task import Setup, Task
 
-_FIELDS = ("context", "question", "answer", "answer_prefix", "task", "max_new_tokens", "_id")
-_SAME_FIELD = {"input": "question", "answers": "answer"}
 _HUB_ID = re.compile(r"[\w-][\w.-]*/[\w.-]+")
+_SLOTS = ("context", "question", "input")
+# Braces, with the LaTeX command that they may belong to, as in \frac{a}{b}.
+_BRACES = re.compile(r"(?P<latex>\\[A-Za-z]{2,}+(?:\{[^{}]*+\})++)|\{(?P<inside>[^{}]*+)\}")
 
 
 class Custom(Task):
@@ -24,16 +28,12 @@ class Custom(Task):
         super().check()
         if not self.data.path:
             raise KVCError("data=custom needs data.path: a file of records, a folder of them, or a set on the hub.")
-        for name in self.data.columns.keys() - {*_FIELDS, *_SAME_FIELD}:
-            raise KVCError(f"data.columns: {unknown('field', name, _FIELDS)}")
+        for name in self.data.columns.keys() - {*FIELDS, *SAME_FIELD}:
+            raise KVCError(f"data.columns: {unknown('field', name, FIELDS)}")
         if self.template is not None:
+            _refuse_unknown_slots(self.template)
             if self.template.count("{context}") != 1:
                 raise KVCError("data.template needs one {context}, and may have a {question} after it.")
-            for slot in set(re.findall(r"\{(\w+)\}", self.template)) - {"context", "question", "input"}:
-                if re.search(rf"(?<![\w}}]){{{slot}}}", self.template):  # unlike LaTeX's \\text{word}
-                    raise KVCError(
-                        f"data.template has {{{slot}}}, but only {{context}} and {{question}} are filled in."
-                    )
             if self.config.question == "hidden":
                 split_template(self.template)
 
@@ -41,26 +41,32 @@ class Custom(Task):
     def template(self) -> str | None:
         return self.data.template and self.data.template.replace("\\n", "\n")  # as it is typed in a shell
 
+    @property
+    def _asks(self) -> bool:
+        return self.template is None or "{question}" in self.template or "{input}" in self.template
+
+    def load(self, setup: Setup) -> dict[str, list[Record]]:
+        by_subset = super().load(setup)
+        announce_odd_texts([record for members in by_subset.values() for record in members], self._asks, setup.say)
+        return by_subset
+
     def rows(self, setup: Setup) -> Iterator[tuple[str, Fields]]:
         self.prompts_name = "official" if self.template is None else f"custom-{digest(self.template, 8)}"
         if self.template is not None:
             self.prompter_class = TemplatePrompter
+            if doubled := re.search(rf"\{{\{{({'|'.join(_SLOTS)})\}}\}}", self.template):
+                text = f"data.template has {doubled[0]}, so the prompt keeps a pair of braces. Write {{{doubled[1]}}}."
+                setup.say("doubled braces", text)
         elif setup.chat.wrapper == "none":
             text = "As in kvpress, a line break follows each question. data.template='{context}{question}' has none."
             setup.say("line break", text)
-        asks = self.template is None or "{question}" in self.template or "{input}" in self.template
         for name, rows in self._parts(setup):
             for number, (place, found) in enumerate(rows):
-                fields = self._renamed(found, place)
-                for needed in ("context", "question")[: 1 + asks]:
-                    if needed not in fields:
-                        remedy = " For records without one, set data.template={context}." * (needed == "question")
-                        raise _missing(needed, found, place, f"Name it in data.columns.{needed}.{remedy}")
-                if "answer" not in fields and self.data.metric:
-                    raise _missing("answer", found, place, "Name it in data.columns.answer, or drop data.metric.")
-                if "answer" not in fields and number == 0:
-                    text = f"No column of {', '.join(list(found)[:12])} is 'answer'; data.columns.answer names it."
-                    setup.say("answer column", text)
+                fields = renamed(found, self.data.columns, place)
+                self._require_fields(fields, found, place)
+                if number == 0:
+                    self._announce_columns(fields, found, setup)
+                self._settle_brackets(fields, setup)
                 yield place, {"question": ""} | fields | {"task": fields.get("task") or name}
 
     def texts(self, record: Record) -> tuple[str, str]:
@@ -72,26 +78,56 @@ class Custom(Task):
         data, named = self.data, str(self.data.path)
         path = Path(named).expanduser()
         if path.exists() or not _HUB_ID.fullmatch(named) or path.parent.is_dir() or sources.has_data_suffix(path):
-            self.data_name = sources.file_stem(path.resolve()) + f", {data.split}" * (data.split != "test")
-            return sources.local_parts(path, data.split, setup.say)
+            self.data_name = sources.file_stem(path.resolve())
+            if data.split != "test":
+                self.data_name += f", {data.split}"
+            return sources.local_parts(path, data.split, setup.say, [str(c) for c in data.columns.values() if c])
         self.data_name = ", ".join(filter(None, [named, data.config, data.split, data.revision]))
         return iter([(data.config or path.name, sources.hub_rows(named, data.config, data.split, data.revision))])
 
-    def _renamed(self, found: Fields, place: str) -> Fields:
-        fields = {name: found[name] for name in _FIELDS if name in found}
-        named = {_SAME_FIELD.get(name, name): column for name, column in self.data.columns.items()}
-        for alias, name in _SAME_FIELD.items():
-            if alias in found and name not in named and fields.setdefault(name, found[alias]) != found[alias]:
-                raise KVCError(f"{place}: both {name!r} and {alias!r} are there. Choose one with data.columns.{name}.")
-        for name, column in named.items():
-            if column is None:
-                fields.pop(name, None)
-            elif (wanted := str(column).strip().lower()) in found:
-                fields[name] = found[wanted]
-            else:
-                raise _missing(str(column), found, place, f"Check data.columns.{name}.")
-        return fields
+    def _require_fields(self, fields: Fields, found: Fields, place: str) -> None:
+        if "context" not in fields:
+            raise missing("context", found, place, "Name it in data.columns.context.")
+        if "question" not in fields and self._asks:
+            remedy = "Name it in data.columns.question. For records without one, set data.template={context}."
+            raise missing("question", found, place, remedy)
+        if "answer" not in fields and self.data.metric:
+            raise missing("answer", found, place, "Name it in data.columns.answer, or drop data.metric.")
+        if not any(str(fields.get(name, "")).strip() for name in ("context", "question", "answer")):
+            raise KVCError(
+                f"{place}: the row has no context, question or answer. If it holds totals or units, remove it."
+            )
+
+    def _announce_columns(self, fields: Fields, found: Fields, setup: Setup) -> None:
+        if "answer" not in fields:
+            text = f"No column of {', '.join(list(found)[:12])} is 'answer'; data.columns.answer names it."
+            setup.say("answer column", text)
+        for name, column in near_misses(found, self.data.columns).items():
+            text = f"The column {column!r} is not read. If it holds {name}, set data.columns.{name}={column!r}."
+            setup.say(f"column for {name}", text)
+
+    def _settle_brackets(self, fields: Fields, setup: Setup) -> None:
+        """To mathematics [0, 1] is an interval. To any other metric it is two answers."""
+        answer = fields.get("answer")
+        if not (isinstance(answer, CsvField) and printed_lists.may_be_one_value(answer)):
+            return
+        if self.metric_name == "math":
+            fields["answer"] = [str(answer)]
+        else:
+            text = 'An answer such as [1, 2] is read as a list of answers. For one answer, write ["[1, 2]"].'
+            setup.say("answers in brackets", text)
 
 
-def _missing(column: str, found: Fields, place: str, remedy: str) -> KVCError:
-    return KVCError(f"{place}: the column {column!r} is missing. Found: {', '.join(list(found)[:20])[:300]}. {remedy}")
+def _refuse_unknown_slots(template: str) -> None:
+    """Other braces are the prompt's own text: JSON, or LaTeX such as x_{i} and \\text{word}."""
+    for found in _BRACES.finditer(template):
+        inside, before = found["inside"], template[: found.start()]
+        if inside is None or inside in _SLOTS:
+            continue
+        name = re.split(r"[!:.\[]", inside)[0].strip().lower()
+        close = difflib.get_close_matches(name, _SLOTS, 1, 0.75) if name.isidentifier() else []
+        follows_slot = before.endswith(tuple(f"{{{slot}}}" for slot in _SLOTS))
+        stands_alone = follows_slot or not re.search(r"[\w}^]\Z", before)
+        if close or (stands_alone and re.fullmatch(r"\w+", inside)):
+            guess = f" Did you mean {{{close[0]}}}?" if close else ""
+            raise KVCError(f"data.template has {found[0]}, but only {{context}} and {{question}} are filled in.{guess}")

@@ -1,21 +1,25 @@
 """A record, and the reading of its fields however they were saved."""
 
-import ast
+import datetime
+import decimal
 import json
+import math
 import re
+import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from kvc import KVCError
+from kvc_eval.io.jsonfiles import WrittenNumber
+from kvc_eval.tasks import printed_lists
 
 Fields = dict[str, Any]  # by name, in lower case
 
-_LITERAL = r"""'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+\""""
-_PRINTED_LIST = re.compile(rf"\s*+\[(?:\s*+(?:{_LITERAL})\s*+,?+)++\s*+\]\s*+", re.DOTALL)
+_THOUSANDS = re.compile(r"\s*[1-9]\d{0,2}\.\d{3}\s*")  # 1.000 is a thousand in much of the world
 
 
-class Cell(str):
+class CsvField(str):
     """Text from a CSV file, where a list has no other way to be written."""
 
 
@@ -57,14 +61,19 @@ def text_field(fields: Fields, name: str, place: str) -> str:
 
 def text_list(fields: Fields, name: str, place: str) -> list[str] | None:
     """One text needs no list."""
-    value = fields.get(name)
-    if value is None or value == "":
-        return None
-    if isinstance(value, str) and _PRINTED_LIST.fullmatch(value):
-        if not isinstance(value, Cell):
-            raise KVCError(f"{place}: {name!r} looks like a list that was saved as text. Make it a JSON list.")
-        value = _printed_list(value, name, place)
-    return [_text(item, name, place) for item in (value if isinstance(value, list | tuple) else [value])]
+    items = _items(fields, name, place)
+    return None if items is None else [_text(_spelt(item), name, place) for item in items]
+
+
+def answer_list(fields: Fields, name: str, place: str) -> list[str]:
+    """Answers of which any one is right, so that the number 8.0 can stand for both 8.0 and 8."""
+    answers = []
+    for item in _items(fields, name, place) or []:
+        if isinstance(item, float) and item.is_integer():
+            answers += [_digits(item), f"{decimal.Decimal(repr(item)).to_integral():f}"]
+        else:
+            answers.append(_text(_spelt(item), name, place))
+    return answers
 
 
 def whole_number(fields: Fields, name: str, place: str) -> int | None:
@@ -72,22 +81,40 @@ def whole_number(fields: Fields, name: str, place: str) -> int | None:
     if value is None or value == "":
         return None
     try:
-        if isinstance(value, bool) or not float(value).is_integer():
+        if isinstance(value, bool) or not float(value).is_integer() or _THOUSANDS.fullmatch(str(value)):
             raise ValueError
     except (TypeError, ValueError, OverflowError):
-        raise KVCError(f"{place}: {name!r} must be a whole number, not {str(value)[:40]!r}.") from None
+        shown = str(value)[:40]
+        raise KVCError(f"{place}: {name!r} must be a whole number, not {shown!r}. Write it in digits alone.") from None
     return int(float(value))
 
 
-def _printed_list(text: str, name: str, place: str) -> list[str]:
-    """As JSON, Python or NumPy prints it. NumPy writes no commas, so Python itself would join the items."""
-    try:
-        return json.loads(text)
-    except ValueError:
-        try:
-            return [ast.literal_eval(item.replace("\n", "\\n")) for item in re.findall(_LITERAL, text, re.DOTALL)]
-        except (ValueError, SyntaxError):
-            raise KVCError(f"{place}: {name!r} is no readable list. Write it as JSON does.") from None
+def _items(fields: Fields, name: str, place: str) -> list[Any] | None:
+    value = fields.get(name)
+    if value is None or value == "":
+        return None
+    if isinstance(value, CsvField) and printed_lists.is_list(value):
+        return printed_lists.read_list(value, f"{place}: {name!r}")
+    if isinstance(value, str) and printed_lists.is_list_of_texts(value):
+        raise KVCError(f"{place}: {name!r} looks like a list that was saved as text. Make it a JSON list.")
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _spelt(value: Any) -> Any:
+    """As text, if the value has one spelling."""
+    if isinstance(value, bool):
+        return json.dumps(value)
+    if isinstance(value, float) and math.isfinite(value) and not value.is_integer():
+        return _digits(value)
+    return str(value) if type(value) in (decimal.Decimal, datetime.date) else value
+
+
+def _digits(number: float) -> str:
+    if isinstance(number, WrittenNumber):
+        return number.text
+    short = float(f"{number:.7g}")  # a float32 column gives 0.1 as 0.10000000149011612
+    is_float32 = abs(short) < 1e38 and struct.unpack("f", struct.pack("f", short))[0] == number
+    return repr(short if is_float32 else float(number))
 
 
 def _text(value: Any, name: str, place: str) -> str:

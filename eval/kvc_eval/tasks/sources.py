@@ -4,14 +4,16 @@ import functools
 import gzip
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from kvc import KVCError, first_line
 from kvc_eval.io.csvfiles import read_table
 from kvc_eval.io.jsonfiles import MAX_RECORD_CHARACTERS, read_objects
-from kvc_eval.tasks.records import Cell, Fields
+from kvc_eval.io.names import from_system
+from kvc_eval.tasks.columns import FIELDS, SAME_FIELD, respelt
+from kvc_eval.tasks.records import CsvField, Fields
 
 Rows = Iterator[tuple[str, Fields]]  # each with its place, for messages
 Say = Callable[[str, str], None]
@@ -24,18 +26,22 @@ _METADATA = ("dataset_info.json", "dataset_infos.json", "dataset_dict.json", "st
 
 def file_stem(path: Path) -> str:
     """Without .gz, the form's suffix, and a shard's number."""
-    return (
-        re.sub(r"(-\d{5}-of-\d{5}(-\w+)?)?\.\w+(\.gz)?$", "", path.name, flags=re.IGNORECASE)
-        if path.is_file()
-        else path.name
-    )
+    name = from_system(path.name)
+    return re.sub(r"(-\d{5}-of-\d{5}(-\w+)?)?\.\w+(\.gz)?$", "", name, flags=re.IGNORECASE) if path.is_file() else name
 
 
 def has_data_suffix(path: Path) -> bool:
     return _suffix(path) in _SUFFIXES
 
 
-def read_file(path: Path, say: Say, longest: int = MAX_RECORD_CHARACTERS, keep_line_ends: bool = False) -> Rows:
+def read_file(
+    path: Path,
+    say: Say,
+    longest: int = MAX_RECORD_CHARACTERS,
+    keep_line_ends: bool = False,
+    columns: Collection[str] = (),
+) -> Rows:
+    """`columns` are those that are expected besides a record's usual ones."""
     suffix = _suffix(path)
     if suffix not in _SUFFIXES:
         raise KVCError(f"{path} is in no form that is read: {', '.join(_SUFFIXES)}, gzipped or not. Save it as one.")
@@ -49,13 +55,14 @@ def read_file(path: Path, say: Say, longest: int = MAX_RECORD_CHARACTERS, keep_l
         elif suffix == ".parquet":
             yield from _parquet_rows(open_file, path)
         else:
-            for place, cells in read_table(open_file, str(path), say, keep_line_ends):
-                yield place, {column: Cell(cell) for column, cell in cells.items()}
+            expected = (*FIELDS, *SAME_FIELD, *columns)
+            for place, fields in read_table(open_file, str(path), say, keep_line_ends, expected):
+                yield place, {column: CsvField(field) for column, field in fields.items()}
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise KVCError(f"{path} is a damaged or cut-off gzip file: {error}. Copy it again.") from error
 
 
-def local_parts(path: Path, split: str, say: Say) -> Iterator[tuple[str, Rows]]:
+def local_parts(path: Path, split: str, say: Say, columns: Collection[str] = ()) -> Iterator[tuple[str, Rows]]:
     """The rows of a file, of each file in a folder, or of a set saved by `datasets`, each with a name."""
     if not path.exists():
         raise KVCError(f"data.path {path} does not exist. Name a file of records, or a folder of them.")
@@ -65,7 +72,8 @@ def local_parts(path: Path, split: str, say: Say) -> Iterator[tuple[str, Rows]]:
         return
     files = [path] if path.is_file() else _data_files(path, split, say)
     for file in files:
-        yield own_name if file_stem(file).lower() in _SPLITS else file_stem(file), read_file(file, say)
+        rows = ((place, respelt(fields)) for place, fields in read_file(file, say, columns=columns))
+        yield own_name if file_stem(file).lower() in _SPLITS else file_stem(file), rows
 
 
 def saved_rows(folder: Path, split: str) -> Rows:
@@ -141,4 +149,4 @@ def _numbered(rows: Iterable[dict[str, Any]], name: str) -> Rows:
         place = f"{name}, row {number}"
         if sum(len(value) for value in row.values() if isinstance(value, str)) > MAX_RECORD_CHARACTERS:
             raise KVCError(f"{place}: the record is over {MAX_RECORD_CHARACTERS:,} characters. Shorten it.")
-        yield place, {column.strip().lower(): value for column, value in row.items()}
+        yield place, respelt({column.strip().lower(): value for column, value in row.items()})

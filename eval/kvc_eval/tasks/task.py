@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import numbers
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,11 +16,12 @@ from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.files import digest, require_file_name
 from kvc_eval.tasks.chat import Chat
+from kvc_eval.tasks.doubts import announce_empty_contexts, announce_twins
 from kvc_eval.tasks.layout import Heading, Layout
 from kvc_eval.tasks.metrics import METRICS, Metric, choice_letter
 from kvc_eval.tasks.predictions import Scored, Summary, mean_by_subset
 from kvc_eval.tasks.prompts import ContextFirstPrompter, Prompter, PromptRules
-from kvc_eval.tasks.records import Fields, Record, Reference, record_id, text_field, text_list, whole_number
+from kvc_eval.tasks.records import Fields, Record, Reference, answer_list, record_id, text_field, whole_number
 
 MAX_SUBSETS = 500  # each is a column of every table, and a file of every cell
 _ALIASES = {"question": "input", "answer": "answers"}
@@ -122,6 +124,8 @@ class Task:
             raise KVCError(unknown("subset", name, seen))
         if self.labelled:
             self._metric  # noqa: B018 - a metric that cannot be loaded stops the run now
+        announce_twins(seen, setup.say)
+        announce_empty_contexts([record for records in by_subset.values() for record in records.values()], setup.say)
         return {subset: list(records.values()) for subset, records in by_subset.items()}
 
     def limit_key(self, record: Record) -> Any:
@@ -134,11 +138,13 @@ class Task:
             name if name in fields or alias not in fields else alias for name, alias in _ALIASES.items()
         )
         subset = text_field(fields, "task", place).strip() if fields.get("task") not in (None, "") else self.subset_name
+        if subset not in seen:  # an accent may be a character of its own, which nobody can see
+            subset = next((name for name in seen if _composed(name) == _composed(subset)), subset)
         if subset not in seen:
             require_file_name(subset, f"{place}: the task")
             if len(seen) == MAX_SUBSETS:
                 raise KVCError(f"{place}: over {MAX_SUBSETS} values of 'task'. It names a subset; rename that column.")
-        answers, limit = text_list(fields, answer, place) or [], whole_number(fields, "max_new_tokens", place)
+        answers, limit = answer_list(fields, answer, place), whole_number(fields, "max_new_tokens", place)
         if not all(map(str.strip, answers)):
             raise KVCError(f"{place}: an answer is blank, and any prediction would contain it. Remove it.")
         if self.metric_name == "choice" and not all(map(choice_letter, answers)):
@@ -203,8 +209,11 @@ class Task:
     def marks(cls, settings: Mapping[str, Any]) -> list[str]:
         """What every table and figure of a stored run says of its task."""
         parts = [cls.title or f"task {settings['task']}", f"data: {settings['data']}"]
-        parts += [f"metric {settings.get('metric')}"] * ("metric" in settings)
-        return parts + [f"{settings['prompts']} prompts"] * (settings["prompts"] != "official")
+        if "metric" in settings:
+            parts.append(f"metric {settings['metric']}")
+        if settings["prompts"] != "official":
+            parts.append(f"{settings['prompts']} prompts")
+        return parts
 
     @staticmethod
     def summary(scored: Scored) -> Summary:
@@ -220,3 +229,7 @@ class Task:
         if not callable(function):
             raise KVCError(f"{self.metric_name} is no function. It must take (prediction, answers).")
         return function, source
+
+
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", text)

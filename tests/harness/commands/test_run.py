@@ -223,16 +223,22 @@ def test_a_mistake_gets_one_short_message_before_any_work(run, tmp_path, overrid
     assert not (tmp_path / "results").exists()
 
 
-def test_a_failed_record_is_stored_with_its_cause_and_the_run_goes_on(run, kvc_command, tmp_path):
+def test_a_failed_record_is_stored_with_its_cause_and_the_run_goes_on(run, kvc_command, tmp_path, monkeypatch):
+    from kvc_eval.tasks.longbench.prompts import PromptBuilder
+
+    def texts(builder, record, texts=PromptBuilder.texts):
+        if record.context == "broken":
+            raise ValueError("no prompt")
+        return texts(builder, record)
+
+    monkeypatch.setattr(PromptBuilder, "texts", texts)
     folder = write_records(tmp_path / "data")
-    broken = [
-        made_up_record("lcc", index) | ({"context": "half a pair \ud83d"} if index == 1 else {}) for index in range(4)
-    ]
+    broken = [made_up_record("lcc", index) | ({"context": "broken"} if index == 1 else {}) for index in range(4)]
     (folder / "lcc.jsonl").write_text("".join(json.dumps(row) + "\n" for row in broken))
     assert "3 predictions failed" in run(f"data.path={folder}", fails=True)
     assert len(predictions(tmp_path / "results")) == 21
     status = kvc_command("status", tmp_path / "results", fails=True)
-    assert "21 done, 0 missing, 3 failed" in status and "lcc lcc-1: UnicodeEncodeError" in status
+    assert "21 done, 0 missing, 3 failed" in status and "lcc lcc-1: ValueError" in status
     assert "leaves out 1 failed" in run_process(*KVC, "score", tmp_path / "results", "--json").stderr
     write_records(folder)
     assert "Computed 3" in run(f"data.path={folder}")

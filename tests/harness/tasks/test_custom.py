@@ -2,12 +2,13 @@ import csv
 import gzip
 import io
 import json
+import os
 import shutil
 
 import pandas as pd
 import pytest
 
-from support import ROOT, stored_lines, write_lines
+from support import KVC, ROOT, run_process, stored_lines, write_lines
 
 RECORDS = [
     {"context": 'Café; one,\n"two" ' * 9, "question": f"Which {n}?", "answer": f"0{n}", "max_new_tokens": 3}
@@ -118,3 +119,23 @@ def test_the_documented_task_runs_from_outside_the_package(kvc_terminal, tiny_mo
     shown = kvc_terminal(*job, "fidelity=true")
     assert "Computed 8 predictions from 1 prefill " in shown and "Scores by half" in shown
     assert "8 done, 0 missing" in kvc_terminal("status") and "4 records" in kvc_terminal("fetch", *job[1:])
+
+
+def test_half_a_character_is_replaced_and_that_is_said(custom, tmp_path):
+    def records(half):
+        return [RECORDS[0] | {"context": f"a{half}b \U0001d400", "question": f"{half}?", "answer": f"x{half}"}]
+
+    (tmp_path / "mine.json").write_text(json.dumps(records("\ud835")))
+    assert "1 of 1 records (the first is mine #0). U+FFFD takes its place" in custom(tmp_path / "mine.json")
+    assert "Computed nothing" in custom(write_lines(tmp_path / "mine.jsonl", records("\ufffd")))
+
+
+def test_a_terminal_that_is_not_utf8_gets_the_table(custom, tiny_model, tmp_path):
+    path = write_lines(tmp_path / "城市.jsonl", RECORDS)
+    custom(path)
+    job = f"model.path={tiny_model()}", "data=custom", f"data.path={path}", "methods=[full]", "subsets=['城市']"
+    locale = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    shown = run_process(*KVC, "run", *job, f"results_dir={tmp_path / 'r'}", env=locale).stdout
+    [header] = [line for line in shown.splitlines() if "\\u57ce\\u5e02" in line and "Average" in line]
+    [row] = [line for line in shown.splitlines() if line.startswith("Full Cache")]
+    assert "Computed nothing" in shown and len(row) == len(header)

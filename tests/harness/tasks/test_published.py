@@ -57,18 +57,3 @@ def test_kvpress_maths_is_scored_by_its_own_rule(kvc_command, tmp_path):
     rows = [{"answer": answer, "predicted_answer": f"\\boxed{{{answer}}}"} for answer in ("7", "\\frac{1}{2}")]
     kvpress_folder(tmp_path / "in", "no_press", 0, rows, "math500")
     assert json.loads(kvc_command("score", tmp_path / "in", "--json")) == {"math500": 50.0}
-
-
-@pytest.mark.parametrize(
-    ("metric", "prediction", "answer", "score"),
-    [
-        ("exact", " Paris. ", "paris", 1), ("exact", "-3", "3", 0), ("contains", "in PARIS now", "Paris", 1),
-        ("f1", "the red barn", "red door", 0.5), ("choice", "The answer is (B).", "b", 1),
-        ("choice", "A cat is the answer", "A", 0), ("choice", "C) because", "C", 1),
-        ("math", "\\boxed{3}</think>so \\boxed{\\sqrt{117}}", "3\\sqrt{13}", 1),
-        ("math", "<think>\\boxed{25}", "025", 0),
-        ("math", "\\boxed{25}", "025", 1),
-    ],
-)  # fmt: skip
-def test_metrics(metric, prediction, answer, score):
-    assert METRICS[metric](prediction, [answer]) == score

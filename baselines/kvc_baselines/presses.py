@@ -63,7 +63,7 @@ class Press(Method):
         """Budgets share the scores only of kvpress's own scorers that do not read the ratio."""
         parts = list(_parts(_scorer(self.press)))
         is_shared = all(type(part).__module__.startswith("kvpress.") and not _reads_ratio(part) for part in parts)
-        return (Press, repr(settings_of(_scorer(self.press)))) if is_shared else id(self)
+        return self.settings_key(press=_state(_scorer(self.press))) if is_shared else id(self)
 
     @property
     def runs_outside_code(self) -> bool:
@@ -115,6 +115,12 @@ def _parts(press: Any) -> Iterator[Any]:
     yield press
     for inner in (value for value in vars(press).values() if is_press(type(value))):
         yield from _parts(inner)
+
+
+def _state(press: Any) -> Any:
+    """All that it holds but its ratio."""
+    held = {name: value for name, value in vars(press).items() if name != "compression_ratio"}
+    return type(press), {name: _state(value) if is_press(type(value)) else value for name, value in held.items()}
 
 
 def _reads_ratio(press: Any) -> bool:

@@ -37,7 +37,8 @@ class WindowedMethod(Method):
         return self.window
 
     def ranking_key(self) -> Hashable:
-        if type(self).score is not WindowedMethod.score:  # a subclass's scores may depend on any of its fields
+        """The shipped subclasses differ only in how they allocate. Another's scores may depend on any of its fields."""
+        if self.runs_outside_code or self.scoring_hook != "score" or type(self).score is not WindowedMethod.score:
             return super().ranking_key()
         return WindowedMethod, self.statistics(), self.protected(), self.window, self.pooling, self.layout
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from kvc.cache.pool import BlockPool
-from kvc.cache.selection import Selection, slots_for
+from kvc.cache.selection import Selection, blocks_at_16_bits, slots_for
 from kvc.cache.tables import SequenceCache, ragged_range
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.transfer import upload
@@ -175,7 +175,7 @@ def _empty_cache(pool: BlockPool, counts: np.ndarray, room: int, form: NarrowFor
     cache = SequenceCache.of(pool, np.zeros_like(counts), slots + room)
     if form:
         spans = np.stack(np.broadcast_arrays(slots, counts, form.key_bits, form.value_bits), axis=-1)
-        cache.form, cache.narrow_blocks = form, int(slots.sum()) // BLOCK_SIZE
+        cache.form, cache.extra_at_16_bits = form, blocks_at_16_bits(counts, form) - int(slots.sum()) // BLOCK_SIZE
         cache.spans = upload(spans.reshape(-1, 4), pool.device, torch.int32)
     return cache
 

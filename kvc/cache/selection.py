@@ -48,6 +48,11 @@ def slots_for(counts: np.ndarray, form: NarrowForm | None) -> np.ndarray:
     return counts if form is None else form.blocks(counts) * BLOCK_SIZE
 
 
+def blocks_at_16_bits(counts: np.ndarray, form: NarrowForm | None) -> int:
+    """The blocks that heads with so many entries take in a pool of 16 bits."""
+    return int((blocks_for(counts) if form is None else form.at_16_bits.blocks(counts)).sum())
+
+
 def select(
     best: Callable[[Tensor, Tensor], Tensor], counts: Sequence[np.ndarray], scores: Tensor | None, device: torch.device
 ) -> list[Selection]:

@@ -77,7 +77,7 @@ class SequenceCache(BlockTables):
         # A head's narrow entries lie in its first blocks, and `lengths` counts those blocks' slots.
         self.form: NarrowForm | None = None
         self.spans: Tensor | None = None  # [rows, 4], as the kernels take them
-        self.narrow_blocks = 0
+        self.extra_at_16_bits = 0  # the further blocks that those entries would take in a pool of 16 bits
 
     @classmethod
     def of(cls, pool: BlockPool, lengths: np.ndarray, most_entries: np.ndarray) -> SequenceCache:

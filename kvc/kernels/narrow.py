@@ -11,7 +11,7 @@ words. Of a code's W words, word c % W holds channel c, in its field c // W.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -44,6 +44,11 @@ class NarrowForm:
     @property
     def per_block(self) -> int:
         return self.per_page * self.itemsize
+
+    @property
+    def at_16_bits(self) -> NarrowForm:
+        """The form that budgets and counts go by, so that a float32 pool's longer blocks change neither."""
+        return replace(self, itemsize=2)
 
     def blocks(self, entries: Any) -> Any:
         """Of a head with so many entries: an int, or an array of them."""

@@ -6,6 +6,7 @@ import math
 from abc import ABC
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from kvc.methods.held import Held
 from kvc.methods.layer import LayerView
 from kvc.methods.prompt import ChatFrame, Prompt
 from kvc.methods.ranking import Ranking
+from kvc.methods.sameness import same_key
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 BUDGET_FIELDS = ("cache_size", "compression_rate", "evicted_share")
@@ -109,8 +111,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def score_for_budget(self, prompt: Prompt, cache_size: int) -> Tensor:
         """Like `score`, for scores that depend on the budget. It is called for each cell."""
-        nearest = next(kind for kind in type(self).__mro__ if {"score", "score_layer"} & vars(kind).keys())
-        return self.score(prompt) if "score" in vars(nearest) else prompt.layer_scores
+        return self.score(prompt) if self._nearest("score", "score_layer") == "score" else prompt.layer_scores
 
     def protected(self) -> int:
         """How many of the latest positions rank above every score."""
@@ -152,13 +153,15 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         return held.scores.nan_to_num(torch.inf, torch.inf, -torch.inf)
 
     def rewrite(self, kept: Held, prompt: Prompt) -> tuple[Tensor, Tensor]:
-        """The keys and values to store in place of the kept ones. Of `prompt`'s cache, read only `kept.layers`."""
+        """The keys and values to store in place of the kept ones. Of `prompt`'s cache, read only `kept.layers`.
+
+        It is called also where the budget evicts nothing.
+        """
         return kept.keys, kept.values
 
     def ranking_key(self) -> Hashable:
         """Cells with equal keys have the same scores and protection, and share one sort."""
-        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits")
-        return type(self), *(repr(getattr(self, field.name)) for field in fields(self) if field.name not in budget)
+        return self.settings_key()
 
     def budget(self, prompt_length: int) -> int | None:
         """C for this prompt, or None to keep everything."""
@@ -174,6 +177,29 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def defines(self, hook: str) -> bool:
         return getattr(type(self), hook) is not getattr(Method, hook)
+
+    def settings_key(self, **replaced: Any) -> Hashable:
+        """Equal for two methods of one class only if nothing but their budgets sets them apart."""
+        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits")
+        cached = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
+        state = {name: value for name, value in vars(self).items() if name not in cached}
+        state |= {field.name: getattr(self, field.name, None) for field in fields(self)} | replaced
+        settings = same_key({name: value for name, value in state.items() if name not in budget})
+        # These three may follow the budget, and the scores follow them.
+        return type(self), settings, self.protected(), tuple(self.statistics()), self.latest_queries()
+
+    @property
+    def scoring_hook(self) -> str:
+        """The hook whose result is ranked."""
+        return "score_for_budget" if self.defines("score_for_budget") else self._nearest("score", "score_layer")
+
+    def _nearest(self, *hooks: str) -> str:
+        return next(hook for kind in type(self).__mro__ for hook in hooks if hook in vars(kind))
+
+    @property
+    def rewrites_whole_prompts(self) -> bool:
+        """Whether a cell that evicts nothing must still pass through `rewrite`."""
+        return self.defines("rewrite")
 
     @property
     def runs_outside_code(self) -> bool:

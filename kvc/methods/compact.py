@@ -32,6 +32,11 @@ class KVCCompact(KVCLookahead):
     def latest_queries(self) -> int:
         return 0 if self.ridge is None else self.window or 32
 
+    @property
+    def rewrites_whole_prompts(self) -> bool:
+        """With every entry kept, the refit has nothing to make up for."""
+        return type(self).rewrite is not KVCCompact.rewrite
+
     def rewrite(self, kept: Held, prompt: Prompt) -> tuple[Tensor, Tensor]:
         """A ridge regression moves the values until the window's and the draft's queries get their full output."""
         if self.ridge is None or kept.queries is None:

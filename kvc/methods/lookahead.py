@@ -40,8 +40,9 @@ class KVCLookahead(KVCompress):
         super().__post_init__()
 
     def statistics(self) -> tuple[AttentionSum, ...]:
-        history = AttentionSum(self.power, None, _LOCAL_QUERIES)
-        return (*super().statistics(), *[history] * bool(self.history_weight))
+        if not self.history_weight:
+            return super().statistics()
+        return (*super().statistics(), AttentionSum(self.power, None, _LOCAL_QUERIES))
 
     def draft_lengths(self) -> tuple[int, ...]:
         return (self.draft_tokens,) if self.draft_tokens else ()

@@ -54,7 +54,7 @@ class Admission:
             return cells[None]
         longest = request.max_new_tokens - 1 - len(self.generated)
         form = method.narrow_form(shape.head_dim, itemsize)
-        keeps_all = form is not None and budget >= _longest(method, request, self.length)
+        keeps_all = evicts_nothing(method, request, self.length, shape)
         drafts = tuple(min(length, longest) for length in method.draft_lengths() if longest and not keeps_all)
         return cells.setdefault(
             (id(method), drafts, budget), Cell(method, budget, drafts, form=form, keeps_all=keeps_all)
@@ -85,10 +85,17 @@ def compression_budget(method: Method | None, request: Request, length: int, sha
     """The entries that a head may keep, or None for a cell that is the full cache."""
     if method is None:
         return None
+    if not evicts_nothing(method, request, length, shape):
+        return method.entries(len(request.token_ids), shape.head_dim)
+    changes_entries = method.narrow_form(shape.head_dim) or method.rewrites_whole_prompts
+    return _longest(method, request, length) if changes_entries else None
+
+
+def evicts_nothing(method: Method, request: Request, length: int, shape: ModelShape) -> bool:
     budget, longest = method.entries(len(request.token_ids), shape.head_dim), _longest(method, request, length)
-    if method.narrow_form(shape.head_dim):
-        return longest if budget is None else min(budget, longest)
-    return None if budget is None or method.fits(longest, budget) else budget
+    if budget is None:
+        return True
+    return budget >= longest if method.narrow_form(shape.head_dim) else method.fits(longest, budget)
 
 
 def _longest(method: Method, request: Request, length: int) -> int:

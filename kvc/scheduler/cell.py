@@ -58,9 +58,10 @@ class Cell:
     selection: Selection | None = None  # None with a method: still to be chosen
     drafts: list[Draft] = field(default_factory=list)
     kv_blocks: int = 0  # right after the prompt was compressed
+    kv_halves: int = 0  # the same in a pool of 16 bits
     open_replies: int = 0
     form: NarrowForm | None = None
-    keeps_all: bool = False  # it only narrows, and so needs no scores
+    keeps_all: bool = False  # it only narrows or rewrites, and so needs no ranking
     kept: Tensor | None = None
 
     @property
@@ -76,7 +77,9 @@ class Cell:
 
     @property
     def is_rewritten(self) -> bool:
-        return self.method is not None and self.method.defines("rewrite") and not self.keeps_all
+        if self.method is None:
+            return False
+        return self.method.rewrites_whole_prompts if self.keeps_all else self.method.defines("rewrite")
 
 
 @dataclass(eq=False)

@@ -3,14 +3,14 @@
 import torch
 
 from kvc.cache.rebuilding import Labels, Reading
-from kvc.cache.selection import slots_for
+from kvc.cache.selection import blocks_at_16_bits
 from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
+from kvc.methods.checks import nan_scores
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
-from kvc.scheduler.scoring import allocated, held_of, nan_scores
+from kvc.scheduler.scoring import allocated, held_of
 from kvc.scheduler.sequence import Sequence
-from kvc.shape import blocks_for
 
 
 def recut(sequence: Sequence, runner: ModelRunner) -> None:
@@ -18,7 +18,7 @@ def recut(sequence: Sequence, runner: ModelRunner) -> None:
     cell, before, fed = sequence.cell, sequence.labels, sequence.position - sequence.last_cut
     assert before is not None and sequence.triggers is not None
     counts = before.counts + fed
-    blocks, allowed = (blocks_for(slots_for(n, cell.form)).sum() for n in (counts, 0 * counts + cell.budget))
+    blocks, allowed = (blocks_at_16_bits(n, cell.form) for n in (counts, 0 * counts + cell.budget))
     over = counts.sum() > cell.budget * counts.size or blocks > allowed
     if not fed or not (over or cell.form):
         return
@@ -42,9 +42,10 @@ def _survivors(sequence: Sequence, reading: Reading, runner: ModelRunner) -> tup
             raise KVCError(f"{type(method).__name__}.rescore gave {tuple(parts[-1].shape)}, not {tuple(expected)}.")
     scores = torch.cat(parts).float().masked_fill(held.positions < 0, -torch.inf)
     ranking = Ranking(scores, method.protected())
-    has_nan, wanted = torch.stack([scores.isnan().any(-1).long(), allocated(sequence.cell, ranking)]).numpy(force=True)
+    allotted = allocated(sequence.cell, ranking, runner.shape)
+    has_nan, wanted = torch.stack([scores.isnan().any(-1).long(), allotted]).numpy(force=True)
     if has_nan.any():
-        raise nan_scores(sequence.cell)
+        raise nan_scores(method, "rescore", has_nan, runner.shape)
     counts = wanted.clip(max(ranking.protected, 1), None).clip(None, held.counts)
     best = ranking.best(int(counts.max())).long()
     unkept = torch.arange(best.shape[2], device=best.device) >= upload(counts, best.device)[..., None]

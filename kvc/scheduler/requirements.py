@@ -43,7 +43,10 @@ def _check_request(request: Request, shape: ModelShape) -> None:
         if len(ids) and not 0 <= np.min(ids) <= np.max(ids) < shape.vocab_size:
             raise KVCError(f"A token id is outside the model's {shape.vocab_size:,}. Use the model's own tokenizer.")
     length = len(request.token_ids) + len(request.question_ids)
-    compresses = any(m and (m.budget(len(request.token_ids)) or m.narrow_form(shape.head_dim)) for m in request.methods)
+    compresses = any(
+        method.budget(len(request.token_ids)) or method.narrow_form(shape.head_dim) or method.rewrites_whole_prompts
+        for method in filter(None, request.methods)
+    )
     most = shape.context if compresses else shape.max_positions
     if length + request.max_new_tokens > most:
         limit = "context" if most == shape.max_positions else "sliding window"
@@ -61,7 +64,7 @@ def replay_reach(request: Request, shape: ModelShape, chat: Callable[[], ChatFra
     length, most = len(request.token_ids), 0
     for method in (method for method in request.methods if method and method.defines("replay_length")):
         budget = compression_budget(method, request, length, shape)
-        if budget is None or (budget >= length and not method.triggers()):
+        if budget is None or (budget >= length and not method.triggers() and not method.rewrites_whole_prompts):
             continue
         most = max(most, fed := method.replay_length(length, request.chat or chat()))
         if shape.learned_positions and length + fed > shape.max_positions:
@@ -78,9 +81,9 @@ def blocks_gained(triggers: Triggers | None, preempt: bool) -> int | None:
 
 
 def head_blocks(method: Method, shape: ModelShape, entries: int, form: NarrowForm | None) -> int:
-    """A bound on a head's mean blocks, right after a compression."""
+    """A bound on a head's mean blocks, right after a compression. It holds for a pool of any precision."""
     mean = method.mean_entries(shape.seen, entries)
-    return blocks_for(mean) if form is None else form.blocks(mean) + (mean > entries)
+    return blocks_for(mean) if form is None else form.at_16_bits.blocks(mean) + (mean > entries)
 
 
 def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]:

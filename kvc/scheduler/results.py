@@ -21,7 +21,7 @@ def outputs(reply: Reply, resumed: Reply | None, shape: ModelShape, itemsize: in
             if layout == "repeated" or resumed:
                 fed = len(request.question_ids) + len(reply.token_ids) - 1
                 peak = peak_halves = shape.whole_blocks(length, fed, layout)
-        halves = blocks + bool(cell.form) * cell.kv_blocks * (itemsize // 2 - 1)
+        halves = cell.kv_halves + shape.window_blocks(length) if cell.form else blocks
         output = Output(request, index, list(reply.token_ids), blocks * block_bytes)
         output.sample, output.peak_kv_bytes = reply.sample, peak * block_bytes
         output.at_16_bits = halves * shape.block_bytes(2), peak_halves * shape.block_bytes(2)

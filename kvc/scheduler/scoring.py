@@ -14,19 +14,21 @@ from torch.utils import _pytree as trees
 
 from kvc.cache.batch import Feed
 from kvc.cache.rebuilding import Labels, Rewrite
-from kvc.cache.selection import Selection, select
+from kvc.cache.selection import Selection, blocks_at_16_bits, select
 from kvc.cache.tables import SequenceCache
 from kvc.errors import KVCError
 from kvc.kernels.heads import Projections
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
 from kvc.methods.base import Method
+from kvc.methods.checks import checked_counts, checked_rewrite, nan_scores
 from kvc.methods.held import Held
 from kvc.methods.layer import LayerView, shown
 from kvc.methods.prompt import ChatFrame, Draft, Prompt
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
 from kvc.scheduler.cell import Cell
+from kvc.shape import ModelShape
 
 
 class Scoring:
@@ -35,10 +37,11 @@ class Scoring:
     def __init__(self, runner: ModelRunner, feed: Feed, cells: Sequence[Cell], chat: Callable[[], ChatFrame]) -> None:
         self.runner, self.feed, self.chat, self.shape = runner, feed, chat, runner.shape.seen
         self.length, self.caches = len(feed.token_ids), list[SequenceCache]()
-        methods = [cell.method for cell in cells if cell.method and not cell.keeps_all]
+        methods = [cell.method for cell in cells if cell.method and (cell.is_rewritten or not cell.keeps_all)]
+        self._keys = {id(method): _sharing_key(method) for method in methods}  # once, as a hook may change its state
         self.wanted = tuple(dict.fromkeys(statistic for method in methods for statistic in method.statistics()))
         self.sums: dict[AttentionSum, Tensor] = {}
-        self._by_layer = {_sharing_key(method): method for method in methods if method.defines("score_layer")}
+        self._by_layer = {self._keys[id(method)]: method for method in methods if method.defines("score_layer")}
         self._layer_scores: dict[Hashable, Any] = {}  # or the exception that ended them
         self._query_count = min(max((method.latest_queries() for method in methods), default=0), self.length)
         self._queries: list[Tensor] = []
@@ -63,7 +66,7 @@ class Scoring:
                 self._settle(cell, Selection.whole(self.shape.layers, heads, self.length, self.runner.device))
             else:
                 alone = cell.drafts or method.defines("score_for_budget")
-                groups.setdefault(cell if alone else _sharing_key(method), []).append((cell, method))
+                groups.setdefault(cell if alone else self._keys[id(method)], []).append((cell, method))
         return [error for group in groups.values() for error in self._choose_together(group)]
 
     def draft(self, token_ids: list[int], queries: Tensor, keys: Tensor) -> Draft:
@@ -85,10 +88,13 @@ class Scoring:
         method, prompt = cell.method, self._prompt(cell.method, cell.drafts)
 
         def rewrite(layers: slice, keys: Tensor, values: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
-            new = method.rewrite(held_of(self.runner, layers, keys, values, labels, prompt.queries), prompt)
-            if [part.shape for part in new] != [keys.shape] * 2:
-                raise KVCError(f"{type(method).__name__}.rewrite must give keys and values of {tuple(keys.shape)}.")
-            return new
+            kept = held_of(self.runner, layers, keys, values, labels, prompt.queries)
+            try:
+                new = method.rewrite(kept, prompt)
+            except Exception:
+                self._require_layer_scores(method)  # a prompt that is kept whole needs them only if `rewrite` does
+                raise
+            return checked_rewrite(method, new, kept, self.runner.shape)
 
         return rewrite
 
@@ -122,9 +128,13 @@ class Scoring:
         runner = self.runner
         return LayerView(layer, runner.shape, runner.config, runner.softmaxes[layer], runner.kernels, whole, source)
 
+    def _require_layer_scores(self, method: Method) -> None:
+        if isinstance(error := self._layer_scores.get(self._keys[id(method)]), Exception):
+            raise error
+
     def _prompt(self, method: Method, drafts: Sequence[Draft]) -> Prompt:
-        if isinstance(layer_scores := self._layer_scores.get(_sharing_key(method)), Exception):
-            raise layer_scores
+        if isinstance(layer_scores := self._layer_scores.get(self._keys[id(method)]), Exception):
+            layer_scores = None
         if copies := method.runs_outside_code:
             layer_scores = trees.tree_map_only(Tensor, Tensor.clone, layer_scores)
 
@@ -147,13 +157,16 @@ class Scoring:
         return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies)
 
     def _rank(self, cell: Cell, method: Method) -> Ranking:
+        self._require_layer_scores(method)
         scores, name = method.score_for_budget(self._prompt(method, cell.drafts), cell.budget), type(method).__name__
         expected = (self.shape.layers, self.shape.cache_heads(method.layout), self.length)
         if not isinstance(scores, Tensor):
             raise KVCError(f"{name} gave no tensor of scores. Turn several into one in score or score_for_budget.")
         if tuple(scores.shape) != expected:
             heads = "KV heads" if method.layout == "grouped" else "query heads"
-            from_layers = f" Of those, score_layer gives the last two, {expected[1:]}." * method.defines("score_layer")
+            from_layers = ""
+            if method.defines("score_layer"):
+                from_layers = f" Of those, score_layer gives the last two, {expected[1:]}."
             raise KVCError(
                 f"{name}'s scores have the shape {tuple(scores.shape)}. The {method.layout} layout needs {expected}, "
                 f"which is (layers, {heads}, length).{from_layers}"
@@ -166,7 +179,7 @@ class Scoring:
         for cell, method in group:
             try:
                 ranking = ranking or self._rank(cell, method)
-                wanted[cell] = allocated(cell, ranking)
+                wanted[cell] = allocated(cell, ranking, self.runner.shape)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # a method can be anyone's code
@@ -175,7 +188,10 @@ class Scoring:
             return errors
         has_nan, *read = torch.stack([ranking.scores.isnan().any(-1).long(), *wanted.values()]).numpy(force=True)
         if has_nan.any():
-            return errors + [(cell, nan_scores(cell)) for cell in wanted]
+            shape = self.runner.shape
+            return errors + [
+                (cell, nan_scores(m, m.scoring_hook, has_nan, shape)) for cell, m in group if cell in wanted
+            ]
         clipped = [counts.clip(max(ranking.protected, 1), self.length) for counts in read]
         scores = ranking.scores if any(cell.triggers for cell in wanted) else None
         for cell, selection in zip(wanted, select(ranking.positions, clipped, scores, self.runner.device), strict=True):
@@ -186,23 +202,16 @@ class Scoring:
         uncut = cell.triggers and not cell.triggers.power and np.all(selection.counts == self.length)
         scores = torch.full_like(selection.positions, torch.nan, dtype=torch.float32) if uncut else selection.scores
         cell.selection = dataclasses.replace(selection, scores=scores, form=cell.form)
-        cell.kv_blocks = cell.selection.blocks
+        cell.kv_blocks, cell.kv_halves = cell.selection.blocks, blocks_at_16_bits(selection.counts, cell.form)
 
     def _read(self, storage: Tensor, layer: int) -> Tensor:
         return storage[self.caches[0].prompt_slots(slice(layer, layer + 1 or None), self.length)[0]]
 
 
-def allocated(cell: Cell, ranking: Ranking) -> Tensor:
+def allocated(cell: Cell, ranking: Ranking, shape: ModelShape) -> Tensor:
     assert cell.method is not None
-    ranking.form = cell.form
-    counts = cell.method.allocate(ranking, cell.budget).to(ranking.device, torch.int64)
-    if counts.shape != (ranking.layers, ranking.heads):
-        raise KVCError(f"{type(cell.method).__name__}.allocate must give [layers, heads], not {tuple(counts.shape)}.")
-    return counts
-
-
-def nan_scores(cell: Cell) -> KVCError:
-    return KVCError(f"{type(cell.method).__name__}'s scores hold NaN. Mend the method, or try a wider precision.")
+    ranking.form = cell.form.at_16_bits if cell.form else None
+    return checked_counts(cell.method, cell.method.allocate(ranking, cell.budget), ranking, shape)
 
 
 def held_of(

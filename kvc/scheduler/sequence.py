@@ -67,9 +67,8 @@ class Sequence:
         return sum(cache.blocks for cache in self.caches)
 
     def note_peak(self) -> None:
-        narrow = self.cache.narrow_blocks * (self.cache.pool.keys.itemsize // 2 - 1)
         self.peak_blocks = max(self.peak_blocks, self.blocks)
-        self.peak_halves = max(self.peak_halves, self.blocks + narrow)
+        self.peak_halves = max(self.peak_halves, self.blocks + self.cache.extra_at_16_bits)
 
     @property
     def finished(self) -> bool:

@@ -1,6 +1,9 @@
 """What a checkpoint's files ask for that the engine does not do. Each function gives notices, by topic."""
 
+import inspect
 import json
+import re
+from pathlib import Path
 from typing import Any
 
 # Generation settings that change an answer, with the values at which they do nothing.
@@ -22,7 +25,7 @@ _INERT = {
     "rope_theta", "rope_scaling", "quantization_config", "task_specific_params", "is_llama_config", "use_cache",
     "transformers.js_config", "gradient_checkpointing", "pretraining_tp", "unsloth_version", "unsloth_fixed",
     "sliding_window", "layer_types", "id2label", "label2id", "output_past", "max_length", "do_sample", "head_dim",
-    "name_or_path", "pad_token_id", "attn_implementation", *_SAMPLING, *_PROCESSORS,
+    "name_or_path", "pad_token_id", "attn_implementation", "cache_implementation", *_SAMPLING, *_PROCESSORS,
 }  # fmt: skip
 
 
@@ -42,7 +45,8 @@ def in_generation_settings(settings: dict[str, Any], file: str) -> dict[str, str
 
 def in_config(written: dict[str, Any], config: Any) -> dict[str, str]:
     notices, read = {}, type(config)().to_dict().keys() | type(config).attribute_map.keys()
-    if unread := [name for name, value in written.items() if value and name not in read | _INERT and name[0] != "_"]:
+    unknown = [name for name, value in written.items() if value and name not in read | _INERT and name[0] != "_"]
+    if unread := [name for name in unknown if not _family_reads(name, config)]:
         notices["config fields"] = (
             f"config.json sets {_listed(written, unread)}, which transformers' {config.model_type} model does not "
             "read. It is not applied here either."
@@ -58,6 +62,15 @@ def in_config(written: dict[str, Any], config: Any) -> dict[str, str]:
             "The second counts, as in transformers; model.config.rope_theta overrides it."
         )
     return notices
+
+
+def _family_reads(name: str, config: Any) -> bool:
+    """A family's code may take a field that its config does not list, as Gemma 3's takes rope_local_base_freq."""
+    field = re.escape(name)
+    use = re.compile(rf"""(kwargs\.\w+\(|getattr\((self\.)?(config|self),)\s*["']{field}["']|\bconfig\.{field}\b""")
+    file = Path(inspect.getfile(type(config)))
+    sources = file, file.with_name(file.name.replace("configuration_", "modeling_"))
+    return any(source.is_file() and use.search(source.read_text(encoding="utf-8")) for source in sources)
 
 
 def in_tokenizer_settings(settings: dict[str, Any], tokenizer: Any) -> dict[str, str]:

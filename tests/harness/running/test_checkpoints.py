@@ -157,3 +157,24 @@ def test_a_model_too_large_for_the_host_is_refused_before_its_weights_are_read(r
     transformers.LlamaConfig(vocab_size=tiny.VOCAB, **sizes).save_pretrained(own_model)
     said = run("engine.device=cpu", fails=True)
     assert "GiB in float32, and this host has" in said and "model.dtype=bfloat16" in said
+
+
+@pytest.mark.parametrize(
+    ("family", "fields", "unread"),
+    [
+        (
+            "gemma3_text",
+            {"rope_local_base_freq": 10000, "sliding_window_pattern": 6, "cache_implementation": "hybrid"},
+            [],
+        ),
+        ("gpt_neox", {"rotary_pct": 0.25, "rotary_emb_base": 10000}, []),
+        ("llama", {"rope_local_base_freq": 10000, "rotary_pct": 0.25}, ["rope_local_base_freq", "rotary_pct"]),
+    ],
+)
+def test_a_field_that_only_a_familys_code_reads_gets_no_note(family, fields, unread):
+    from transformers import AutoConfig
+
+    from kvc.checkpoint.unheeded import in_config
+
+    said = " ".join(in_config(fields, AutoConfig.for_model(family, **fields)).values())
+    assert [name for name in fields if name in said] == unread

@@ -57,6 +57,8 @@ class DataConfig:
     split: str = "test"
     lengths: list[int] = field(default_factory=list)
     depths: list[float] = field(default_factory=list)
+    stop: list[str] = field(default_factory=list)
+    special_tokens: str = "control"
 
 
 @dataclass

@@ -34,6 +34,8 @@ _RUN = """\
   data.metric=NAME          for data=custom: f1, rouge, exact, contains, choice, math or module.function
   data.columns.FIELD=NAME   for data=custom: the column that holds context, question or answer
   data.template=TEXT        for data=custom: the prompt, with {{context}} and {{question}}
+  data.stop=[A,B]           strings that end an answer, as in 'data.stop=[\\n,Q:]'
+  data.special_tokens=text  a special token that a record quotes stays text
   data.lengths=[4096]       for ruler and needle: generate records of these lengths
   subsets=[A,B]             names; for LongBench also the groups paper, all and longbench-e
   limit=N                   the first N records of each subset

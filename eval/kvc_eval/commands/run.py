@@ -8,7 +8,7 @@ from pathlib import Path
 from kvc import KVCError
 from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
-from kvc_eval.io.messages import plain_errors
+from kvc_eval.io.messages import counted, plain_errors
 from kvc_eval.io.notices import Notices
 from kvc_eval.report.results import Results, measured_runs
 from kvc_eval.report.statistics.analysis import Analysis
@@ -71,7 +71,7 @@ def _predict(job: Job, part: int) -> KVCError | None:
     with own_code.blamed():
         outcome = run_records(job, records)
     if outcome.computed:
-        prefills = f" from {outcome.prefills} prefill{'s' * (outcome.prefills > 1)}" if outcome.prefills else ""
+        prefills = f" from {counted(outcome.prefills, 'prefill')}" if outcome.prefills else ""
         cost = f"{outcome.seconds:.0f} s, with a peak of {outcome.peak_bytes / 2**30:.2f} GiB"
         print(
             f"Computed {outcome.computed} predictions{prefills} in {cost}; {outcome.stored_before} were stored already."

@@ -20,6 +20,7 @@ from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.reader import Row, StoredCell
 from kvc_eval.tasks.catalogue import stored_task, task_name
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.task import common_marks
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
 SAMPLED = ("samples", "right")  # how many a record has, and how many of them score 1
@@ -156,7 +157,7 @@ class Results:
             drawn = ", ".join(f"{name} {value:g}" for name, value in sampling.items())
             parts.append(f"{span(self.samples)} sample{'s' * (self.samples != [1])} a record, at {drawn}")
         parts += ["wide entries counted at 16 bits"] * self.counts_at_16_bits
-        parts += stored_task(settings).marks(settings)
+        parts += common_marks(settings) + stored_task(settings).marks(settings)
         return "; ".join([*parts, f"{records} record{'s' * (records != '1')} a subset"])
 
     def restricted_to(self, wanted: dict[str, dict[str, str]]) -> "Results":

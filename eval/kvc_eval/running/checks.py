@@ -1,7 +1,8 @@
 """What can be told from a config alone. It loads no torch, so a mistake is refused at once."""
 
 import dataclasses
-from collections.abc import Collection
+import itertools
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from kvc import KVCError, Sampling, require_choice, require_int
@@ -14,8 +15,11 @@ from kvc_eval.io.calls import split_call
 from kvc_eval.running.method_settings import check_methods, override_paths
 from kvc_eval.tasks.catalogue import check_task
 from kvc_eval.tasks.prompts import PROTOCOLS, QUESTIONS
+from kvc_eval.tasks.special_tokens import SPECIAL_TOKENS
+from kvc_eval.tasks.stops import stop_strings
 from kvc_eval.tasks.task import Task
 
+_READ_FOR_EVERY_TASK = ("task", "stop", "special_tokens")
 _LEAST = {"limit": 1, "max_prompt_tokens": 2, "max_new_tokens": 1, "new_tokens": 1, "shards": 1, "gpus": 1}
 
 
@@ -42,6 +46,8 @@ def _check_run(config: RunConfig) -> None:
             require_int(name, getattr(config, name), least)
     if config.shard is not None and not 0 <= config.shard < config.shards:
         raise KVCError(f"shard={config.shard} is not among shards={config.shards}. Shards count from 0.")
+    require_choice("data.special_tokens", config.data.special_tokens, SPECIAL_TOKENS)
+    stop_strings(config.data.stop)
     check_task(config)
     if not config.subsets:
         raise KVCError("subsets is empty. Name some, or set subsets=[all].")
@@ -59,57 +65,85 @@ def sampling_of(config: RunConfig) -> Sampling:
     return Sampling(asked.temperature, asked.top_p, asked.top_k, asked.seed)
 
 
-def _idle_for_task(config: RunConfig, task: Task) -> dict[str, list[str]]:
+def _idle_for_task(config: RunConfig, task: Task) -> Iterator[tuple[str, list[str]]]:
     data, reads = config.data, task.reads
-    unread = [] if reads is None else [f.name for f in dataclasses.fields(data) if f.name not in ("task", *reads)]
-    generated = bool(data.generated or data.lengths or reads is None)
-    return {
-        f"the task {data.task} does not read it": [
-            *(f"data.{name}" for name in unread),
-            *["code_similarity"] * ("code_similarity" not in task.early_settings()),
-        ],
-        "this task has a protocol of its own; only the paper's precision and tokenizer are taken": ["protocol"]
-        * (config.protocol != task.rules.protocol),
-        "these records are not generated": ["data.seed"] * (not generated),
-        "decoding is greedy": ["sampling.top_p", "sampling.top_k", "sampling.seed"] * (not config.sampling.temperature),
-    }
+    unread = f"the task {data.task} does not read it"
+    if reads is not None:
+        yield (
+            unread,
+            [f"data.{f.name}" for f in dataclasses.fields(data) if f.name not in (*_READ_FOR_EVERY_TASK, *reads)],
+        )
+    if "code_similarity" not in task.early_settings():
+        yield unread, ["code_similarity"]
+    if config.protocol != task.rules.protocol:
+        yield "this task has a protocol of its own; only the paper's precision and tokenizer are taken", ["protocol"]
+    if not (data.generated or data.lengths or reads is None):
+        yield "these records are not generated", ["data.seed"]
+    if not config.sampling.temperature:
+        yield "decoding is greedy", ["sampling.top_p", "sampling.top_k", "sampling.seed"]
+
+
+def _idle_for_model(config: CommonConfig, local_model: bool) -> Iterator[tuple[str, list[str]]]:
+    if local_model:
+        yield "a model in a folder has no revisions", ["model.revision", "model.paper.tokenizer_revision"]
+    if config.protocol != "paper":
+        yield "it acts under protocol=paper only", ["model.paper"]
+    if config.model.path not in (None, config.model.hub_id):
+        yield "model.path names another model", ["model.paper.tokenizer_revision"]
+
+
+def _idle_for_data(config: CommonConfig, task: Task | None) -> Iterator[tuple[str, list[str]]]:
+    data = config.data
+    if isinstance(config, BenchConfig):
+        yield "kvc bench makes its own prompts", ["data", "model.paper"]
+    if task and isinstance(config, RunConfig):
+        yield from _idle_for_task(config, task)
+    if data.generated or data.lengths or (data.path and Path(data.path).expanduser().exists()):
+        yield "nothing is downloaded", ["data.repo", "data.revision"]
+    if data.prompts != "official":
+        yield "the official prompts are not used", ["data.prompts_url", "data.prompts_sha256"]
+
+
+def _idle_for_engine(config: CommonConfig, on_gpu: bool) -> Iterator[tuple[str, list[str]]]:
+    if not on_gpu:
+        yield "it is a share of a GPU", ["engine.memory_utilization"]
+    if config.engine.cache_tokens:
+        yield "engine.cache_tokens fixes the pool", ["engine.memory_utilization"]
+    if config.engine.name == "vllm":
+        yield "vLLM has its own kernels and scheduler", ["engine.backend", "engine.max_round_entries", "engine.fused"]
+    elif not on_gpu:
+        yield "there are CUDA graphs on a GPU only", ["engine.eager"]
+    if not isinstance(config, BenchConfig):
+        yield "only kvc bench compresses in rounds", ["engine.max_round_entries"]
+
+
+def _idle_for_methods(config: CommonConfig) -> Iterator[tuple[str, list[str]]]:
+    used = [name for name in (split_call(typed)[0] for typed in config.methods) if name != "full"]
+    reached = {path.partition(".")[0] for name in used for path in override_paths(name)}
+    if not used:
+        yield "no method in methods=[...] compresses", ["cache_sizes", "compression_rates", "evicted_shares"]
+    yield "that method is not in methods=[...]", [f"method.{name}" for name in config.method if name not in reached]
+    if not config.compression_rates:
+        yield "it is the floor of compression_rates", [f"method.{name}.min_cache_size" for name in used]
+    if not isinstance(config, BenchConfig):
+        for name, trigger in itertools.product(used, ("compress_on_prefill", "compress_on_pressure")):
+            if config.method.get(name, {}).get(trigger):
+                yield "that trigger fires in kvc bench only", [f"method.{name}.{trigger}"]
 
 
 def idle_settings(
     config: CommonConfig, given: Collection[str], on_gpu: bool, local_model: bool, task: Task | None = None
 ) -> dict[str, str]:
-    """Notices for the keys of the command line, `given`, that can have no effect on this run."""
-    model, data, vllm, bench = config.model, config.data, config.engine.name == "vllm", isinstance(config, BenchConfig)
-    used = [name for name in (split_call(typed)[0] for typed in config.methods) if name != "full"]
-    reached = {path.partition(".")[0] for name in used for path in override_paths(name)}
-    another_model, no_rates = model.path not in (None, model.hub_id), not config.compression_rates
-    is_local = bool(data.path) and Path(str(data.path)).expanduser().exists()
-    idle = {
-        "a model in a folder has no revisions": ["model.revision", "model.paper.tokenizer_revision"] * local_model,
-        "it acts under protocol=paper only": ["model.paper"] * (config.protocol != "paper"),
-        "model.path names another model": ["model.paper.tokenizer_revision"] * another_model,
-        "kvc bench makes its own prompts": ["data", "model.paper"] * bench,
-        **(_idle_for_task(config, task) if task and isinstance(config, RunConfig) else {}),
-        "nothing is downloaded": ["data.repo", "data.revision"] * (is_local or data.generated or bool(data.lengths)),
-        "the official prompts are not used": ["data.prompts_url", "data.prompts_sha256"] * (data.prompts != "official"),
-        "it is a share of a GPU": ["engine.memory_utilization"] * (not on_gpu),
-        "engine.cache_tokens fixes the pool": ["engine.memory_utilization"] * bool(config.engine.cache_tokens),
-        "vLLM has its own kernels and scheduler": ["engine.backend", "engine.max_round_entries", "engine.fused"] * vllm,
-        "there are CUDA graphs on a GPU only": ["engine.eager"] * (not vllm and not on_gpu),
-        "only kvc bench compresses in rounds": ["engine.max_round_entries"] * (not bench),
-        "no method in methods=[...] compresses": ["cache_sizes", "compression_rates", "evicted_shares"] * (not used),
-        "that method is not in methods=[...]": [f"method.{name}" for name in config.method if name not in reached],
-        "it is the floor of compression_rates": [f"method.{name}.min_cache_size" for name in used] * no_rates,
-        "that trigger fires in kvc bench only": [
-            f"method.{name}.{trigger}"
-            for name in used
-            for trigger in ("compress_on_prefill", "compress_on_pressure")
-            if not bench and config.method.get(name, {}).get(trigger)
-        ],
-    }  # fmt: skip
+    """Notices for the keys of the command line, `given`, that can have no effect. The first reason counts."""
+    idle = [
+        *_idle_for_model(config, local_model),
+        *_idle_for_data(config, task),
+        *_idle_for_engine(config, on_gpu),
+        *_idle_for_methods(config),
+    ]
     return {
         f"idle {key}": f"{key} has no effect: {reason}."
-        for reason, prefixes in reversed(idle.items())
+        for reason, prefixes in reversed(idle)
         for key in given
         if any(f"{key}.".startswith(f"{prefix}.") for prefix in prefixes)
     }

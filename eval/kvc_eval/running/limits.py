@@ -39,9 +39,10 @@ def announce_limits(
         notices.say("answer limit", f"max_new_tokens={cap} caps new_tokens={config.new_tokens}, so {cap} is in force.")
     elif cap and not config.new_tokens and min(answers) < cap:
         shorter = [subset for subset, count in zip(subsets, answers, strict=True) if count < cap]
+        keep = "keeps" if len(shorter) == 1 else "keep"
         notices.say(
             "answer limit",
-            f"max_new_tokens={cap} is only a cap, so {', '.join(shorter)} keep{'s' * (len(shorter) == 1)} the "
+            f"max_new_tokens={cap} is only a cap, so {', '.join(shorter)} {keep} the "
             f"benchmark's own limit of {span(map(builder.new_tokens, shorter))}. To raise it, set new_tokens={cap}.",
         )
     tokenizer, longest = builder.tokenizer, max(map(builder.prompt_limit, subsets))

@@ -16,6 +16,8 @@ from kvc_eval.io.names import from_system
 BUDGET_KEYS = ("cache_sizes", "compression_rates", "evicted_shares")
 _KEYS_OF_KVPRESS = {"compression_ratio": "evicted_shares", "query_aware": "question", "press_name": "methods"}
 _WORDS = ("subsets", "chat.system", "model.label", "data.name", "data.template", "data.stop", "data.columns.")
+_QUOTED = r"""(?s:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_LIST_ITEM = re.compile(rf" *{_QUOTED} *(?=,|\Z)|[^,]+")
 _DOTTED = re.compile(r"(\w+(\.\w+)+,?)+")
 _PLAIN = re.compile(r"[A-Za-z0-9_./-]+")
 
@@ -44,6 +46,8 @@ def as_typed(override: str, sweeping: bool) -> str:
     key, _, value = override.partition("=")
     if key == "methods":
         return f"{key}={quote_calls(value)}"
+    if key_of(override) == "data.stop" and not (sweeping and "],[" in value):
+        return f"{key}={_list_of_texts(value)}"
     if key.startswith("method.") and key.split(".")[1] not in shipped_names("method"):  # a class of the user's
         return f"++{override}"
     if key.startswith("data.columns.") and value.lower() != "null" and value[:1] not in "'\"":
@@ -58,10 +62,23 @@ def as_typed(override: str, sweeping: bool) -> str:
     def quoted(text: str) -> str:
         if text.lower() == "null" or (_PLAIN.fullmatch(text) and misreading(text) is None):
             return text
-        return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text) + "'"
+        return _in_quotes(text)
 
     separates = sweeping and (key_of(override) != "chat.system" or ", " not in value)
     return f"{key}={','.join(map(quoted, value.split(',') if separates else [value]))}"
+
+
+def _in_quotes(text: str) -> str:
+    return "'" + re.sub(r"(\\*)('|\Z)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text) + "'"
+
+
+def _list_of_texts(value: str) -> str:
+    """One text needs no list, and a text without a comma needs no quotes."""
+    if value.lower() == "null" or value == "[]":
+        return "[]"
+    is_list = value.startswith("[") and value.endswith("]")
+    items = [item.strip(" ") for item in _LIST_ITEM.findall(value[1:-1])] if is_list else [value]
+    return f"[{','.join(item if re.fullmatch(_QUOTED, item) else _in_quotes(item) for item in items)}]"
 
 
 def with_own_task(override: str) -> list[str]:

@@ -14,7 +14,7 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.cells import build_cells, require_continual
 from kvc_eval.running.checks import sampling_of
 from kvc_eval.running.limits import announce_limits, limits_in_force
-from kvc_eval.running.resuming import Correction, begun_runs, settle_run
+from kvc_eval.running.resuming import Correction, begun_runs, revision_in_key, settle_run
 from kvc_eval.running.target import Target
 from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan
@@ -24,6 +24,8 @@ from kvc_eval.tasks.doubts import with_whole_characters
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.prompts import Prompter
 from kvc_eval.tasks.records import Record
+from kvc_eval.tasks.special_tokens import SpecialTokens
+from kvc_eval.tasks.stops import stop_strings
 from kvc_eval.tasks.task import Setup, Task
 
 
@@ -39,6 +41,7 @@ class Job:
     task: Task
     layout: Layout
     sampling: Sampling
+    stops: list[str]
 
     @property
     def results_dir(self) -> Path:
@@ -56,8 +59,15 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
         require_continual(cells, task.title or config.data.task)
     results_dir = Path(config.results_dir).expanduser()
     known = {"engine": config.engine.name, **dataclasses.asdict(rules)}
-    optional = {"new_tokens": config.new_tokens, "system": config.chat.system, "thinking": config.chat.thinking or None}
-    optional["sampling"] = dataclasses.asdict(sampling) if sampling.temperature else None  # type: ignore[assignment]
+    stops, as_text = stop_strings(config.data.stop), config.data.special_tokens == "text"
+    optional = {  # None keeps a setting out of the key
+        "new_tokens": config.new_tokens,
+        "system": config.chat.system,
+        "thinking": config.chat.thinking or None,
+        "sampling": dataclasses.asdict(sampling) if sampling.temperature else None,
+        "stop": stops or None,
+        "special_tokens": "text" if as_text else None,
+    }
     alike = known | optional | task.early_settings() | {"model_config": config.model.config}
     target = Target.of(
         config, notices, lambda dtype: begun_runs(results_dir, config.model.revision, alike | {"dtype": dtype})
@@ -67,11 +77,14 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
         raise KVCError(f"{checkpoint.name} has no tokenizer. Save the model's tokenizer in that folder.")
     target.announce(command, task)
     chat = Chat(checkpoint.tokenizer, rules.wrapper, config.chat.system, config.chat.thinking)
-    setup = Setup(checkpoint.tokenizer, checkpoint.shape.context, chat, notices.say)
+    special_tokens = SpecialTokens(checkpoint.tokenizer, as_text)
+    setup = Setup(checkpoint.tokenizer, checkpoint.shape.context, chat, notices.say, special_tokens)
     by_subset = with_whole_characters(task.load(setup), notices.say)
     # Subsets take turns, so that a partial run covers all of them and the time left is estimated well.
     records = [record for turn in itertools.zip_longest(*by_subset.values()) for record in turn if record]
     builder = task.prompter(setup, checkpoint.end_token_ids, by_subset)
+    builder.special_tokens = special_tokens
+    special_tokens.announce(records, notices.say)
     in_force = limits_in_force(builder, list(by_subset))
     announce_limits(config, builder, checkpoint.shape, list(by_subset), notices)
     if not task.labelled:
@@ -98,12 +111,14 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
         **target.variation,
     }
     corrections = _corrections(target, builder)
-    run = settle_run(RunInfo(settings, target.label), corrections, results_dir, prompts_are_unchanged, notices)
+    uncorrected = RunInfo(settings, target.label)
+    corrections += revision_in_key(task.revision, uncorrected, corrections, results_dir)
+    run = settle_run(uncorrected, corrections, results_dir, prompts_are_unchanged, notices)
     hashes = {subset: {r.id: task.record_hash(r) for r in members} for subset, members in by_subset.items()}
     fidelity, infos = config.fidelity or not task.labelled, [info for info, _ in cells]
     plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples)
     methods = [method for _, method in cells]
-    return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling)
+    return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
 
 
 def _corrections(target: Target, builder: Prompter) -> list[Correction]:

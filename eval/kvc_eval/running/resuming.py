@@ -10,6 +10,7 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.overrides import misreading
 from kvc_eval.store.identity import RunInfo, read_versioned
 from kvc_eval.store.reader import MANIFEST_SUFFIX, StoredCell, is_manifest
+from kvc_eval.tasks.task import Revision
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,17 @@ def begun_runs(results_dir: Path, revision: str | None, known: Mapping[str, Any]
 
 def _name(path: Path) -> str:
     return path.name
+
+
+def revision_in_key(
+    revision: Revision | None, uncorrected: RunInfo, others: Sequence[Correction], results_dir: Path
+) -> list[Correction]:
+    """A run that has the revision in its key keeps it, even for a part of its records that is unchanged."""
+    if revision is None:
+        return []
+    correction = Correction(revision.name, revision.value, revision.reason, only_prompts=not revision.changes_records)
+    revised = RunInfo(uncorrected.settings | {c.name: c.value for c in (*others, correction)}, uncorrected.label)
+    return [correction] if revision.changes_records or revised.is_stored(results_dir) else []
 
 
 def settle_run(

@@ -6,6 +6,7 @@ import itertools
 import json
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from kvc_eval.running.target import versions
 from kvc_eval.store.reader import Row, StoredCell, find_cells, row_key
 from kvc_eval.store.writer import Writer
 from kvc_eval.tasks.records import Record
+from kvc_eval.tasks.stops import StopRule, before_stop
 
 
 @dataclass
@@ -172,6 +174,7 @@ def tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work
             ignore_first_stop=prompt.ignore_first_stop,
             shares_prefill=shared,
             chat=chat_frame(job, work.record.subset),
+            stop_when=_stop_rule(job, work.record.subset),
         )
         requests.append(request)
     askers = Counter(request.shares_prefill for request in requests)  # a lone question needs no room for sharing
@@ -185,18 +188,34 @@ def chat_frame(job: Job, subset: str) -> ChatFrame:
     return ChatFrame(chat.tokenizer, *chat.parts) if wrapped else ChatFrame(chat.tokenizer)
 
 
+def _stop_rule(job: Job, subset: str) -> StopRule | None:
+    if not job.stops:
+        return None
+    builder, special_ids = job.builder, job.builder.special_tokens.ids
+    without_text = {special_ids[stop] for stop in job.stops if stop in special_ids}
+    return StopRule(job.stops, builder.decode, lambda token_ids: _answer(job, subset, token_ids)[0], without_text)
+
+
+def _answer(job: Job, subset: str, token_ids: Sequence[int]) -> tuple[str, Row]:
+    """The text that follows any thoughts, and what a row stores of them."""
+    builder = job.builder
+    if not job.config.chat.thinking:
+        return builder.decode(token_ids), {}
+    thoughts, text, ended = builder.chat.split_answer(token_ids, builder.decode, builder.wraps(subset))
+    return text, {"thoughts": thoughts, "thoughts_ended": ended}
+
+
 def row_of(job: Job, cell: int, output: Output) -> Row:
     record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
-    builder, text = job.builder, job.builder.decode(output.token_ids)
+    answer, thoughts = _answer(job, record.subset, output.token_ids)
+    text = before_stop(answer, job.stops)
+    if text != answer and not text.strip():
+        notice = "An answer opens with a string of data.stop, so it is empty. Check how the prompt ends."
+        job.target.notices.say("stopped at once", notice, store=False)
     extras: Row = {"source_hash": info.source} if info.source else {}
     extras |= {"groups": record.groups} if record.groups else {}
     if info.is_narrow:
         extras |= dict(zip(("kv_bytes_16bit", "peak_kv_bytes_16bit"), output.at_16_bits, strict=True))
-    if job.config.chat.thinking:
-        thoughts, text, ended = builder.chat.split_answer(
-            output.token_ids, builder.decode, builder.wraps(record.subset)
-        )
-        extras |= {"thoughts": thoughts, "thoughts_ended": ended}
     return {
         "pred": text,
         **dataclasses.asdict(record.reference),
@@ -218,6 +237,7 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         "record_hash": job.plan.records[record.subset][record.id],
         "prompt_cut": request.tag.cut,
         **extras,
+        **thoughts,
     }
 
 

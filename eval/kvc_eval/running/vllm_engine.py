@@ -118,6 +118,9 @@ class VllmEngine:
         self.counters.preemptions = self._preemptions() - preempted_before
 
     def _outputs(self, request: Request, token_ids: list[int]) -> Iterator[Output]:
+        if stop_when := request.stop_when:  # vLLM cannot ask it, so the answer is cut afterwards
+            ends = (end for end in range(1, len(token_ids)) if stop_when(token_ids[:end]))
+            token_ids = token_ids[: next(ends, None)]
         text = self.checkpoint.decode(token_ids)
         fed = len(request.token_ids) + len(request.question_ids) + len(token_ids) - 1
         peak = self.shape.blocks(fed) * self.block_bytes

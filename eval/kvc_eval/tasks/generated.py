@@ -1,5 +1,6 @@
 """Words and sentences of our own for generated records, and the growing of a haystack to a length."""
 
+import functools
 import random
 from collections.abc import Callable, Iterable, Iterator
 
@@ -30,6 +31,10 @@ _SENTENCE_PARTS = (
 Maker = Callable[[int, int], Fields]  # from a record's number and its haystack's size
 
 
+class DoesNotFit(KVCError):
+    """The smallest haystack is too long."""
+
+
 def filler_sentence(generator: random.Random) -> str:
     return " ".join(map(generator.choice, _SENTENCE_PARTS))
 
@@ -43,13 +48,14 @@ def require_lengths(lengths: Iterable[int], setup: Setup | None = None) -> None:
             )
 
 
+def spare_tokens(row: Fields, length: int, setup: Setup) -> int:
+    return length - row["max_new_tokens"] - setup.count(row["context"] + row["question"] + row["answer_prefix"])
+
+
 def grown(make: Maker, numbers: range, length: int, setup: Setup, name: str) -> Iterator[Fields]:
     """Records whose prompt and answer just fit `length`. Record 0 sets the size, and any other shrinks it as needed."""
-
-    def spare(row: Fields) -> int:
-        return length - row["max_new_tokens"] - setup.count(row["context"] + row["question"] + row["answer_prefix"])
-
-    too_short = KVCError(f"{name} does not fit a length of {length} tokens with its answer. Raise data.lengths.")
+    spare = functools.partial(spare_tokens, length=length, setup=setup)
+    too_short = DoesNotFit(f"{name} does not fit a length of {length} tokens with its answer. Raise data.lengths.")
     if spare(make(0, 1)) < 0:
         raise too_short
     low, high = 1, 2

@@ -3,18 +3,22 @@
 import functools
 import itertools
 import random
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from kvc import KVCError
-from kvc_eval.tasks.generated import CITIES, filler_sentence, grown, require_lengths
+from kvc_eval.io.names import from_system
+from kvc_eval.tasks.generated import CITIES, DoesNotFit, filler_sentence, grown, require_lengths, spare_tokens
+from kvc_eval.tasks.haystacks import Haystack, between_sentences, read_haystack
 from kvc_eval.tasks.records import Fields, Record
-from kvc_eval.tasks.task import Setup, Task
+from kvc_eval.tasks.task import Revision, Setup, Task
+
+Filler = Callable[[int, float], tuple[str, str]]  # from a size and a depth to the texts around the needle
 
 _RECORDS = 4  # at each point of the grid, without `limit`
-_LARGEST_HAYSTACK = 64 << 20  # characters of a user's text that are read
+_DEPTH_ERROR, _LENGTH_ERROR = 4, 0.05  # what whole sentences may miss by: points of depth, and a share of the length
+_BY_TOKENS = "haystack", "by tokens", "the needle's depth and length are now measured in tokens"
 
 
 class Needle(Task):
@@ -33,35 +37,65 @@ class Needle(Task):
         return tuple(record.groups.values())
 
     def rows(self, setup: Setup) -> Iterator[Fields]:
-        data, sentences = self.data, self._own_sentences()
+        data = self.data
         require_lengths(data.lengths, setup)
-        self.data_name = f"generated{f' in {Path(data.path).name}' if data.path else ''}, seed {data.seed}"
+        text, numbers = data.path and read_haystack(data.path), range(self.config.limit or _RECORDS)
+        place = f" in {from_system(Path(data.path).name)}" if data.path else ""
+        self.data_name = f"generated{place}, seed {data.seed}"
+        self.revision = Revision(*_BY_TOKENS) if text else None
+        haystacks = {length: Haystack(text, length, setup.tokenizer) for length in data.lengths} if text else {}
         for length, depth in itertools.product(dict.fromkeys(data.lengths), dict.fromkeys(data.depths)):
-            make = functools.partial(self._row, sentences, length, depth)
-            yield from grown(make, range(self.config.limit or _RECORDS), length, setup, "the needle")
+            if text:
+                yield from self._in_own_text(haystacks[length], length, depth, numbers, setup)
+            else:
+                make = functools.partial(self._row, None, length, depth)
+                yield from grown(make, numbers, length, setup, "the needle")
 
-    def _own_sentences(self) -> list[str]:
-        if not self.data.path:
-            return []
+    @classmethod
+    def marks(cls, settings: Mapping[str, Any]) -> list[str]:
+        marks = super().marks(settings)
+        if "haystack" in settings:
+            marks.append("depths and lengths in tokens")
+        elif settings["data"].startswith("generated in "):
+            marks.append("depths and lengths in whole sentences")
+        return marks
+
+    def _in_own_text(self, haystack: Haystack, length: int, depth: float, numbers: range, setup: Setup) -> list[Fields]:
+        """Whole sentences read best, so they stand wherever they give the depth and the length."""
+
+        def rows_of(filler: Filler) -> list[Fields]:
+            make = functools.partial(self._row, filler, length, depth)
+            return list(grown(make, numbers, length, setup, "the needle"))
+
+        def is_as_stated(row: Fields) -> bool:
+            return (
+                spare_tokens(row, length, setup) <= _LENGTH_ERROR * length
+                and abs(haystack.true_depth(*row["around"]) - depth) <= _DEPTH_ERROR
+            )
+
         try:
-            with Path(self.data.path).expanduser().open(encoding="utf-8-sig") as file:
-                text = file.read(_LARGEST_HAYSTACK)
-        except UnicodeError:
-            raise KVCError(f"The haystack {self.data.path} is not UTF-8 text. Save it as that.") from None
-        if not text.strip():
-            raise KVCError(f"The haystack {self.data.path} is empty. Name a text file, or drop data.path.")
-        return re.split(r"(?<=[.!?])\s+", text.strip())
+            whole = [row if is_as_stated(row) else None for row in rows_of(haystack.of_sentences)]
+        except DoesNotFit:
+            whole = [None for _ in numbers]
+        if all(whole):
+            return list(filter(None, whole))
+        self.revision = Revision(*_BY_TOKENS, changes_records=True)
+        return [row or cut for row, cut in zip(whole, rows_of(haystack.of_tokens), strict=True)]
 
-    def _row(self, sentences: list[str], length: int, depth: float, number: int, size: int) -> Fields:
+    def _row(self, filler: Filler | None, length: int, depth: float, number: int, size: int) -> Fields:
         name = f"{length}-{depth:g}-{number}"
         generator = random.Random(f"needle/{self.data.seed}/{name}")
         city, value = generator.choice(CITIES), str(generator.randrange(10**6, 10**7))
-        hay = [sentences[i % len(sentences)] if sentences else filler_sentence(generator) for i in range(size)]
-        hay.insert(round(size * depth / 100), f"The secret number of {city} is {value}.")
+        if filler:
+            before, after = filler(size, depth)
+        else:
+            before, after = between_sentences([filler_sentence(generator) for _ in range(size)], depth)
+        needle = f"The secret number of {city} is {value}."
         return {
             "_id": name,
             "task": "needle",
-            "context": "Read these notes. A question about them follows.\n\n" + " ".join(hay),
+            "context": f"Read these notes. A question about them follows.\n\n{before}{needle}{after}",
+            "around": (before, after),
             "question": f"\n\nWhat is the secret number of {city}?",
             "answer_prefix": f"The secret number of {city} is",
             "answer": value,

@@ -9,6 +9,7 @@ from typing import Any
 from kvc import KVCError
 from kvc_eval.tasks.chat import Chat
 from kvc_eval.tasks.records import Record
+from kvc_eval.tasks.special_tokens import SpecialTokens
 
 PROTOCOLS = ("official", "paper")
 QUESTIONS = ("visible", "hidden")
@@ -78,6 +79,7 @@ class Prompter:
         self.tokenizer, self.end_token_ids, self.context = tokenizer, tuple(end_token_ids), context
         self.rules, self._new_tokens, self._own_limits, self._texts = rules, new_tokens, own_limits or {}, texts
         self.chat, self._plain = chat, Chat(tokenizer, "none")
+        self.special_tokens = SpecialTokens(tokenizer)
         self._fit_document = functools.lru_cache(1)(self._fit)  # the questions of one context come in a row
 
     def decode(self, token_ids: Sequence[int]) -> str:
@@ -115,12 +117,17 @@ class Prompter:
             token_ids, question_ids, cut = self._split_prompt(record, chat, min(limit, room))
         else:
             prefix = self._encode_continuation(record.answer_prefix) if record.answer_prefix else []
-            token_ids, cut = self._fit("".join(self.texts(record)), chat, limit, room - len(prefix), closed=True)
+            token_ids, cut = self._fit(
+                "".join(self._quoted_texts(record)), chat, limit, room - len(prefix), closed=True
+            )
             token_ids = token_ids + prefix
         return TokenisedPrompt(token_ids, question_ids, new_tokens, self.end_token_ids, True, cut)
 
+    def _quoted_texts(self, record: Record) -> tuple[str, str]:
+        return self.texts(self.special_tokens.quoted_record(record))
+
     def _split_prompt(self, record: Record, chat: Chat, total: int) -> tuple[list[int], list[int], bool]:
-        document, question = self.texts(record)
+        document, question = self._quoted_texts(record)
         limit = total - min(total // _QUESTION_SHARE, _QUESTION_ROOM)
         token_ids, cut = self._fit_document(document, chat, limit, limit, False)
         question_ids = self._encode_continuation(question + chat.parts[1] + record.answer_prefix)
@@ -134,7 +141,9 @@ class Prompter:
         whole = self._encode(text, special=True)
         while limit >= 2:
             if len(whole) > limit:
-                text = self.decode(whole[: limit // 2]) + self.decode(whole[-(limit // 2) :])
+                text = self.special_tokens.quoted(
+                    self.decode(whole[: limit // 2]) + self.decode(whole[-(limit // 2) :])
+                )
             elif chat.wrapper == "none" and len(whole) <= room:
                 return whole, False
             wrapped = chat.wrap(text) if closed else chat.parts[0] + text
@@ -147,7 +156,7 @@ class Prompter:
         )
 
     def _encode(self, text: str, special: bool) -> list[int]:
-        return self.tokenizer(text, add_special_tokens=special, verbose=False)["input_ids"]
+        return self.special_tokens.encode(text, special)
 
     def _encode_continuation(self, text: str) -> list[int]:
         """Without the space that SentencePiece puts before a text's first word."""
@@ -175,7 +184,7 @@ class ContextFirstPrompter(Prompter):
 
     def build(self, record: Record) -> TokenisedPrompt:
         new_tokens = self.new_tokens(record.subset, record.max_new_tokens)
-        context, question = self.texts(record)
+        context, question = self._quoted_texts(record)
         if self.rules.question == "visible":
             context, question = context + question, ""
         token_ids, closing = self._head(context)

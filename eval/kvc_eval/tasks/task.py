@@ -22,6 +22,7 @@ from kvc_eval.tasks.metrics import METRICS, Metric, choice_letter
 from kvc_eval.tasks.predictions import Scored, Summary, mean_by_subset
 from kvc_eval.tasks.prompts import ContextFirstPrompter, Prompter, PromptRules
 from kvc_eval.tasks.records import Fields, Record, Reference, answer_list, record_id, text_field, whole_number
+from kvc_eval.tasks.special_tokens import SpecialTokens
 
 MAX_SUBSETS = 500  # each is a column of every table, and a file of every cell
 _ALIASES = {"question": "input", "answer": "answers"}
@@ -37,10 +38,22 @@ class Setup:
     chat: Chat
     say: Callable[[str, str], None]
     """Takes the topic and the text of a notice."""
+    special_tokens: SpecialTokens | None = None
 
     def count(self, text: str) -> int:
         """The tokens of `text` as a prompt, with the chat wrapper."""
-        return len(self.tokenizer(self.chat.wrap(text), verbose=False)["input_ids"])
+        special_tokens = self.special_tokens or SpecialTokens(self.tokenizer)
+        return len(special_tokens.encode(self.chat.wrap(special_tokens.quoted(text)), special=True))
+
+
+@dataclass(frozen=True)
+class Revision:
+    """A change in how a task makes its records. It enters the key of a run only if it changes one of them."""
+
+    name: str
+    value: str
+    reason: str
+    changes_records: bool = False
 
 
 class Task:
@@ -61,6 +74,7 @@ class Task:
     prompter_class: type[Prompter] = ContextFirstPrompter
     reads: Sequence[str] | None = None
     """The keys under `data` that have an effect. None is all of them."""
+    revision: Revision | None = None
 
     def __init__(self, config: RunConfig, source: str | None = None) -> None:
         """`source` is a hash of an outside task's code."""
@@ -229,6 +243,16 @@ class Task:
         if not callable(function):
             raise KVCError(f"{self.metric_name} is no function. It must take (prediction, answers).")
         return function, source
+
+
+def common_marks(settings: Mapping[str, Any]) -> list[str]:
+    """What a stored run says of the keys under `data` that hold for every task."""
+    marks = []
+    if "stop" in settings:
+        marks.append(f"stops at {', '.join(map(repr, settings['stop']))}")
+    if "special_tokens" in settings:
+        marks.append("quoted special tokens kept as text")
+    return marks
 
 
 def _composed(text: str) -> str:

@@ -128,6 +128,7 @@ def differences_from_paper(results: Results, number: int) -> list[str]:
         "prompts": "official",
         "code_similarity": "levenshtein",
         **dict.fromkeys(("new_tokens", "system", "thinking", "model_config", "adapter", "task", "sampling")),
+        **dict.fromkeys(("stop", "special_tokens")),
     }
     return [name for name, value in wanted.items() if (results.run.settings.get(name) or None) != value]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kvc.kernels.fused_attention import causal_attention
+from kvc.kernels.fused_attention import causal_attention, fused_backends
 from kvc.kernels.heads import (
     LEAST_SPLIT,
     MAX_SPLITS,
@@ -66,7 +66,8 @@ class Kernels(ABC):
         rule: AttentionRule = PLAIN,
     ) -> tuple[Tensor, Tensor]:
         """The attention of the last keys' queries, or of the very last if so asked, and their `attention_sums`."""
-        if rule.is_plain(len(key)) and len(query) == len(key):
+        is_plain = rule.is_plain(len(key)) and len(query) == len(key)
+        if is_plain and fused_backends(query.dtype, query.device, query.shape[2]):
             out = causal_attention(query, key, value, scale)
         else:
             out = self.ruled_attention(query[-1:] if last_only else query, key, value, scale, rule)
@@ -75,7 +76,7 @@ class Kernels(ABC):
     # A back end may replace the operations below with faster ones.
 
     def ruled_attention(self, query: Tensor, key: Tensor, value: Tensor, scale: float, rule: AttentionRule) -> Tensor:
-        """What PyTorch's fused kernels do not take: a rule, or fewer queries than keys."""
+        """What PyTorch's fused kernels do not take: a rule, fewer queries than keys, or bfloat16 on an old card."""
         out = torch.empty_like(query)
         for rows, seen, weights in weight_tiles(query, key, scale, rule):
             mixed = weights.view(key.shape[1], -1, weights.shape[-1]) @ value[seen].transpose(0, 1).float()

@@ -1,6 +1,7 @@
 """Runs a back end's kernels against the oracle, on the device and in the precision that a run will use."""
 
 import itertools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.reference import ReferenceKernels
 from kvc.kernels.statistics import AttentionMax, AttentionSum
 from kvc.kernels.storage import Storage
+from kvc.kernels.tf32 import without_tf32
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 _TOLERANCE = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
@@ -41,6 +43,8 @@ def verify_kernels(kernels: Kernels, device: torch.device, dtype: torch.dtype, s
         raise
     except Exception as error:  # compilers and drivers raise all kinds
         raise KVCError(f"The {kernels.name} kernels do not run on {device}: {first_line(error)} {remedy}") from error
+    if dtype == torch.float32 and os.environ.get("NVIDIA_TF32_OVERRIDE") == "1":  # beyond torch's reach
+        remedy = "NVIDIA_TF32_OVERRIDE=1 rounds float32 products to TF32. Unset it."
     for result in results:
         if not result.passed:
             raise KVCError(f"The kernel {result.kernel} is wrong on {device}, by {result.error:.2g}. {remedy}")
@@ -81,7 +85,9 @@ class _Trial:
         """`work` takes a back end and copies of `inputs` made for it, and names its results."""
         expected = work(ReferenceKernels(), *(x.clone() for x in inputs))
         here = (x.to(self.device, self.dtype if x.is_floating_point() else x.dtype, copy=True) for x in inputs)
-        for name, found in work(self.kernels, *here).items():
+        with without_tf32():
+            results = work(self.kernels, *here)
+        for name, found in results.items():
             exact = not expected[name].is_floating_point()
             error = (found.float().cpu() - expected[name]).abs().max() / expected[name].abs().max().clamp(min=1e-30)
             yield Comparison(name, float(error), 0.0 if exact else _TOLERANCE[self.dtype])

@@ -66,7 +66,9 @@ class RKV(Method):
     def _redundancy(self, keys: Tensor) -> Tensor:
         units, count = keys / (keys.norm(dim=-1, keepdim=True) + 1e-8), keys.shape[-2]
         sums, places = torch.zeros_like(units[..., 0]), torch.arange(count, device=keys.device, dtype=torch.int32)
-        for rows in places.split(max(_TILE_ELEMENTS // sums.numel(), 1)):
+        # A CPU's tile stays in its cache. A GPU needs few launches, and has room for a tile as large as the keys.
+        tile = _TILE_ELEMENTS if keys.is_cpu else max(_TILE_ELEMENTS, keys.numel())
+        for rows in places.split(max(tile // sums.numel(), 1)):
             cosines = (units[..., rows, :] @ units.mT).masked_fill_(rows[:, None] == places, 0)
             last_alike = ((cosines > self.threshold) * places).amax(-1, keepdim=True)
             sums += cosines.scatter_(-1, last_alike.long(), 0).sum(-2)

@@ -30,6 +30,7 @@ class ModelShape:
     learned_positions: bool = False
     rope_switch: int | None = None  # a longer sequence takes LongRoPE's long factors
     fused: bool = True  # it runs on our own blocks, and not on transformers' layers
+    routed_size: int = 0  # the elements of a token's copies on their way to its experts and back
 
     @property
     def group_size(self) -> int:

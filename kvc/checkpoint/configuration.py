@@ -159,6 +159,7 @@ def read_shape(config: Any) -> ModelShape:
         learned_positions=not rope,
         rope_switch=switch if rope.get("rope_type") == "longrope" else None,
         fused=runs_fused(config),
+        routed_size=_routed_size(config),
     )
 
 
@@ -179,8 +180,27 @@ def _mlp_size(config: Any) -> int:
     """The widest that a token's activations get, in all of its experts together."""
     stated = (getattr(config, name, None) for name in ("intermediate_size", "n_inner", "ffn_dim"))
     dense = next((size for size in stated if isinstance(size, int)), 4 * config.hidden_size)
-    expert, active = getattr(config, "moe_intermediate_size", dense), getattr(config, "num_experts_per_tok", 1)
-    return max(dense, expert * active) if isinstance(expert, int) and isinstance(active, int) else dense
+    expert = _largest(config, "moe_intermediate_size", "expert_ffn_hidden_size") or dense
+    return max(dense, expert * _active_experts(config))
+
+
+def _routed_size(config: Any) -> int:
+    """Each active expert has the token's state as it goes in, as it comes out, and weighted, which may be in float32.
+
+    gpt-oss also gathers its experts' biases for each token.
+    """
+    return (6 if config.model_type == "gpt_oss" else 4) * _active_experts(config) * config.hidden_size
+
+
+def _active_experts(config: Any) -> int:
+    return _largest(config, "num_experts_per_tok", "moe_k", "moe_topk", "moe_top_k", "top_k_experts")
+
+
+def _largest(config: Any, *names: str) -> int:
+    """Of the sizes that a config states under these names, once or for each layer. 0 if it states none."""
+    stated = [getattr(config, name, None) for name in names]
+    sizes = [size for value in stated for size in (value if isinstance(value, list | tuple) else [value])]
+    return max((size for size in sizes if isinstance(size, int)), default=0)
 
 
 def _positions(config: Any) -> int:

@@ -27,26 +27,38 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if device.type != "cuda":
         return device
     if not _cuda_is_available()[0] or (device.index or 0) >= torch.cuda.device_count():
-        raise KVCError(gpu_obstacle() or f"torch {torch.__version__} sees no device {name}. Run `kvc doctor`.")
+        missing = f"torch {torch.__version__} sees no device {name}. Run `kvc doctor`."
+        raise KVCError(gpu_obstacle(launch=False) or missing)
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
 
 
 def resolve_dtype(name: str | torch.dtype, device: torch.device, on_gpu: str = "bfloat16") -> torch.dtype:
+    """`auto` is float32 on a CPU, float16 on a card without bfloat16 arithmetic, and else `on_gpu`."""
     name = str(name).removeprefix("torch.")
-    if name == "auto":
-        name = "float32" if device.type == "cpu" else on_gpu
+    if name == "auto" and device.type == "cpu":
+        name = "float32"
+    elif name == "auto":
+        name = "float16" if lacks_bfloat16(device) else on_gpu
     if name not in DTYPES:
         raise KVCError(f"Unknown precision {name!r}. Use auto, {', '.join(DTYPES)}.")
     return DTYPES[name]
 
 
-def gpu_obstacle() -> str | None:
-    """Why torch cannot use a GPU that is present, with the remedy. None if it can, or if there is none."""
+def lacks_bfloat16(device: torch.device) -> bool:
+    """Cards before Ampere only emulate it, and have no fused attention for it."""
+    return device.type == "cuda" and _cuda_is_available()[0] and torch.cuda.get_device_capability(device) < (8, 0)
+
+
+def gpu_obstacle(device: str | torch.device = "auto", launch: bool = True) -> str | None:
+    """Why torch cannot use a GPU that is present, with the remedy. None if it can, or if there is none.
+
+    `launch` also tries a kernel on `device`. That leaves a CUDA context there, which holds memory until we exit.
+    """
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):  # hidden on purpose
         return None
     available, warning = _cuda_is_available()
     if available:
-        return _launch_obstacle()
+        return _launch_obstacle(resolve_device(device)) if launch else None
     driver = _driver_version()
     if not (driver or torch.cuda.device_count() or "too old" in warning):
         return None
@@ -76,13 +88,13 @@ def _cuda_is_available() -> tuple[bool, str]:
     return available, " ".join(first_line(Exception(warning.message)) for warning in caught or ())
 
 
-def _launch_obstacle() -> str | None:
+def _launch_obstacle(device: torch.device) -> str | None:
     """A build with no code for this card, or a card that another process holds, fails only at a launch."""
     try:
-        torch.ones(1, device="cuda").add(1).item()
+        torch.ones(1, device=device).add(1).item()
     except RuntimeError as error:
         return (
-            f"torch {torch.__version__} sees a GPU but cannot run on it: {first_line(error)}. "
+            f"torch {torch.__version__} sees {device} but cannot run on it: {first_line(error)}. "
             "Check that it is free, and that this build of torch supports the card."
         )
     return None

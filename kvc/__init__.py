@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from kvc.checkpoint.checkpoint import Checkpoint
     from kvc.checkpoint.files import explain_denial
     from kvc.checkpoint.text import clean_up_spaces, decode_tokens
+    from kvc.choices import start_up_choices
+    from kvc.fit import EngineSettings, largest_that_fits, require_fit
     from kvc.kernels.check import compare_kernels
     from kvc.kernels.choice import choose_kernels
     from kvc.kernels.statistics import AttentionMax, AttentionSum
     from kvc.llm import LLM
-    from kvc.memory import needed_bytes, require_room_for_weights
+    from kvc.memory import Room, device_room, needed_bytes, require_room_for_weights
     from kvc.methods.base import Method, Triggers, later_field
     from kvc.methods.compact import KVCCompact
     from kvc.methods.held import Held
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from kvc.methods.lookahead import KVCLookahead
     from kvc.methods.prompt import ChatFrame, Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
-    from kvc.model.devices import gpu_obstacle, host_bytes_available, resolve_device, resolve_dtype
+    from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
     from kvc.request import Failure, Output, Request, Sampling
     from kvc.scheduler.requirements import check_requests
     from kvc.scheduler.scheduler import Counters
@@ -35,11 +37,13 @@ _NAMES = {
     "checkpoint.checkpoint": "Checkpoint",
     "checkpoint.files": "explain_denial",
     "checkpoint.text": "clean_up_spaces decode_tokens",
+    "choices": "start_up_choices",
+    "fit": "EngineSettings largest_that_fits require_fit",
     "kernels.check": "compare_kernels",
     "kernels.choice": "choose_kernels",
     "kernels.statistics": "AttentionMax AttentionSum",
     "llm": "LLM",
-    "memory": "needed_bytes require_room_for_weights",
+    "memory": "Room device_room needed_bytes require_room_for_weights",
     "methods.base": "Method Triggers later_field",
     "methods.compact": "KVCCompact",
     "methods.held": "Held",
@@ -48,7 +52,7 @@ _NAMES = {
     "methods.lookahead": "KVCLookahead",
     "methods.prompt": "ChatFrame Draft Prompt",
     "methods.ranking": "Ranking max_pool",
-    "model.devices": "gpu_obstacle host_bytes_available resolve_device resolve_dtype",
+    "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
     "request": "Failure Output Request Sampling",
     "scheduler.requirements": "check_requests",
     "scheduler.scheduler": "Counters",

@@ -14,11 +14,12 @@ import torch
 from kvc import memory
 from kvc.cache.pool import BlockPool
 from kvc.checkpoint.checkpoint import Checkpoint
-from kvc.checkpoint.fp8 import is_fp8, verify_products
+from kvc.checkpoint.fp8 import verify_products
 from kvc.checkpoint.loading import load_model
 from kvc.errors import KVCError, require_int
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
+from kvc.kernels.tf32 import without_tf32
 from kvc.methods.base import Method
 from kvc.methods.prompt import ChatFrame
 from kvc.model import graphs
@@ -44,7 +45,7 @@ class LLM:
 
     Args:
         model: A hub id or a folder.
-        dtype: float32, float16 or bfloat16. "auto" is float32 on a CPU and bfloat16 on a GPU.
+        dtype: float32, float16 or bfloat16. "auto" is float32 on a CPU and bfloat16 on a GPU, or float16 on an old one.
         device: "auto" takes a GPU if there is one.
         backend: "torch", "cpu" (C++) or "triton". "auto" takes the fastest that can run.
         cache_tokens: The pool, in tokens of full cache. None sizes it for the requests and the device.
@@ -175,7 +176,9 @@ class LLM:
             if on_gpu:  # its memory counts as free, and the activations may need another share
                 self.pool = self._stepper = None
             blocks = self._automatic_pool(requests)
-            remedy = "Lower max_prompt_tokens" + (", or raise engine.memory_utilization." if on_gpu else ".")
+            remedy = "Lower max_prompt_tokens or max_new_tokens" + (
+                ", or raise engine.memory_utilization." if on_gpu else "."
+            )
             require_pool(requests, self.shape, blocks, self.policy.preempt, remedy)
         scores = work.scores_per_block(self.dtype.itemsize)
         if self.pool is None or self.pool.size != blocks or self.pool.narrow_scores.shape[1] < scores:
@@ -215,10 +218,8 @@ class LLM:
         if self.device.type != "cuda":
             comfortable = max((comfortable_blocks(r, self.shape, self.policy.preempt) for r in requests), default=0)
             return memory.host_pool_blocks(block_bytes, comfortable)
-        widens = is_fp8(self.checkpoint.config) and self.kernels.name == "torch"
-        beside = memory.activation_bytes(self.shape, itemsize, work, widens)
-        beside += memory.scoring_bytes(self.shape, itemsize, work)
-        beside += memory.graph_bytes(self.shape, itemsize, work) * (self.shape.fused and not self.eager)
+        config, kernels = self.checkpoint.config, self.kernels.name
+        beside = memory.beside_pool_bytes(config, self.shape, self.dtype, self.device, work, kernels, self.eager)
         return max(memory.gpu_bytes_left(self.device, self.memory_utilization) - beside, 0) // block_bytes
 
     def _run(self, scheduler: Scheduler) -> Generator[Output | Failure, None, None]:
@@ -248,7 +249,7 @@ class LLM:
     def _on_device(self, what_and_remedy: str) -> Iterator[None]:
         """Triton launches on the current device, so that must be ours."""
         try:
-            with torch.cuda.device(self.device) if self.device.type == "cuda" else contextlib.nullcontext():
+            with torch.cuda.device(self.device if self.device.type == "cuda" else -1), without_tf32():
                 yield
         except (RuntimeError, MemoryError) as error:
             if isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error):

@@ -15,18 +15,21 @@ from kvc.checkpoint.configuration import runs_fused
 from kvc.checkpoint.fp8 import is_fp8
 from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import LEAST_SPLIT
-from kvc.model.devices import host_bytes_available
+from kvc.model.devices import host_bytes_available, lacks_bfloat16
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
 from kvc.model.runner import CHUNK_TOKENS
 from kvc.request import Request
 from kvc.scheduler.requirements import fork_blocks
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, GIB, KNOWN_TOKENS_PER_STEP, ModelShape, blocks_for
 
+RUNTIME_BYTES = GIB  # CUDA's context, and what its allocator cannot hand out
+_WEIGHTS_SHARE = 0.75  # of a device, in advice on a model's size: the rest is for the cache
 _MODEST_CPU_POOL = GIB
 _EVICTION_BYTES_PER_ENTRY = 100  # a dozen int64 tensors, the sorts' own among them
 _SORT_BYTES_PER_ENTRY = 64  # also bounds a run of selecting or of forking
 _WINDOW_QUERIES = 32  # whose attention a method holds at once
 _REBUILDING_BYTES_PER_CHANNEL = 40  # a key and a value, their float32 copies, their codes and their addresses
+_COSINE_BYTES_PER_CHANNEL = 21  # R-KV's keys and their directions in float32, and a tile of as many cosines
 _GRAPH_BYTES_PER_LAYER = 1 << 16  # the driver's record of a layer's launches, in one graph
 
 
@@ -132,7 +135,7 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
     widened = shape.hidden_size * shape.mlp_size * itemsize * widens_weights
 
     per_token = shape.hidden_size + (2 * heads + 2 * shape.kv_heads + 2) * shape.head_dim
-    chunk = (min(length, CHUNK_TOKENS) if shape.fused else length) * (4 * shape.mlp_size + 3 * shape.hidden_size)
+    chunk = (min(length, CHUNK_TOKENS) if shape.fused else length) * _mlp_elements(shape)
     prefill = (length * per_token + chunk) * itemsize + widened + (work.statistics + 1) * one_statistic // layers
 
     # A pooled statistic and its scores, or else the scores, int64 keys and ranks. Every cell's selection is held
@@ -151,6 +154,11 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
     return tables + max(held + max(prefill, ranking * bool(ranked)), step, entries * _EVICTION_BYTES_PER_ENTRY)
 
 
+def _mlp_elements(shape: ModelShape) -> int:
+    """What one token holds at once in a layer's MLP or experts."""
+    return 4 * shape.mlp_size + 3 * shape.hidden_size + shape.routed_size
+
+
 def scoring_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
     """What methods that see each layer, replay, rescore or narrow need on top of the activations.
 
@@ -167,6 +175,7 @@ def scoring_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
     )
     view += work.copies_layers * length * (shape.hidden_size + (heads + 2 * kv_heads) * dim) * itemsize
     one_layer = length * 4 * max(3 * heads * _WINDOW_QUERIES, (4 * shape.group_size + 2 * kv_heads) * dim)
+    one_layer = max(one_layer, length * kv_heads * dim * _COSINE_BYTES_PER_CHANNEL)
     # A replay is a short prefill, whose keys and values follow a copy of the prompt's. A CPU packs them once more.
     replay = activation_bytes(shape, itemsize, Workload(fed, sequences=0)) + (length + fed) * kv_heads * dim * (
         4 * itemsize + 8
@@ -187,9 +196,21 @@ def _step_bytes(shape: ModelShape, itemsize: int, work: Workload, tokens: int) -
     needs = work.graph_needs(shape)
     projections = (shape.query_heads + shape.kv_heads) * shape.head_dim * (3 + shape.layers * needs.records_queries)
     by_reader = shape.layers * 48 + shape.group_size * shape.head_dim * 4
-    return tokens * (
-        (projections + 4 * shape.mlp_size + 3 * shape.hidden_size) * itemsize + needs.cache_heads * by_reader
-    )
+    return tokens * ((projections + _mlp_elements(shape)) * itemsize + needs.cache_heads * by_reader)
+
+
+def beside_pool_bytes(
+    config: Any, shape: ModelShape, dtype: torch.dtype, device: torch.device, work: Workload, kernels: str, eager: bool
+) -> int:
+    """All that a run holds on a GPU but its weights and its pool. `kernels` is the back end's name."""
+    itemsize = dtype.itemsize
+    size = activation_bytes(shape, itemsize, work, is_fp8(config) and kernels == "torch")
+    size += scoring_bytes(shape, itemsize, work)
+    if shape.fused and not eager:
+        size += graph_bytes(shape, itemsize, work)
+    if dtype == torch.float32 or lacks_bfloat16(device):  # without Flash, each query head gets its own keys and values
+        size += 2 * work.prompt_tokens * shape.query_heads * shape.head_dim * itemsize
+    return size
 
 
 def planned_bytes(config: Any, shape: ModelShape, itemsize: int, work: Workload, pool_tokens: int) -> dict[str, int]:
@@ -200,7 +221,7 @@ def planned_bytes(config: Any, shape: ModelShape, itemsize: int, work: Workload,
         **({"scoring and replay": extra} if (extra := scoring_bytes(shape, itemsize, work)) else {}),
         "graphs": graph_bytes(shape, itemsize, work) * shape.fused,
         "pool": shape.blocks(pool_tokens) * pool_block_bytes(shape, itemsize, work),
-        "runtime": GIB,  # CUDA's context, and what its allocator cannot hand out
+        "runtime": RUNTIME_BYTES,
     }
 
 
@@ -221,19 +242,46 @@ def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int, sco
     return planned_bytes(config, shape, itemsize, work, shape.tokens(held))
 
 
+@dataclass(frozen=True)
+class Room:
+    """A device's memory, and how much of it others hold."""
+
+    total: int
+    taken: int = 0
+
+    def share(self, utilization: float) -> int:
+        return max(int(utilization * self.total) - self.taken, 0)
+
+    def utilization_for(self, needed: int) -> float:
+        """The least, in whole per cent, whose share holds `needed`."""
+        return (100 * (needed + self.taken) // self.total + 1) / 100
+
+
+def device_room(device: torch.device) -> Room:
+    """It makes a CUDA context, which a plan counts among its `RUNTIME_BYTES`."""
+    if device.type != "cuda":
+        return Room(host_bytes_available())
+    total = torch.cuda.get_device_properties(device).total_memory
+    return Room(total, max(total - gpu_bytes_left(device, 1) - RUNTIME_BYTES, 0))
+
+
 def require_room_for_weights(config: Any, shape: ModelShape, dtype: torch.dtype, device: torch.device) -> None:
     """Before any download. A host would otherwise swap for hours, or kill the process without a word."""
     needed = weight_bytes(config, shape, dtype.itemsize)
     on_gpu = device.type == "cuda"
     room = torch.cuda.get_device_properties(device).total_memory if on_gpu else host_bytes_available()
-    if needed > room:
-        halved = "model.dtype=bfloat16, " if dtype == torch.float32 else ""
-        elsewhere = "an FP8 checkpoint or a larger card" if on_gpu else "a GPU, or a job with more memory"
-        raise KVCError(
-            f"The model's weights take {needed / GIB:.1f} GiB in {str(dtype).removeprefix('torch.')}, and "
-            f"{device if on_gpu else 'this host'} has {room / GIB:.1f} GiB of memory for them. "
-            f"Use {halved}a smaller model, {elsewhere}."
-        )
+    if needed <= room:
+        return
+    halved = ""
+    if dtype == torch.float32 and weight_bytes(config, shape, 2) <= room:
+        halved = f"model.dtype={'float16' if lacks_bfloat16(device) else 'bfloat16'}, or "
+    billions = _WEIGHTS_SHARE * room / dtype.itemsize / 1e9
+    raise KVCError(
+        f"The model's weights take {needed / GIB:.1f} GiB in {str(dtype).removeprefix('torch.')}, and "
+        f"{device if on_gpu else 'this host'} has {room / GIB:.1f} GiB of memory for them. Set {halved}model.path to a "
+        f"smaller model, of up to {billions:.2g} billion parameters, or use "
+        f"{'a larger card' if on_gpu else 'a GPU, or a job with more memory'}."
+    )
 
 
 def gpu_bytes_left(device: torch.device, utilization: float) -> int:

@@ -44,6 +44,14 @@ def is_fp8(config: Any) -> bool:
     )
 
 
+def runs_scaled_products(config: Any, device: torch.device) -> bool:
+    return has_scaled_products(device) and all(_narrows_inputs(config))
+
+
+def _narrows_inputs(config: Any) -> list[bool]:
+    return [bool(group.get("input_activations")) for group in config.quantization_config["config_groups"].values()]
+
+
 def has_scaled_products(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 9)
 
@@ -126,10 +134,8 @@ def load_fp8(
     files: list[Path], config: Any, dtype: torch.dtype, device: torch.device, say: Callable[[str, str], None]
 ) -> tuple[Any, dict[str, Any]]:
     """The model, and a report like that of transformers' own loader."""
-    groups = config.quantization_config["config_groups"].values()
-    narrows_inputs = [bool(group.get("input_activations")) for group in groups]
-    scaled = has_scaled_products(device) and all(narrows_inputs)
-    if any(narrows_inputs) and not scaled:
+    scaled = runs_scaled_products(config, device)
+    if any(_narrows_inputs(config)) and not scaled:
         say(
             "fp8",
             f"The checkpoint asks for FP8 activations too. On {device} they stay wide, and only its weights are FP8.",

@@ -102,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     doctor.add_argument(
         "--prompt-tokens", type=int, help="the longest prompt (default: the paper's limit, or the model's)"
     )
+    doctor.add_argument("--new-tokens", type=int, default=512, help="the longest answer (default: 512)")
     doctor.add_argument("--memory-gib", type=float, help="judge the fit for a card of this size, not for this machine")
     doctor.add_argument("--device", default="auto", help="default: auto")
     doctor.add_argument("--dtype", default="auto", help="default: auto")

@@ -35,7 +35,8 @@ def bench(config: BenchConfig, command: list[str]) -> None:
 def _with_variant(row: dict[str, Any]) -> str:
     settings, defaults = json.loads(row["method_settings"]), default_settings(row["method"])
     shown = [name for name in ("key_bits", "value_bits", "evicted_share") if settings.get(name) != defaults.get(name)]
-    return row["method"] + f"({', '.join(f'{name}={settings.get(name)}' for name in shown)})" * bool(shown)
+    variant = ", ".join(f"{name}={settings.get(name)}" for name in shown)
+    return f"{row['method']}({variant})" if shown else row["method"]
 
 
 def _format(value: object) -> object:

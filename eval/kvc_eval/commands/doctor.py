@@ -9,17 +9,20 @@ from kvc import (
     GIB,
     Checkpoint,
     KVCError,
+    Room,
     choose_kernels,
     compare_kernels,
+    device_room,
     first_line,
     gpu_obstacle,
-    host_bytes_available,
+    largest_that_fits,
     needed_bytes,
     require_int,
     resolve_device,
     resolve_dtype,
+    start_up_choices,
 )
-from kvc_eval.config import shipped, shipped_names
+from kvc_eval.config import EngineConfig, shipped, shipped_names
 from kvc_eval.io.terminal import aligned
 from kvc_eval.running.target import cpu_name, versions
 
@@ -27,7 +30,13 @@ _ATTENTION_SHAPES = ((3, 64), (4, 128))  # group size and head size
 
 
 def doctor(
-    model: str | None, prompt_tokens: int | None, memory_gib: float | None, device: str, dtype: str, backend: str
+    model: str | None,
+    prompt_tokens: int | None,
+    memory_gib: float | None,
+    device: str,
+    dtype: str,
+    backend: str,
+    new_tokens: int = 512,
 ) -> None:
     chosen = resolve_device(device)
     precision = resolve_dtype(dtype, chosen)
@@ -42,13 +51,18 @@ def doctor(
         )
     else:
         print(f"Device: {chosen}; torch sees {torch.cuda.device_count()} GPUs")
-    if obstacle := gpu_obstacle():
+    if obstacle := gpu_obstacle(device, launch=chosen.type == "cuda"):
         print(f"A run would stop here. {obstacle}")
     passed = _check_kernels(chosen, precision, backend)
     if model:
-        _print_fit(
-            model, prompt_tokens, memory_gib, chosen, precision if dtype != "auto" or not memory_gib else torch.bfloat16
-        )
+        checkpoint, length = _open(model, prompt_tokens, new_tokens)
+        if memory_gib:  # another machine's card
+            room, precision = Room(max(int(memory_gib * GIB), 1)), torch.bfloat16 if dtype == "auto" else precision
+        else:
+            room, choices = device_room(chosen), start_up_choices(checkpoint, precision, chosen, backend)
+            print(f"\nA run would take: {'; '.join(f'{subject}: {choice}' for subject, choice in choices.items())}.")
+        print(f"\n{model} in {precision}, with a prompt of {length:,} tokens and up to {new_tokens:,} new ones:")
+        _print_fit(checkpoint, length, new_tokens, precision, room, is_card=bool(memory_gib) or chosen.type == "cuda")
     if not passed:
         raise KVCError("A kernel differs from the oracle. Run with engine.backend=torch, and report this output.")
 
@@ -78,32 +92,51 @@ def _check_kernels(device: torch.device, dtype: torch.dtype, backend: str) -> bo
 
 
 def _print_fit(
-    model: str, prompt_tokens: int | None, memory_gib: float | None, device: torch.device, dtype: torch.dtype
+    checkpoint: Checkpoint, prompt_tokens: int, new_tokens: int, dtype: torch.dtype, room: Room, is_card: bool
 ) -> None:
-    config = shipped("model", model) if model in shipped_names("model") else {}
-    checkpoint = Checkpoint(config.get("hub_id", model))
-    context = checkpoint.shape.context
-    length = prompt_tokens or config.get("paper", {}).get("max_prompt_tokens") or context - min(512, context // 2)
-    require_int("--prompt-tokens", length, 1)
-    if length >= context:
-        raise KVCError(
-            f"{model} has {context:,} positions, so a prompt of {length:,} does not fit. Lower --prompt-tokens."
-        )
-    parts = needed_bytes(checkpoint.config, checkpoint.shape, dtype.itemsize, min(length + 512, context), scoring=True)
-    scoring = parts.pop("scoring and replay")
-    if memory_gib:
-        have = memory_gib * GIB
-    else:
-        have = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else host_bytes_available()
+    def parts_for(tokens: int, scoring: bool = False) -> dict[str, int]:
+        shape = checkpoint.shape
+        return needed_bytes(checkpoint.config, shape, dtype.itemsize, min(tokens, shape.context), scoring)
+
+    parts, have = parts_for(prompt_tokens + new_tokens), max(room.share(1), 1)
     total = sum(parts.values())
-    print(f"\n{model} in {dtype}, with a prompt of {length:,} tokens and up to 512 new ones:")
+    scoring = sum(parts_for(prompt_tokens + new_tokens, scoring=True).values()) - total
     rows = [*parts.items(), ("in all", total), ("scoring and replay", scoring), ("with those", total + scoring)]
     print(aligned(["", "GiB"], [[name, f"{size / GIB:.1f}"] for name, size in rows]))
     verdict = "It fits" if total <= have else "It does not fit"
     print(f"{verdict}: that is {total / have:.0%} of the {have / GIB:.1f} GiB at hand.")
+    usual = room.share(EngineConfig.memory_utilization) if is_card else have
     if total <= have < total + scoring:
         print("Methods that score each layer, replay or store narrow entries, such as kvzip, may not fit beside that.")
+    if usual < total <= have:
+        print(f"Set `engine.memory_utilization={min(room.utilization_for(total), 1)}`.")
     if total > have:
-        print("Lower max_prompt_tokens, or use a smaller model or a larger card.")
-    elif total > 0.92 * have and (memory_gib or device.type == "cuda"):
-        print("Raise engine.memory_utilization to that share or above.")
+        most = largest_that_fits(512, prompt_tokens + new_tokens, lambda n: sum(parts_for(n).values()) <= usual, 256)
+        print(_advice(most, prompt_tokens, new_tokens))
+
+
+def _advice(most: int | None, prompt_tokens: int, new_tokens: int) -> str:
+    """`most` is the longest prompt and answer together that fit."""
+    if most is None:
+        return "No shorter prompt helps. Set model.path to a smaller model, or use a device with more memory."
+    if 2 * new_tokens <= most:
+        return f"It fits with `max_prompt_tokens={most - new_tokens}`."
+    if 2 * prompt_tokens <= most:
+        return f"It fits with `max_new_tokens={most - prompt_tokens}`."
+    return f"It fits with `max_prompt_tokens={most // 2} max_new_tokens={most // 2}`."
+
+
+def _open(model: str, prompt_tokens: int | None, new_tokens: int) -> tuple[Checkpoint, int]:
+    """With the longest prompt: as given, or else the paper's limit, or else the model's."""
+    require_int("--new-tokens", new_tokens, 1)
+    config = shipped("model", model) if model in shipped_names("model") else {}
+    checkpoint = Checkpoint(config.get("hub_id", model))
+    context = checkpoint.shape.context
+    if prompt_tokens is None:
+        prompt_tokens = config.get("paper", {}).get("max_prompt_tokens") or context - min(new_tokens, context // 2)
+    require_int("--prompt-tokens", prompt_tokens, 1)
+    if prompt_tokens >= context:
+        raise KVCError(
+            f"{model} has {context:,} positions, so a prompt of {prompt_tokens:,} does not fit. Lower --prompt-tokens."
+        )
+    return checkpoint, prompt_tokens

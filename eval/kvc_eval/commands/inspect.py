@@ -37,12 +37,13 @@ def inspect(config: InspectConfig, command: list[str]) -> None:
         size = f"{len(job.methods)} cells of {len(request.token_ids):,} tokens"
         raise KVCError(f"{size} are over {_MOST_SHADED:,} tokens to shade. Name fewer methods or budgets.")
     check_requests([request], target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
-    engine, cells = target.load(len(request.token_ids) + request.tokens_fed_after_prefill + 1), {}
-    for result in progress_bar("Predicting", "cells", iterable=engine.stream([request]), total=len(job.methods)):
-        if isinstance(result, Failure):
-            raise KVCError(f"{job.plan.cells[result.cell].name} failed: {own_code.describe(result.error)}")
-        with own_code.blamed():
-            cells[result.cell] = _inspected(job, result)
+    cells = {}
+    with target.load([request]) as engine:
+        for result in progress_bar("Predicting", "cells", iterable=engine.stream([request]), total=len(job.methods)):
+            if isinstance(result, Failure):
+                raise KVCError(f"{job.plan.cells[result.cell].name} failed: {own_code.describe(result.error)}")
+            with own_code.blamed():
+                cells[result.cell] = _inspected(job, result)
     tokenizer, title = target.checkpoint.tokenizer, f"Record {config.record}: {record.subset} {record.id}"
     source = f"Measured: {target.label}; {target.dtype_name}; {len(request.token_ids):,} tokens compressed"
     texts = token_texts(tokenizer, list(map(int, request.token_ids))), tokenizer.decode(list(request.question_ids))

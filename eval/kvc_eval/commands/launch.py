@@ -1,5 +1,6 @@
 """Hands `run`, `bench` and `fetch` to Hydra, and its errors back as plain messages."""
 
+import functools
 import itertools
 import os
 import re
@@ -19,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 from kvc import KVCError, first_line, unknown
 from kvc_eval.config import BenchConfig, InspectConfig, RunConfig, default_settings, register_schemas, shipped_names
 from kvc_eval.running.checks import check_config
+from kvc_eval.running.isolation import release_frames, run_in_own_process
 from kvc_eval.running.overrides import (
     BUDGET_KEYS,
     as_typed,
@@ -98,7 +100,7 @@ def _check_sweep(name: str, flags: list[str], overrides: list[str]) -> None:
     others = [[*first[:i], value, *first[i + 1 :]] for i, values in enumerate(choices) for value in values[1:]]
     with hydra.initialize_config_module("kvc_configs", version_base="1.3"):
         for job in [first, *others]:
-            searched = [f"hydra.searchpath=[{','.join(folders)}]"] * bool(folders)
+            searched = [f"hydra.searchpath=[{','.join(folders)}]"] if folders else []
             try:
                 _checked(hydra.compose(name, [*job, *searched]), job)
             except OmegaConfBaseException as error:
@@ -126,13 +128,23 @@ def _task(command: str, composed: DictConfig) -> None:
     again += [o for o in launcher["hydra"] if key_of(o) != "hydra.mode"]
     try:
         config = _checked(composed, again)
-        if not sys.stderr.isatty():
-            import_module("transformers.utils.logging").disable_progress_bar()
-        getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again)
-    except (KVCError, OSError, OmegaConfBaseException) as error:
+        sweeps_here = context.mode == RunMode.MULTIRUN and context.launcher._target_.endswith(".BasicLauncher")
+        if sweeps_here and config.engine.name == "vllm":
+            run_in_own_process(functools.partial(_perform, command, config, again))
+        else:
+            _perform(command, config, again)
+    except Exception as error:
         if context.mode == RunMode.MULTIRUN:  # there the overrides say which job it was, and the others go on
-            raise
-        raise _PastHydra(error) from None
+            release_frames(error)
+        elif isinstance(error, KVCError | OSError | OmegaConfBaseException):
+            raise _PastHydra(error) from None
+        raise
+
+
+def _perform(command: str, config: Any, again: list[str]) -> None:
+    if not sys.stderr.isatty():
+        import_module("transformers.utils.logging").disable_progress_bar()
+    getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again)
 
 
 # Hydra and submitit need plain functions that can be found by name.
@@ -211,4 +223,4 @@ def _explain_key(key: str, command: str) -> str:
         *schema_keys({"bench": BenchConfig, "inspect": InspectConfig}.get(command, RunConfig)),
         *dotted_keys(methods),
     ]
-    return unknown_key(key, known) + f" To add it, write +{key}=." * key.startswith("method.")
+    return unknown_key(key, known) + (f" To add it, write +{key}=." if key.startswith("method.") else "")

@@ -38,13 +38,15 @@ Then docs/tutorial.md leads to your own method on your own data."""
 def run(config: RunConfig, command: list[str]) -> None:
     if config.shards > 1 and config.shard is None:
         raise KVCError(f"shards={config.shards} needs a shard. Give shards= on the command line, or add shard=.")
-    require_usable_gpu(config)
+    require_usable_gpu(config, launch=config.gpus == 1)
     job = plan_job(config, command, Notices())
     failure = None
     if config.gpus > 1:
-        job.target.checkpoint.download()
+        if job.target.device.index:
+            raise KVCError("gpus takes the first cards. Drop engine.device, and set CUDA_VISIBLE_DEVICES instead.")
+        model = dataclasses.replace(config.model, dtype=job.target.dtype_name)  # one run, though the cards may differ
         job.target.checkpoint.weights_hash  # noqa: B018 - once, and remembered for the processes
-        run_on_each_gpu(config.gpus, functools.partial(_run_part, config, command))
+        run_on_each_gpu(config.gpus, functools.partial(_run_part, dataclasses.replace(config, model=model), command))
     else:
         failure = _predict(job, part=0)
     _print_table(job)

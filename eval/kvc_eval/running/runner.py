@@ -21,6 +21,7 @@ from kvc_eval.running.peak_memory import peak_bytes, reset_peak
 from kvc_eval.running.planning import Job
 from kvc_eval.running.resuming import announce_code, guard_weights
 from kvc_eval.running.target import versions
+from kvc_eval.running.vllm_engine import VllmEngine
 from kvc_eval.store.reader import Row, StoredCell, find_cells, row_key
 from kvc_eval.store.writer import Writer
 from kvc_eval.tasks.records import Record
@@ -71,10 +72,23 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
     announce_cuts([work.record.subset for work in todo if work.cut], len(todo), job.builder, target.notices)
     announce_raised_budgets(requests, dict(zip(map(id, job.methods), job.plan.cells, strict=True)), target.notices)
     check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
-    longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
-    engine = target.load(longest)
+    with target.load(requests) as engine:
+        _predict(job, engine, requests, unusable, stored, outcome)
+        outcome.prefills, outcome.seconds = engine.counters.prefills, time.perf_counter() - start
+    outcome.peak_bytes = peak_bytes(target.device)
+    return outcome
+
+
+def _predict(
+    job: Job,
+    engine: LLM | VllmEngine,
+    requests: list[Request],
+    unusable: list[tuple[Work, Exception]],
+    stored: dict[str, StoredCell],
+    outcome: Outcome,
+) -> None:
     results = engine.stream(requests)
-    machine: Row = {"versions": versions(), "device": target.device_name}
+    machine: Row = {"versions": versions(), "device": job.target.device_name}
     if isinstance(engine, LLM) and engine.pool:
         machine |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
     writer = _begin(job, stored, machine)  # only now: a command that was refused is nothing to finish
@@ -101,9 +115,6 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
         else:
             writer.store(job.plan.cells[cell], row | _context_mark(work.record) | _fidelity(result))
             outcome.computed += 1
-    outcome.prefills, outcome.seconds = engine.counters.prefills, time.perf_counter() - start
-    outcome.peak_bytes = peak_bytes(target.device)
-    return outcome
 
 
 def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:

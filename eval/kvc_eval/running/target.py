@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,18 @@ import torch
 from kvc import (
     LLM,
     Checkpoint,
+    EngineSettings,
     KVCError,
+    Request,
     choose_kernels,
     gpu_obstacle,
+    lacks_bfloat16,
+    require_fit,
     require_room_for_weights,
     resolve_device,
     resolve_dtype,
 )
-from kvc_eval.config import CommonConfig
+from kvc_eval.config import BenchConfig, CommonConfig
 from kvc_eval.io.notices import Notices
 from kvc_eval.running.checks import idle_settings
 from kvc_eval.running.overrides import key_of
@@ -29,8 +33,9 @@ from kvc_eval.tasks.task import Task
 Begun = Callable[[str], Sequence[dict[str, Any]]]  # from a precision to the settings of the runs to go on with
 
 
-def require_usable_gpu(config: CommonConfig) -> None:
-    if config.engine.device != "cpu" and (obstacle := gpu_obstacle()):
+def require_usable_gpu(config: CommonConfig, launch: bool = True) -> None:
+    """A process that only starts others does not `launch`, and so holds none of their memory."""
+    if config.engine.device != "cpu" and (obstacle := gpu_obstacle(config.engine.device, launch)):
         raise KVCError(f"{obstacle} To run on the CPU instead, add engine.device=cpu.")
 
 
@@ -74,6 +79,12 @@ class Target:
                 f"Device: {self.device} ({self.device_name}). Precision: {self.dtype_name}. Back end: {backend}.",
                 flush=True,
             )
+        if self.config.model.dtype == "auto" and self.config.protocol != "paper" and lacks_bfloat16(self.device):
+            self.notices.say(
+                "precision",
+                f"The precision is float16, as the {self.device_name} has no bfloat16 arithmetic. These results are "
+                "kept apart from those in bfloat16. model.dtype=bfloat16 emulates it, slowly.",
+            )
         given = [key_of(override) for override in command if "=" in override and not override.endswith("=[]")]
         idle = idle_settings(self.config, given, self.device.type == "cuda", checkpoint.is_local, task)
         for topic, text in (checkpoint.notices | idle).items():
@@ -104,23 +115,33 @@ class Target:
     def device_name(self) -> str:
         return torch.cuda.get_device_name(self.device) if self.device.type == "cuda" else cpu_name()
 
-    def load(self, longest: int, preempt: bool = False) -> LLM | VllmEngine:
-        """`longest` is the most tokens of any prompt with its answer."""
-        engine = self.config.engine
+    def require_fit(self, requests: Sequence[Request], preempt: bool = False) -> None:
+        """Of our own engine, before any weights are downloaded."""
+        keys = ("input_tokens=[{}]", "output_tokens={}") if isinstance(self.config, BenchConfig) else ()
+        require_fit(self.checkpoint, requests, self.dtype, self.device, self._engine_settings(preempt), *keys)
+
+    def load(self, requests: Sequence[Request], preempt: bool = False) -> LLM | VllmEngine:
+        """An engine with room for such requests. Use it in a `with`: an error's traceback would keep it alive."""
+        engine, say = self.config.engine, self.notices.say
         if engine.name == "vllm":
+            self.require_memory()
+            longest = max((len(r.token_ids) + len(r.question_ids) + r.max_new_tokens for r in requests), default=2)
             sizes = engine.cache_tokens, engine.memory_utilization, engine.max_sequences
-            return VllmEngine(self.checkpoint, self.dtype, longest, *sizes, engine.eager, self.notices.say)
+            return VllmEngine(self.checkpoint, self.dtype, longest, *sizes, engine.eager, say, self.device_name)
+        self.require_fit(requests, preempt)
+        settings = asdict(self._engine_settings(preempt))
         return LLM(
-            self.checkpoint,
-            self.dtype,
-            self.device,
+            self.checkpoint, self.dtype, self.device, max_round_entries=engine.max_round_entries, say=say, **settings
+        )
+
+    def _engine_settings(self, preempt: bool) -> EngineSettings:
+        engine = self.config.engine
+        return EngineSettings(
             backend=engine.backend,
             cache_tokens=engine.cache_tokens,
             memory_utilization=engine.memory_utilization,
             preempt=preempt,
             max_sequences=engine.max_sequences,
-            max_round_entries=engine.max_round_entries,
-            say=self.notices.say,
             eager=engine.eager,
             fused=engine.fused,
         )

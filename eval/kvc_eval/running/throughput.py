@@ -39,18 +39,19 @@ def sweep(config: BenchConfig, command: list[str]) -> tuple[list[Point], Path]:
     # Repeats go round the whole grid, so that a slow spell of the machine does not fall on one point.
     todo = [(key, repeat) for repeat in range(config.repeats) for key in grid if repeat not in stored.get(key, {})]
     if todo:
-        engine = target.load(longest + config.output_tokens, preempt=True)
-        if isinstance(engine, LLM):  # one pool for all points
-            engine.cache_tokens = engine.prepare(largest).size // engine.shape.blocks(1) * BLOCK_SIZE
-        for _, method in cells:  # compiles the kernels outside the clock
-            list(engine.stream([Request(largest[0].token_ids[:200], [method], min(config.output_tokens, 2))]))
-        with progress_bar("Measuring", "sequences", total=len(todo) * config.prompts) as bar:
-            for key, repeat in todo:
-                cell, method, length = grid[key]
-                measured = _measure(engine, target, _requests(target, config, method, length, config.prompts), bar)
-                points.store(
-                    key, repeat, _settings(target, config, cell, length, engine.cache_tokens), measured, revision
-                )
+        fullest = largest * config.prompts  # the plan is for whole batches
+        with target.load(fullest, preempt=True) as engine:
+            if isinstance(engine, LLM):  # one pool for all points
+                engine.cache_tokens = engine.prepare(fullest).size // engine.shape.blocks(1) * BLOCK_SIZE
+            for _, method in cells:  # compiles the kernels outside the clock
+                list(engine.stream([Request(largest[0].token_ids[:200], [method], min(config.output_tokens, 2))]))
+            with progress_bar("Measuring", "sequences", total=len(todo) * config.prompts) as bar:
+                for key, repeat in todo:
+                    cell, method, length = grid[key]
+                    measured = _measure(engine, target, _requests(target, config, method, length, config.prompts), bar)
+                    points.store(
+                        key, repeat, _settings(target, config, cell, length, engine.cache_tokens), measured, revision
+                    )
     rows = points.write_csv()
     return [rows[key] for key in grid], points.csv_path
 
@@ -92,7 +93,7 @@ def _settings(target: Target, config: BenchConfig, cell: CellInfo, length: int, 
     return {
         "model": target.label,
         "gpu": target.device_name,
-        "system": "kv-compress" if engine.name == "kvc" else f"vllm-{vllm_version}{'-eager' * engine.eager}",
+        "system": "kv-compress" if engine.name == "kvc" else f"vllm-{vllm_version}{'-eager' if engine.eager else ''}",
         "compression_rate": cell.compression_rate,
         "input_tokens": length,
         "method": cell.method,

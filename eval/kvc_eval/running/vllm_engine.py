@@ -4,10 +4,12 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
+from typing import Self
 
 import torch
 
-from kvc import BLOCK_SIZE, Checkpoint, Counters, Failure, KVCError, Output, Request, check_requests, first_line
+from kvc import BLOCK_SIZE, GIB, Checkpoint, Counters, Failure, KVCError, Output, Request, check_requests, first_line
+from kvc_eval.running.vllm_memory import VllmPlan, default_batched_tokens
 
 
 def require_vllm() -> None:
@@ -36,8 +38,9 @@ class VllmEngine:
         max_sequences: int,
         eager: bool = False,
         say: Callable[[str, str], None] = lambda topic, text: None,
+        card: str = "",
     ) -> None:
-        """`longest` is the most tokens of any prompt with its answer."""
+        """`longest` is the most tokens of any prompt with its answer, and `card` the GPU's name."""
         require_vllm()
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         os.environ.setdefault("VLLM_ENABLE_V1_MULTIPROCESSING", "0")
@@ -50,13 +53,19 @@ class VllmEngine:
         if cache_tokens is None and not torch.cuda.is_available():
             cache_tokens = 4 * longest + 1024  # left alone, it takes most of the host's memory
         pool_bytes = cache_tokens and self.shape.blocks(cache_tokens // BLOCK_SIZE * BLOCK_SIZE) * self.block_bytes
-        share = accepted_share(memory_utilization, *torch.cuda.mem_get_info()) if torch.cuda.is_available() else 0.1
-        if torch.cuda.is_available() and share < memory_utilization:
-            say(
-                "utilisation",
-                f"engine.memory_utilization is {share}, not {memory_utilization}: vLLM finds no more free.",
-            )
-        changed = [*checkpoint.overrides, *["rope_parameters"] * bool(checkpoint.rescued_rope_base)]
+        share, on_card = 0.1, {}
+        if torch.cuda.is_available():
+            free, total = torch.cuda.mem_get_info()
+            share = accepted_share(memory_utilization, free, total)
+            if share < memory_utilization:
+                lowered = f"engine.memory_utilization is {share}, not {memory_utilization}"
+                say("utilisation", f"{lowered}: vLLM finds no more free.")
+            room = min(free + GIB, total) if cache_tokens else int(share * total)  # the plan counts our own context
+            default, plan = default_batched_tokens(total, card), VllmPlan(checkpoint, dtype.itemsize, max_sequences)
+            batched = on_card["max_num_batched_tokens"] = plan.batched_tokens(default, cache_tokens, longest, room)
+            if batched < default:
+                say("batched tokens", f"vLLM takes {batched:,} tokens a step, as its usual {default:,} do not fit.")
+        changed = [*checkpoint.overrides, *(["rope_parameters"] if checkpoint.rescued_rope_base else [])]
         changed = ["rope_parameters" if name.startswith("rope_") else name for name in changed]
         try:
             self._llm = vllm.LLM(
@@ -73,9 +82,17 @@ class VllmEngine:
                 enforce_eager=eager,
                 disable_log_stats=False,
                 trust_remote_code=checkpoint.trust_remote_code,
+                **on_card,
             )
         except (ValueError, RuntimeError) as error:
             raise KVCError(f"vLLM did not start: {first_line(error)} Check engine.cache_tokens and its log.") from error
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """A card's memory comes back only when the process ends, so each job of a sweep has its own."""
+        del self._llm
 
     def stream(self, requests: Sequence[Request]) -> Iterator[Output | Failure]:
         from vllm import SamplingParams

@@ -33,6 +33,14 @@ def tiny_model(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def weightless_model(tmp_path_factory):
+    """Makes a folder with a shipped model's sizes and no weights, so that any attempt to load them fails."""
+    import cards
+
+    return functools.cache(lambda name: cards.save_without_weights(tmp_path_factory.mktemp("sizes"), name))
+
+
+@pytest.fixture(scope="session")
 def data(tmp_path_factory):
     return write_records(tmp_path_factory.mktemp("data"))
 

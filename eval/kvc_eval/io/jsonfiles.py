@@ -12,6 +12,7 @@ MAX_RECORD_CHARACTERS = 16_000_000
 MAX_NESTING = 32
 _CHUNK = 1 << 20
 _BLANK = re.compile(r"[\s\ufeff]*")  # joining files leaves byte-order marks between records
+_LAST_COMMA = re.compile(r",\s*[\]}]\Z")
 _LINE_END = re.compile(r"\r\n?|\n")
 
 
@@ -121,6 +122,8 @@ class _Text:
                         cause = "JSON has no comments"
                     elif self._buffer.startswith("```", error.pos):
                         cause = "this is a Markdown code fence"
+                    elif _LAST_COMMA.search(self._buffer, max(error.pos - 80, self._at), error.pos + 1):
+                        cause = "a comma follows the last item"
                     at = "" if self.place(error.pos) == self.place() else f" (found at {self.place(error.pos)})"
                     raise KVCError(
                         f"{self.place()}: not valid JSON: {cause}{at}. Mend or remove that record."

@@ -64,6 +64,9 @@ def announce_odd_texts(records: Sequence[Record], asks: bool, say: Say) -> None:
         say("question unused", "data.template has no {question}, so the records' questions are left out.")
     if asks and (empty := [record for record in records if not record.input.strip()]):
         say("empty question", f"The question is empty in {some_of(empty, len(records))}.")
+    if unbroken := [record for record in records if record.context.count("\xa0") > record.context.count(" ")]:
+        text = f"Most spaces are no-break spaces in {some_of(unbroken, len(records))}."
+        say("no-break spaces", f"{text} They are fed as they stand, and give other tokens than plain spaces.")
     if apart := [r for r in records if not all(unicodedata.is_normalized("NFC", t) for t in (r.context, r.input))]:
         say(
             "not NFC",

@@ -118,6 +118,8 @@ def _digits(number: float) -> str:
 
 
 def _text(value: Any, name: str, place: str) -> str:
+    if value is None:
+        raise KVCError(f"{place}: {name!r} must be text, not null. Fill it in, or remove the record.")
     # 8 can only mean "8". 8.0 may have been "8" or "8.0", and they score differently.
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise KVCError(f"{place}: {name!r} must be text, not {json.dumps(value, default=str)[:40]}. Put it in quotes.")

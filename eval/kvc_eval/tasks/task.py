@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import numbers
 import unicodedata
@@ -81,6 +82,7 @@ class Task:
         self.config, self.data, self.source = config, config.data, source
         self.data_name, self.prompts_name = "its own", "official"
         self.labelled = True
+        self._spellings: dict[str, set[str]] = {}  # by subset
 
     def rows(self, setup: Setup) -> Iterable[Fields | tuple[str, Fields]]:
         """Records as dicts: `context`, `question` and `answer`, and if you like `answer_prefix`, `task` (the
@@ -117,7 +119,8 @@ class Task:
 
     def load(self, setup: Setup) -> dict[str, list[Record]]:
         """By subset, as `subsets` and `limit` choose them."""
-        wanted = None if list(self.config.subsets) in (["all"], ["paper"]) else list(map(str, self.config.subsets))
+        named = [_composed(str(name)) for name in self.config.subsets]
+        wanted = None if named in (["all"], ["paper"]) else named
         by_subset: dict[str, dict[str, Record]] = {}
         counts, seen = Counter[Any](), Counter[str]()
         for number, row in enumerate(self.rows(setup), 1):
@@ -140,7 +143,14 @@ class Task:
             self._metric  # noqa: B018 - a metric that cannot be loaded stops the run now
         announce_twins(seen, setup.say)
         announce_empty_contexts([record for records in by_subset.values() for record in records.values()], setup.say)
-        return {subset: list(records.values()) for subset, records in by_subset.items()}
+        return dict(self._as_spelt(subset, list(records.values())) for subset, records in by_subset.items())
+
+    def _as_spelt(self, subset: str, records: list[Record]) -> tuple[str, list[Record]]:
+        """A subset that is spelt in one way keeps that spelling, which names its stored rows."""
+        spelling, *others = self._spellings.get(subset, [subset])
+        if others or spelling == subset:
+            return subset, records
+        return spelling, [dataclasses.replace(record, subset=spelling) for record in records]
 
     def limit_key(self, record: Record) -> Any:
         """`limit` counts the records that agree in this."""
@@ -152,10 +162,10 @@ class Task:
             name if name in fields or alias not in fields else alias for name, alias in _ALIASES.items()
         )
         subset = text_field(fields, "task", place).strip() if fields.get("task") not in (None, "") else self.subset_name
-        if subset not in seen:  # an accent may be a character of its own, which nobody can see
-            subset = next((name for name in seen if _composed(name) == _composed(subset)), subset)
+        spelling, subset = subset, _composed(subset)  # an accent may be a character of its own, which nobody can see
+        self._spellings.setdefault(subset, set()).add(spelling)
         if subset not in seen:
-            require_file_name(subset, f"{place}: the task")
+            require_file_name(spelling, f"{place}: the task")
             if len(seen) == MAX_SUBSETS:
                 raise KVCError(f"{place}: over {MAX_SUBSETS} values of 'task'. It names a subset; rename that column.")
         answers, limit = answer_list(fields, answer, place), whole_number(fields, "max_new_tokens", place)

@@ -153,6 +153,7 @@ def test_a_space_after_each_delimiter_is_no_part_of_a_field(read):
     [
         (HEADER + "c,q,a\n ,q,a", "context is empty in 1 of 2 records (the first is mine #1)"),
         (HEADER + "c,,a", "question is empty in 1 of 1"),
+        (HEADER + "a\u00a0cat,q,a", "no-break spaces in 1 of 1"),
         (HEADER + "cafe\u0301,q,a", "composed form"),
         ("task," + HEADER + "pets,c,q,a\nPETS,c,q,a", "'pets' and 'PETS'"),
         ("task," + HEADER + "my pets,c,q,a\nmy_pets.,c,q,a", "'my pets' and 'my_pets.'"),
@@ -166,8 +167,9 @@ def test_what_is_odd_is_said(read, content, said):
 
 
 def test_two_ways_to_write_an_accent_name_one_subset(read):
-    records = read(f"task,{HEADER}caf\u00e9,c,q,a\ncafe\u0301,c,q,a")
+    records = read(f"task,{HEADER}cafe\u0301,c,q,a\ncaf\u00e9,c,q,a")
     assert [(record.subset, record.id) for record in records] == [("caf\u00e9", "#0"), ("caf\u00e9", "#1")]
+    assert read(f"task,{HEADER}cafe\u0301,c,q,a")[0].subset == "cafe\u0301", "its stored rows have this name"
 
 
 @pytest.mark.parametrize(
@@ -178,6 +180,7 @@ def test_two_ways_to_write_an_accent_name_one_subset(read):
         ("max_new_tokens," + HEADER + "1.000,c,q,a", "mine.csv", "line 2.*digits alone"),
         ("Title\nbody,ask\nc,q", "mine.csv", "Found: body, ask"),
         ("// mine\n{}", "mine.jsonl", "line 1.*no comments"),
+        ('{"context": "c", }', "mine.jsonl", "line 1.*a comma follows the last item"),
         ("```json\n{}", "mine.jsonl", "line 1.*code fence"),
         ('{"context": "c", "question": "q", "answer": NaN}', "mine.jsonl", "must be text, not NaN"),
     ],

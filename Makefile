@@ -16,7 +16,8 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 .DEFAULT_GOAL := help
 .PHONY: help setup demo test lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead test-cuda test-model test-sanitizers test-vllm test-slurm \
-	test-wheel test-install test-floors test-release test-faults test-kvpress test-families
+	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
+	test-statistics
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-21s %s\n", $$1, $$2}' Makefile
@@ -98,6 +99,9 @@ test-release: setup ## Runs made by the last release, from git's history, go on 
 
 test-faults: setup ## Real processes that are killed, starved of disk or run twice
 	$(PYTEST) tests/system/test_faults.py $(ARGS)
+
+test-statistics: setup ## Simulated runs of ten designs: intervals cover 95%, and false findings stay at 5%
+	KVC_SIMULATED_RUNS=$(or $(RUNS),400) $(PYTEST) -rP tests/harness/report/test_promise.py $(ARGS)
 
 test-floors: setup .cache/floors-env/.installed ## The test suite at the lowest versions that pyproject.toml allows
 	OMP_NUM_THREADS=1 .cache/floors-env/bin/pytest -q -n 2 --dist worksteal $(ARGS)

@@ -24,11 +24,10 @@ def cell(method, cache_size=None, rate=None, **settings):
     return CellInfo(method, cache_size, rate, default_settings(method) | settings)
 
 
-def store(folder, info, scores, label="made-up", pred="words", kl=None, **settings):
-    """`scores` holds a list for each subset; None leaves a record out."""
-    writer = Writer(
-        folder, RunInfo(PAPERS_SETTINGS | settings, label), {"device": "none", "backend": "none", "versions": {}}
-    )
+def store(folder, info, scores, label="made-up", pred="words", kl=None, rows=None, layout=None, **settings):
+    """`scores` holds a list for each subset; None leaves a record out. `rows` gives a record's further fields."""
+    facts = {"device": "none", "backend": "none", "versions": {}} | ({"layout": layout} if layout else {})
+    writer = Writer(folder, RunInfo(PAPERS_SETTINGS | settings, label), facts)
     for subset, values in scores.items():
         for index, score in enumerate(values):
             row = {
@@ -41,9 +40,11 @@ def store(folder, info, scores, label="made-up", pred="words", kl=None, **settin
             }
             row |= {
                 "index": index,
-                "score": score,
+                "score": score and float(score),
                 "kv_bytes": (info.cache_size or 4096) << 17,
                 "record_hash": "0" * 16,
             }
+            if rows:
+                row |= rows(index)
             if score is not None:
                 writer.store(info, row | ({} if kl is None else {"kl": kl * (1 + index), "top1_agreement": 0.5}))

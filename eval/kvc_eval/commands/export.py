@@ -28,7 +28,7 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
         raise KVCError(f"{cause}. Choose one with --cell and --run:\n{_listing(chosen or candidates)}")
     [stored] = chosen
     stored.warn_of_failures()
-    subsets = {subset: rows for subset in stored.subsets() if (rows := stored.predictions(subset))}
+    subsets = {subset: rows for subset in stored.subsets() if (rows := stored.counted_predictions(subset))}
     for subset, rows in subsets.items():
         # LongBench keeps the sets of LongBench-E under their plain names, in a folder of their own.
         resampled = subset.endswith("_e") and "task" not in stored.run.settings

@@ -7,6 +7,8 @@ from pathlib import Path
 from kvc import require_int
 from kvc_eval.commands import existing_results
 from kvc_eval.io.files import write_atomically
+from kvc_eval.io.messages import counted
+from kvc_eval.io.notices import Notices
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.report import choosing
 from kvc_eval.report.cached import load_runs
@@ -17,7 +19,10 @@ from kvc_eval.report.page.chapters import Chapter, comparisons_chapter, publishe
 from kvc_eval.report.page.rendering import render_page
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.tables.table import latex_document, to_csv, to_latex, to_markdown
+from kvc_eval.store.identity import walk
 from kvc_eval.store.imported import nothing_readable
+from kvc_eval.store.plans import PLAN_SUFFIX
+from kvc_eval.store.reader import is_manifest
 
 
 def report(
@@ -36,8 +41,10 @@ def report(
     folder = existing_results(results_dir) if results_dir else Path("results")
     runs, bootstrap = load_runs(folder) + imported_runs(folder, code_similarity), Bootstrap(seed)
     speeds = list(measured_throughput_figures(measured_rows(folder)))
-    if (results_dir or no_published) and not runs and not speeds:
-        raise nothing_readable(folder)
+    if not runs and not speeds:
+        if no_published or (results_dir and _holds_files(folder, out.expanduser())):
+            raise nothing_readable(folder)
+        Notices().say("empty", f"{folder} has no results, so the report holds the paper's numbers alone.")
     own_methods = sorted({cell.method for results in runs for cell in results.cells.values()})
     runs = choosing.only(choosing.relabelled(runs, label), only)
     for results in runs:
@@ -48,7 +55,21 @@ def report(
         chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
     _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
     papers = "" if no_published else " and the paper's numbers"
-    print(f"Report of {len(runs)} run{'s' * (len(runs) != 1)}{papers}: {out / 'index.html'}")
+    print(f"Report of {counted(len(runs), 'run')}{papers}: {out / 'index.html'}")
+
+
+def _holds_files(folder: Path, out: Path) -> bool:
+    """Any that could have been meant as results: not hidden ones, an earlier report, or a run that has no row yet."""
+    return any(
+        not (is_manifest(name) or name.endswith(PLAN_SUFFIX))
+        for parent, names in walk(folder)
+        if not _is_report(parent, out)
+        for name in names
+    )
+
+
+def _is_report(folder: Path, out: Path) -> bool:
+    return (out / "tables.tex").is_file() and folder.resolve().is_relative_to(out.resolve())
 
 
 def _write(chapters: list[Chapter], out: Path) -> None:

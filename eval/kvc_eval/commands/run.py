@@ -10,7 +10,8 @@ from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.messages import counted, plain_errors
 from kvc_eval.io.notices import Notices
-from kvc_eval.report.results import Results, measured_runs
+from kvc_eval.report.measured import measured_runs
+from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts

@@ -7,8 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from kvc import KVCError
-from kvc_eval.report.results import MEASURES, Results, measured_runs
+from kvc_eval.report.measured import adopt_contexts, measured_runs
+from kvc_eval.report.results import MEASURES, Results
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
+from kvc_eval.store.plans import find_plans
 from kvc_eval.store.reader import find_cells
 from kvc_eval.tasks.catalogue import known_layout
 from kvc_eval.tasks.layout import Layout
@@ -38,6 +40,7 @@ def to_cached(results: Results) -> str:
         "notices": results.notices | results.findings,
         "layout": dataclasses.asdict(dataclasses.replace(results.layout, subsets=headings)),
         "groups": results.groups,
+        "contexts": results.contexts,
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}," for name, value in head.items()]
     return "\n".join(["{", *lines, '"cells": [', ",\n".join(cells), "]}", ""])
@@ -49,11 +52,15 @@ def _plain(value: float) -> float | None:
 
 def load_runs(*folders: Path) -> list[Results]:
     """Every run of ours under the folders. Where one is there both raw and cached, the raw records win."""
-    return cached_runs({results.run.key: results for results in measured_runs(find_cells(*folders))}, *folders)
+    runs = {results.run.key: results for results in measured_runs(find_cells(*folders))}
+    _add_cached(runs, *folders)
+    for plan in (plan for folder in folders for plan in find_plans(folder) if plan.run.key in runs):
+        adopt_contexts(runs[plan.run.key], plan)
+    return sorted((results for results in runs.values() if results.measures), key=lambda results: results.name)
 
 
-def cached_runs(runs: dict[str, Results], *folders: Path) -> list[Results]:
-    """`runs`, by key, with all that the cached files under the folders add to them."""
+def _add_cached(runs: dict[str, Results], *folders: Path) -> None:
+    """`runs` is by key, and gains all that the cached files under the folders add."""
     for path in (parent / name for parent, names in walk(*folders) for name in names if name.endswith(SUFFIX)):
         document = read_versioned(path)
         try:
@@ -63,6 +70,8 @@ def cached_runs(runs: dict[str, Results], *folders: Path) -> list[Results]:
             results.layout = known_layout(run.settings).joined(results.layout).joined(layout)
             for subset, groups in document.get("groups", {}).items():
                 results.groups[subset] = groups | results.groups.get(subset, {})
+            for subset, contexts in document.get("contexts", {}).items():
+                results.contexts[subset] = contexts | results.contexts.get(subset, {})
             results.machines += [machine for machine in document["machines"] if machine not in results.machines]
             results.in_force = document.get("in_force", {}) | results.in_force
             results.notices = document.get("notices", {}) | results.notices
@@ -83,4 +92,3 @@ def cached_runs(runs: dict[str, Results], *folders: Path) -> list[Results]:
                     )
         except (KeyError, TypeError, ValueError) as error:
             raise KVCError(f"{path} is damaged ({error!r}). Write it again with `kvc cache`.") from error
-    return sorted((results for results in runs.values() if results.measures), key=lambda results: results.name)

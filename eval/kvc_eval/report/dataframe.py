@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from kvc import KVCError
-from kvc_eval.report.cached import cached_runs
+from kvc_eval.report.cached import load_runs
+from kvc_eval.report.measured import name_of
 from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.reader import find_cells
 from kvc_eval.tasks.catalogue import task_name
@@ -25,17 +26,12 @@ def load(results_dir: str | Path = "results") -> pd.DataFrame:
         _settings(stored.run, stored.cell) | row
         for stored in find_cells(folder)
         for subset in stored.subsets()
-        for row in stored.predictions(subset).values()
+        for row in stored.counted_predictions(subset).values()
     ]
-    raw = {_identity(row) for row in rows}
-    rows += [row for row in _cached_rows(folder) if _identity(row) not in raw]
+    rows += _cached_rows(folder, {(row["run"], row["cell"], row["dataset"], name_of(row)) for row in rows})
     if not rows:
         raise KVCError(f"{folder} has no stored predictions. Name the results_dir of a run.")
     return pd.DataFrame(rows)
-
-
-def _identity(row: dict[str, Any]) -> tuple[str, ...]:
-    return row["run"], row["cell"], row["dataset"], row["_id"]
 
 
 def _settings(run: RunInfo, cell: CellInfo) -> dict[str, Any]:
@@ -52,9 +48,10 @@ def _settings(run: RunInfo, cell: CellInfo) -> dict[str, Any]:
     return named | budget | {"sample": 0} | shared | own
 
 
-def _cached_rows(folder: Path) -> Iterator[dict[str, Any]]:
-    for results in cached_runs({}, folder):
+def _cached_rows(folder: Path, raw: set[tuple[str, ...]]) -> Iterator[dict[str, Any]]:
+    """The records that the tables count beside the `raw` ones, which are given by run, cell, subset and name."""
+    for results in load_runs(folder):
         for (key, subset), by_record in results.measures.items():
             settings = _settings(results.run, results.cells[key]) | {"dataset": subset}
-            for name, measures in by_record.iterrows():
-                yield settings | {"_id": str(name).rpartition("/")[0]} | measures.dropna().to_dict()
+            for name in (name for name in by_record.index if (results.run.key, key, subset, name) not in raw):
+                yield settings | {"_id": name.rpartition("/")[0]} | by_record.loc[name].dropna().to_dict()

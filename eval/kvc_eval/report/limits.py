@@ -27,7 +27,7 @@ def describe_limits(
     """For a heading: the limits that the user or the protocol set."""
     shown, parts = settings_in_force(settings, in_force, subsets, layout), []
     if settings["max_prompt_tokens"]:
-        unsure = " or the model's context" * (not all(subset in in_force for subset in subsets))
+        unsure = "" if all(subset in in_force for subset in subsets) else " or the model's context"
         parts.append(f"prompts up to {shown['max_prompt_tokens']} tokens{unsure}")
     if settings["max_new_tokens"] or settings.get("new_tokens"):
         parts.append(f"at most {shown['max_new_tokens']} new tokens")

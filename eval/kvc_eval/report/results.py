@@ -2,14 +2,13 @@
 
 import dataclasses
 import json
-import math
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kvc_eval.io.files import slug
@@ -17,14 +16,13 @@ from kvc_eval.io.messages import span
 from kvc_eval.report.labels import METHOD_TITLES, cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
 from kvc_eval.store.identity import CellInfo, RunInfo
-from kvc_eval.store.reader import Row, StoredCell
+from kvc_eval.store.reader import Row
 from kvc_eval.tasks.catalogue import stored_task, task_name
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.task import common_marks
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
 SAMPLED = ("samples", "right")  # how many a record has, and how many of them score 1
-LONG_ANSWERS = ("new_tokens", "cut_off", "peak_kv_bytes")
 Texts = dict[str, tuple[str, list[str]]]  # by record: the prediction and the answers
 
 
@@ -45,6 +43,7 @@ class Results:
     sources: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)  # by cell: its first and last code
     layout: Layout = field(default_factory=Layout)
     groups: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)  # by subset, record and grouping
+    contexts: dict[str, dict[str, str]] = field(default_factory=dict)  # by subset and record, where known; "" is none
     renamed: dict[str, str] = field(default_factory=dict)  # by cell, and under "" the model: the user's own label
     own_methods: list[str] = field(default_factory=list)  # of the whole report, so that each keeps one style
 
@@ -64,10 +63,12 @@ class Results:
     def task(self) -> str | None:
         return task_name(self.run.settings) if self.source == "measured" else None
 
-    @property
+    @cached_property
     def size_measure(self) -> str:
-        """Where answers outgrow their prompts, the prompt's own bytes say nothing."""
-        return "peak_kv_bytes" if self.layout.long_answers else "kv_bytes"
+        """Where answers outgrow their prompts, or a cell compresses as it decodes, the prompt's bytes say little."""
+        if self.layout.long_answers or all(self.values(cell, "peak_kv_bytes") for cell in self.cells):
+            return "peak_kv_bytes"
+        return "kv_bytes"
 
     @property
     def counts_at_16_bits(self) -> bool:
@@ -111,6 +112,27 @@ class Results:
             found[subset].update(by_record.index.tolist())
         return {subset: sorted(names) for subset, names in found.items()}
 
+    def having(self, measure: str) -> dict[str, set[str]]:
+        """By subset: the records for which any cell has the measure."""
+        if measure not in self._having:
+            self._having[measure] = {subset: set() for subset in self.subsets}
+            for cell in self.cells:
+                for subset, series in self.values(cell, measure).items():
+                    self._having[measure][subset].update(series.index.tolist())
+        return self._having[measure]
+
+    def count(self, measure: str, subset: str | None = None) -> int:
+        """Of the records that `having` gives, in one subset or in all."""
+        return sum(len(records) for name, records in self.having(measure).items() if subset in (None, name))
+
+    def has_fewer(self, cell: str, measure: str) -> bool:
+        """Whether the cell lacks the measure for a record that another cell has it for."""
+        return sum(map(len, self.values(cell, measure).values())) < self.count(measure)
+
+    @cached_property
+    def _having(self) -> dict[str, dict[str, set[str]]]:
+        return {}
+
     @property
     def full(self) -> str | None:
         """The one cell that is the full cache. An imported set counts if its name says so."""
@@ -121,6 +143,15 @@ class Results:
 
     def values(self, cell: str, measure: str = "score") -> dict[str, pd.Series]:
         """By subset, without gaps. Scores are out of 100."""
+        if (cell, measure) not in self._values:
+            self._values[cell, measure] = self._read_values(cell, measure)
+        return self._values[cell, measure]
+
+    @cached_property
+    def _values(self) -> dict[tuple[str, str], dict[str, pd.Series]]:
+        return {}
+
+    def _read_values(self, cell: str, measure: str) -> dict[str, pd.Series]:
         factor = 100 if measure == "score" else 1.0
         if measure.endswith("kv_bytes") and self.counts_at_16_bits:
             measure, factor = (f"{measure}_16bit", 1) if self.cells[cell].is_narrow else (measure, 0.5)
@@ -143,22 +174,35 @@ class Results:
             stated = [
                 f"{name} {value}" for name, value in settings.items() if name not in ("subsets", "code_similarity")
             ]
-            stated += ["model and protocol unknown"] * ("model" not in settings)
+            if "model" not in settings:
+                stated.append("model and protocol unknown")
             return "; ".join(["Imported predictions, scored here", *stated, f"{records} records a subset"])
-        parts = [f"Measured: {self.model_label}", settings["dtype"]]
-        parts += [f"{settings['protocol']} protocol"] * ("task" not in settings)
-        parts += [f"engine {settings['engine']}"] * (settings["engine"] != "kvc")
-        parts += ["question hidden"] * (settings["question"] == "hidden")
-        parts += describe_limits(settings, self.in_force, self.subsets, self.layout)
-        parts += [f"thinking {'on' if settings.get('thinking') else 'off'}"] * ("thinking" in settings)
-        parts += ["with a system message"] * ("system" in settings)
-        parts += [f"model.config {json.dumps(settings.get('model_config'))}"] * ("model_config" in settings)
+        noun = "record" if records == "1" else "records"
+        return "; ".join([f"Measured: {self.model_label}", *self._conditions(), f"{records} {noun} a subset"])
+
+    def _conditions(self) -> Iterator[str]:
+        settings = self.run.settings
+        yield settings["dtype"]
+        if "task" not in settings:
+            yield f"{settings['protocol']} protocol"
+        if settings["engine"] != "kvc":
+            yield f"engine {settings['engine']}"
+        if settings["question"] == "hidden":
+            yield "question hidden"
+        yield from describe_limits(settings, self.in_force, self.subsets, self.layout)
+        if "thinking" in settings:
+            yield "thinking on" if settings["thinking"] else "thinking off"
+        if "system" in settings:
+            yield "with a system message"
+        if "model_config" in settings:
+            yield f"model.config {json.dumps(settings['model_config'])}"
         if sampling := settings.get("sampling"):
             drawn = ", ".join(f"{name} {value:g}" for name, value in sampling.items())
-            parts.append(f"{span(self.samples)} sample{'s' * (self.samples != [1])} a record, at {drawn}")
-        parts += ["wide entries counted at 16 bits"] * self.counts_at_16_bits
-        parts += common_marks(settings) + stored_task(settings).marks(settings)
-        return "; ".join([*parts, f"{records} record{'s' * (records != '1')} a subset"])
+            yield f"{span(self.samples)} {'sample' if self.samples == [1] else 'samples'} a record, at {drawn}"
+        if self.counts_at_16_bits:
+            yield "wide entries counted at 16 bits"
+        yield from common_marks(settings)
+        yield from stored_task(settings).marks(settings)
 
     def restricted_to(self, wanted: dict[str, dict[str, str]]) -> "Results":
         """`wanted` is a plan's records."""
@@ -195,64 +239,11 @@ def measures_by_record(rows: Iterable[tuple[str, Row]], extras: Sequence[str] = 
     for name, row in rows:
         names.append(name)
         listed.append([row.get(measure) for measure in (*MEASURES, *extras)])
-    by_record = pd.DataFrame(listed, index=pd.Index(names, dtype="str"), columns=[*MEASURES, *extras], dtype=float)
+    by_row = pd.DataFrame(listed, index=pd.Index(names, dtype="str"), columns=[*MEASURES, *extras], dtype=float)
     if "samples" not in extras:
-        return by_record
-    grouped = by_record.assign(samples=1.0, right=(by_record["score"] == 1).astype(float)).groupby(level=0)
-    return grouped.agg({name: "sum" if name in SAMPLED else "mean" for name in by_record})
-
-
-def measured_runs(cells: list[StoredCell], samples: float = math.inf) -> list[Results]:
-    """Of each record's first `samples`. A run whose cells have no rows yet has no measures."""
-    runs: dict[str, list[StoredCell]] = {}
-    for stored in cells:
-        runs.setdefault(stored.run.key, []).append(stored)
-    return [_measured_run(members, samples) for members in runs.values()]
-
-
-def _measured_run(cells: list[StoredCell], samples: float) -> Results:
-    results = Results(cells[0].run, "measured", layout=reduce(Layout.joined, (stored.layout for stored in cells)))
-    extras = SAMPLED * ("sampling" in results.run.settings) + LONG_ANSWERS * results.layout.long_answers
-    at_16_bits = ("kv_bytes_16bit", *["peak_kv_bytes_16bit"] * results.layout.long_answers)
-    for writer in sorted((writer for stored in cells for writer in stored.current), key=lambda writer: writer.name):
-        results.machines += [writer.machine] * bool(writer.files and writer.machine not in results.machines)
-        results.in_force |= writer.in_force
-        results.notices |= writer.notices
-    cut: dict[tuple[str, str], bool] = {}
-    unended, superseded = 0, Counter[str]()
-    for stored in cells:
-        results.sources[stored.cell.key] = stored.first_source, stored.source
-        superseded[stored.cell.method] += sum(len(o.predictions(s)) for o in stored.other_code() for s in o.subsets())
-        for subset in stored.subsets():
-            rows = stored.predictions(subset)
-            results.failed += len(stored.failures(subset).keys() - rows.keys())
-            named = _current_rows(rows.values(), samples)
-            results.add(stored.cell, subset, measures_by_record(named, extras + at_16_bits * stored.cell.is_narrow))
-            if groups := {name: row["groups"] for name, row in named if "groups" in row}:
-                results.groups.setdefault(subset, {}).update(groups)
-            results.texts[stored.cell.key, subset] = partial(_stored_texts, stored, subset)
-            cut |= {(subset, row["_id"]): row["prompt_cut"] for row in rows.values() if "prompt_cut" in row}
-            unended += sum(row.get("thoughts_ended") is False for row in rows.values())
-    if any(cut.values()):
-        results.findings["cut"] = f"{sum(cut.values())} of {len(cut)} stored records were cut to fit the prompt limit."
-    if unended:
-        results.findings["thoughts"] = (
-            f"{unended} predictions were cut off while thinking, so their answers are empty. Raise new_tokens."
-        )
-    for method, count in (+superseded).items():
-        results.findings[f"code of {method}"] = f"{count} rows of {method} came from other code, and are left out."
-    return results
-
-
-def _current_rows(rows: Collection[Row], samples: float) -> list[tuple[str, Row]]:
-    """With their record's name. Samples that are left over from an earlier version of a record do not count."""
-    hashes = {row["_id"]: row["record_hash"] for row in rows if not row.get("sample")}
-    return [
-        (record_name(row["_id"], row["record_hash"]), row)
-        for row in rows
-        if row.get("sample", 0) < samples and hashes.get(row["_id"], row["record_hash"]) == row["record_hash"]
-    ]
-
-
-def _stored_texts(stored: StoredCell, subset: str) -> Texts:
-    return {name: (row["pred"], row["answers"]) for name, row in _current_rows(stored.predictions(subset).values(), 1)}
+        return by_row
+    by_record = by_row.groupby(level=0).mean()
+    places = by_record.index.get_indexer(by_row.index)
+    by_record["samples"] = np.bincount(places).astype(float)
+    by_record["right"] = np.bincount(places, by_row["score"].to_numpy() == 1)
+    return by_record

@@ -17,7 +17,7 @@ from kvc_eval.running.limits import announce_limits, limits_in_force
 from kvc_eval.running.resuming import Correction, begun_runs, revision_in_key, settle_run
 from kvc_eval.running.target import Target
 from kvc_eval.store.identity import RunInfo
-from kvc_eval.store.plans import Plan
+from kvc_eval.store.plans import Plan, context_hash
 from kvc_eval.tasks.catalogue import open_task
 from kvc_eval.tasks.chat import DATE, Chat
 from kvc_eval.tasks.doubts import with_whole_characters
@@ -116,7 +116,8 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     run = settle_run(uncorrected, corrections, results_dir, prompts_are_unchanged, notices)
     hashes = {subset: {r.id: task.record_hash(r) for r in members} for subset, members in by_subset.items()}
     fidelity, infos = config.fidelity or not task.labelled, [info for info, _ in cells]
-    plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples)
+    contexts = {subset: {r.id: context_hash(r.context) for r in members} for subset, members in by_subset.items()}
+    plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples, contexts)
     methods = [method for _, method in cells]
     return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from kvc import LLM, ChatFrame, Failure, KVCError, Output, Request, check_requests
 from kvc_eval.io import own_code
-from kvc_eval.io.files import digest
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.running.limits import announce_cuts, announce_raised_budgets
 from kvc_eval.running.peak_memory import peak_bytes, reset_peak
@@ -113,7 +112,7 @@ def _predict(
         except Exception as error:  # a metric can be anyone's code
             fail(work.record, cell, result.sample, error)
         else:
-            writer.store(job.plan.cells[cell], row | _context_mark(work.record) | _fidelity(result))
+            writer.store(job.plan.cells[cell], row | _fidelity(result))
             outcome.computed += 1
 
 
@@ -225,6 +224,10 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         job.target.notices.say("stopped at once", notice, store=False)
     extras: Row = {"source_hash": info.source} if info.source else {}
     extras |= {"groups": record.groups} if record.groups else {}
+    if context := job.plan.contexts[record.subset][record.id]:
+        extras["context_hash"] = context
+    if (method := job.methods[cell]) and method.triggers():
+        extras["continual"] = True
     if info.is_narrow:
         extras |= dict(zip(("kv_bytes_16bit", "peak_kv_bytes_16bit"), output.at_16_bits, strict=True))
     return {
@@ -250,11 +253,6 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         **extras,
         **thoughts,
     }
-
-
-def _context_mark(record: Record) -> Row:
-    """Records of one context are not independent, so the report resamples them together."""
-    return {"context_hash": digest(record.context, 12)} if record.context else {}
 
 
 def _fidelity(output: Output) -> Row:

@@ -64,7 +64,7 @@ def stored_set(stored: StoredCell, name: str) -> PredictionSet:
     settings = stored.run.settings
 
     def scored_rows(subset: str) -> list[dict[str, Any]]:
-        return [row for row in stored.predictions(subset).values() if row["score"] is not None]
+        return [row for row in stored.counted_predictions(subset).values() if row["score"] is not None]
 
     def read(subset: str) -> Iterator[Prediction]:
         for row in scored_rows(subset):

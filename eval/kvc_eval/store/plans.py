@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from kvc import KVCError
@@ -11,6 +11,11 @@ from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_vers
 from kvc_eval.store.reader import Row
 
 PLAN_SUFFIX = ".plan.json"
+
+
+def context_hash(context: str) -> str:
+    """Records of one context are not independent, so the report resamples them together. An empty one joins none."""
+    return digest(context, 12) if context else ""
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Plan:
     command: list[str]
     working_folder: str
     samples: int = 1
+    contexts: dict[str, dict[str, str]] = field(default_factory=dict)  # subset, then _id, then its context_hash
 
     def is_done(self, row: Row | None, record_hash: str) -> bool:
         """Fidelity is stored with a record's first sample."""
@@ -45,7 +51,8 @@ def find_plans(folder: Path) -> list[Plan]:
 def _read_plan(path: Path) -> Plan:
     saved = read_versioned(path)
     try:
-        rest = [*(saved[key] for key in ("records", "fidelity", "command", "working_folder")), saved.get("samples", 1)]
+        rest = [saved[key] for key in ("records", "fidelity", "command", "working_folder")]
+        rest += [saved.get("samples", 1), saved.get("contexts", {})]
         return Plan(RunInfo(**saved["run"]), [CellInfo(**cell) for cell in saved["cells"]], *rest)
     except (KeyError, TypeError) as error:
         raise KVCError(f"{path} is damaged ({error!r}). Remove it: the same `kvc run` writes it again.") from error

@@ -104,6 +104,13 @@ class StoredCell:
                     rows[key] = row
         return rows
 
+    def counted_predictions(self, subset: str) -> dict[str, Row]:
+        """Without the samples that are left over from an earlier version of a record. Its lowest sample decides."""
+        rows = self.predictions(subset)
+        lowest_last = sorted(rows.values(), key=lambda row: -row.get("sample", 0))
+        hashes = {row["_id"]: row["record_hash"] for row in lowest_last}
+        return {key: row for key, row in rows.items() if row["record_hash"] == hashes[row["_id"]]}
+
     def failures(self, subset: str) -> dict[str, str]:
         """The latest cause by `row_key`, whether or not a later run succeeded."""
         rows = (row for path in self._files(subset, ".failed") for row in read_lines(path, ("_id", "error")))

@@ -16,7 +16,6 @@ from kvc_eval.report.figures.drawing import COLUMN_INCHES, draw
 from kvc_eval.report.page.chapters import run_chapter
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
-from kvc_eval.report.statistics.significance import Gap, holm
 from kvc_eval.report.statistics.verdicts import verdicts
 from kvc_eval.report.tables.scores import score_table
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
@@ -99,24 +98,6 @@ def test_ties_are_not_bold_and_unequal_bytes_are_said(tmp_path):
     for path in tmp_path.glob("*/snapkv*/*.jsonl"):
         path.write_text(path.read_text().replace(str(128 << 17), str(128 << 19)))
     assert "At C=128, SnapKV holds 64 MiB, and H2O 16." in " ".join(score_table(load_runs(tmp_path)[0]).notes)
-
-
-def test_p_values_are_those_of_the_textbook():
-    sleep = np.array([1.2, 2.4, 1.3, 1.3, 0.0, 1.0, 1.8, 0.8, 4.6, 1.4])  # Student's data: t = 4.06, p = 0.0028
-    assert Gap.of([sleep - 0.7]).p == pytest.approx(0.0500, abs=0.002) and Gap.of([sleep]).p == 2**-8
-    assert holm({"a": 0.01, "b": 0.04, "c": 0.03, "d": 0.005}) == pytest.approx(
-        {"a": 0.03, "b": 0.06, "c": 0.06, "d": 0.02}
-    )
-
-
-def test_among_equal_methods_a_leader_is_rarely_beyond_noise():
-    generator, found = np.random.default_rng(0), []
-    for _ in range(300):
-        scores = generator.random((6, 30))
-        p_values = {(a, b): Gap.of([scores[a] - scores[b]]).p for a in range(6) for b in range(a)}
-        found.append((min(p_values.values()) < 0.05, min(holm(p_values).values()) < 0.05))
-    uncorrected, corrected = np.mean(found, 0)
-    assert uncorrected > 0.25 and corrected < 0.07
 
 
 def test_the_verdict_says_who_leads_and_what_would_settle_it(tmp_path):

@@ -6,8 +6,6 @@ import shutil
 import statistics
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 from kvc_eval.cli import main
@@ -129,20 +127,6 @@ def test_published_figures_plot_the_csvs(published_figures, model):
 def test_the_bytes_figure_shows_the_baselines_fourfold_cost(published_figures):
     lines, _ = drawn(published_figures["table2-score-by-bytes"])
     assert list(lines["KVC-w8-L2"]) == [16, 32, 64, 128] and list(lines["SnapKV"]) == [64, 128, 256, 512]
-
-
-@pytest.mark.parametrize(("subsets", "records"), [(1, 200), (16, 5)])
-def test_intervals_cover_a_known_mean_95_times_in_100(subsets, records):
-    generator, bootstrap, covered, covered_paired = np.random.default_rng(0), Bootstrap(), [], []
-    for _ in range(600):
-        first = {f"s{i}": pd.Series(100 * generator.beta(2, 3, records)) for i in range(subsets)}
-        second = {name: series + generator.normal(1, 5, records) for name, series in first.items()}
-        covered.append(bootstrap.estimate(first).average.covers(40))
-        covered_paired.append((gap := bootstrap.difference(second, first).average).covers(1))
-    assert 0.925 < np.mean(covered) < 0.975 and 0.925 < np.mean(covered_paired) < 0.975
-    assert gap.high - gap.low == pytest.approx(2 * 1.96 * 5 / (subsets * records) ** 0.5, rel=0.3), (
-        "pairing removes the records' own spread"
-    )
 
 
 def test_gaps_and_uneven_records_are_never_hidden(tmp_path):

@@ -8,6 +8,9 @@ import shutil
 import pandas as pd
 import pytest
 
+from kvc_eval.report.cached import load_runs
+from kvc_eval.report.tables.notes import context_notes
+
 from support import KVC, ROOT, run_process, stored_lines, write_lines
 
 RECORDS = [
@@ -88,6 +91,18 @@ def test_ten_questions_cost_one_prefill_on_any_shard(custom, tmp_path):
         assert "Computed 30 predictions from 1 prefill " in shown
     marks = {(row["index"] % 2, row["context_hash"]) for row in stored_lines(tmp_path / "r")}
     assert len(marks) == len({mark for _, mark in marks}) == 2
+
+
+def test_a_run_whose_rows_name_no_contexts_gains_them_from_the_same_command(custom, tmp_path):
+    path = write_lines(tmp_path / "mine.jsonl", [RECORDS[0] | {"question": f"Who is {n}?"} for n in range(3)])
+    cells = "methods=[full,tova]", "cache_sizes=[16]", "method.tova.compress_every=4", "max_new_tokens=6"
+    assert "Peak MiB" in custom(path, *cells)
+    assert {row["method"] for row in stored_lines(tmp_path / "r") if row.get("continual")} == {"tova"}
+    for file in tmp_path.glob("r/**/*.json*"):
+        file.write_text(file.read_text().replace('"context_hash"', '"unread"').replace('"contexts"', '"unread"'))
+    assert load_runs(tmp_path / "r")[0].contexts == {}
+    assert "Computed nothing" in custom(path, *cells)
+    assert "3 records have 1." in context_notes(load_runs(tmp_path / "r")[0])[0]
 
 
 def test_records_without_answers_give_fidelity_alone(custom, kvc_command, tmp_path):

@@ -8,6 +8,7 @@ import pandas as pd
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
 from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.tables.paper import PublishedRow
+from kvc_eval.report.tables.table import Value
 from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.layout import Layout
 
@@ -41,7 +42,7 @@ class Grid:
 
     across: list[str]
     down: list[str]
-    scores: list[list[float]]  # [down][across], with NaN for a gap
+    scores: list[list[Value]]  # [down][across]
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def accuracy_figures(
     for category, part in points.groupby("category", sort=False):
         panels.append(Panel(_lines(part, "subset", "compression_rate", "percent_of_full"), title=str(category)))
         # A rate that lacks one of the category's subsets is a gap, not a mean of the others.
-        wide = part.pivot_table(index="compression_rate", columns="subset", values="percent_of_full")
+        wide = part.pivot_table(index="compression_rate", columns="subset", values="percent_of_full", dropna=False)
         means.append(Line(str(category), wide.index.tolist(), wide.mean(axis=1, skipna=False).tolist(), len(means)))
     return [
         Figure(
@@ -183,7 +184,7 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
     """Score or KL against the bytes that each cell really held: a line for each method."""
     results, of_scores = analysis.results, analysis.measure == "score"
     points: dict[tuple[int, str], list[tuple[float, ...]]] = {}
-    levels, partial, total = [], False, sum(map(len, results.records.values()))
+    levels, comparable, partial = [], [], False
     for key, estimates in analysis.estimates.items():
         cell, average, size = (
             results.cells[key],
@@ -192,44 +193,51 @@ def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
         )
         if average is None or size is None or (not of_scores and average.mean == 0):
             continue
-        partial |= average.records < total
+        fewer = results.has_fewer(key, analysis.measure)
+        star = "*" if fewer else ""
+        partial |= fewer
         if key == results.full:
-            levels.append(Level(f"Full Cache, {size / MIB:.3g} MiB", average.mean))
+            levels.append(Level(f"Full Cache{star}, {size / MIB:.3g} MiB", average.mean))
         else:
             bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
             kinds = {_budget_kind(other) for other in results.cells.values()} - {""}
             label = results.labels[key] + (_budget_kind(cell) if len(kinds) > 1 and not cell.cache_size else "")
-            points.setdefault((results.style(key), label), []).append((size / MIB, average.mean, *bounds))
+            points.setdefault((results.style(key), label + star), []).append((size / MIB, average.mean, *bounds))
+            if not fewer:
+                comparable.append((size / MIB, average.mean))
     lines: list[Line] = []
     for (style, label), found in sorted(points.items(), key=lambda item: item[0][0]):
         x, y, low, high = map(list, zip(*sorted(found), strict=True))
         lines.append(Line(label, x, y, style, low, high, variant=sum(line.style == style for line in lines)))
     if lines:
         name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
-        source = (
-            results.describe()
-            + "; bars are 95% intervals, and the grey band is the best at each size"
-            + "; some points cover fewer records" * partial
-        )
+        source = f"{results.describe()}; bars are 95% intervals, and the grey band is the best at each size"
+        if partial:
+            source += "; points with a star cover fewer records, and are left out of the band"
         yield Figure(
             name,
             f"{what} against bytes",
             source,
-            "KV cache at its peak, MiB" if results.layout.long_answers else "KV cache after compression, MiB",
+            "KV cache at its peak, MiB"
+            if results.size_measure == "peak_kv_bytes"
+            else "KV cache after compression, MiB",
             what,
-            [Panel(lines, levels, frontier=_frontier(lines, of_scores))],
+            [Panel(lines, levels, frontier=_frontier(comparable, of_scores))],
             log_y=not of_scores,
         )
 
 
 def _budget_kind(cell: CellInfo) -> str:
-    return " by size" if cell.cache_size else " by rate" if cell.compression_rate else " by share" * bool(cell.budget)
+    if cell.cache_size:
+        return " by size"
+    if cell.compression_rate:
+        return " by rate"
+    return " by share" if cell.budget else ""
 
 
-def _frontier(lines: list[Line], higher_is_better: bool) -> list[tuple[float, float]]:
+def _frontier(points: list[tuple[float, float]], higher_is_better: bool) -> list[tuple[float, float]]:
     sign, best = 1 if higher_is_better else -1, list[tuple[float, float]]()
-    for x, y in sorted(
-        (p for line in lines for p in zip(line.x, line.y, strict=True)), key=lambda p: (p[0], -sign * p[1])
-    ):
-        best += [(x, y)] * (not best or sign * y > sign * best[-1][1])
+    for x, y in sorted(points, key=lambda point: (point[0], -sign * point[1])):
+        if not best or sign * y > sign * best[-1][1]:
+            best.append((x, y))
     return best

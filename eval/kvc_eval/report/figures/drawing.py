@@ -3,6 +3,7 @@
 The colours are Okabe and Ito's, and a grey. Each series also has its own marker, filled or hollow, for print in grey.
 """
 
+import dataclasses
 import io
 import math
 import multiprocessing
@@ -105,14 +106,15 @@ def render_all(figures: list[Figure]) -> Iterator[dict[str, bytes]]:
 
 
 def _draw_grid(axes: Any, grid: Grid) -> None:
-    axes.imshow(grid.scores, cmap="cividis", vmin=0, vmax=100, aspect="auto")  # it reads the same in grey
+    scores = [[math.nan if value.number is None else value.number for value in row] for row in grid.scores]
+    axes.imshow(scores, cmap="cividis", vmin=0, vmax=100, aspect="auto")  # it reads the same in grey
     axes.grid(visible=False)
     axes.set_xticks(range(len(grid.across)), map(one_line, grid.across))
     axes.set_yticks(range(len(grid.down)), map(one_line, grid.down))
     for y, row in enumerate(grid.scores):
-        for x, score in enumerate(row):
-            text = "" if math.isnan(score) else f"{score:.0f}"
-            axes.text(x, y, text, ha="center", va="center", fontsize=7, color="white" if score < 55 else "black")
+        for x, value in enumerate(row):
+            text = dataclasses.replace(value, form=".0f").text
+            axes.text(x, y, text, ha="center", va="center", fontsize=7, color="white" if scores[y][x] < 55 else "black")
 
 
 def _look(style: int) -> dict[str, Any]:

@@ -1,12 +1,11 @@
 """Scores over two of a task's groupings at once, such as a needle's depth and its prompt's length."""
 
-import math
 from collections.abc import Iterator
 
 from kvc_eval.io.files import slug
 from kvc_eval.report.figures.charts import Figure, Grid, Panel
 from kvc_eval.report.results import Results
-from kvc_eval.report.tables.breakdowns import MOST_VALUES, plain_mean, scores_where, values_of
+from kvc_eval.report.tables.breakdowns import MOST_VALUES, mean_where, values_of
 
 
 def heat_maps(results: Results) -> Iterator[Figure]:
@@ -19,13 +18,17 @@ def heat_maps(results: Results) -> Iterator[Figure]:
         return
     for cell in results.order:
         scores = results.values(cell)
-        means = [[plain_mean(scores_where(results, scores, {across: x, down: y})) for x in columns] for y in rows]
-        grid = Grid(columns, rows, [[estimate.mean if estimate else math.nan for estimate in row] for row in means])
+        grid = Grid(columns, rows, [[mean_where(results, scores, {across: x, down: y}) for x in columns] for y in rows])
         panels[cell] = Panel([], title=results.title(cell), grid=grid)
     budgets = dict.fromkeys(results.cells[cell].budget for cell in results.order if cell != results.full)
     for budget in budgets or [""]:
         shown = [
             panel for cell, panel in panels.items() if cell == results.full or results.cells[cell].budget == budget
         ]
-        title = f"Score by {across} and {down}" + f", {budget}" * bool(budget)
-        yield Figure(slug(f"heat-map-{budget}"), title, results.describe(), across.title(), down.title(), shown)
+        title = ", ".join(filter(None, [f"Score by {across} and {down}", budget]))
+        values = [value for panel in shown if panel.grid for row in panel.grid.scores for value in row]
+        notes = ["A dash is a missing score."] if any(value.number is None for value in values) else []
+        if any(value.fewer_records for value in values):
+            notes.append("* Covers fewer records than other cells have there.")
+        name = slug(f"heat-map-{budget}")
+        yield Figure(name, title, results.describe(), across.title(), down.title(), shown, notes=tuple(notes))

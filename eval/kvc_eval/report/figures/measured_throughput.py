@@ -52,15 +52,18 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
     for shared, group in points.groupby(_SHARED):
         references, first = group[group["method"] == "full"], group.iloc[0]
         sweeps = list(group[group["compression_rate"].notna()].groupby(_VARIANT))
-        for variant, sweep in sweeps or [(("full", "{}", "", ""), references.iloc[:0])] * bool(len(references)):
+        if not sweeps and len(references):
+            sweeps = [(("full", "{}", "", ""), references.iloc[:0])]
+        for variant, sweep in sweeps:
             method, settings, backend, round_limit = map(str, variant)
             label = cell_labels({"": CellInfo(method, settings=json.loads(settings))})[""]
             both = pd.concat([sweep, references])
             pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "the engine's own pool"
             parts = [f"Measured: {first['model']}", first["dtype"], first["gpu"], label, pool]
-            parts += [f"back end {backend}"] * (backend not in ("auto", "")) + [
-                f"{round_limit} entries a round"
-            ] * bool(round_limit)
+            if backend not in ("auto", ""):
+                parts.append(f"back end {backend}")
+            if round_limit:
+                parts.append(f"{round_limit} entries a round")
             parts.append(
                 f"{first['prompts']} prompts, {first['output_tokens']} tokens out; repeats: {both['repeats'].min()}"
             )

@@ -23,6 +23,7 @@ from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
 from kvc_eval.report.tables import paper
 from kvc_eval.report.tables.breakdowns import breakdown_tables
+from kvc_eval.report.tables.notes import context_notes
 from kvc_eval.report.tables.scores import (
     category_table,
     comparison_table,
@@ -56,7 +57,7 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
         if imported
         else f"{results.model_label}, {results.task}, run {results.run.key}"
     )
-    chapter = Chapter(results.name, title, results.source, remarks=[f"{results.describe()}."])
+    chapter = Chapter(results.name, title, results.source, remarks=[f"{results.describe()}.", *context_notes(results)])
     chapter.tables = [
         score_table(results),
         *([summary_table(scores)] if scores.values else []),
@@ -83,10 +84,11 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     chapter.figures += heat_maps(results)
     for variant, percents in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(percents["subset"])]
-        source = (
-            results.describe()
-            + f"; left out, as the full cache has no score above 0: {', '.join(left_out)}" * bool(left_out)
-        )
+        source = results.describe()
+        if left_out:
+            source += f"; left out, as the full cache has no score above 0: {', '.join(left_out)}"
+        if percents["fewer_records"].any():
+            source += "; some points are missing or cover fewer records, so they do not compare with the rest"
         chapter.figures += accuracy_figures(
             percents, results.layout, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source
         )
@@ -155,5 +157,7 @@ def published_chapter() -> Chapter:
             f"{model} on one {gpu}",
             paper.CITATION,
         )
-        chapter.figures += [dataclasses.replace(by_rate, notes=(paper.THROUGHPUT_ERRATUM,) * (gpu == "L4")), *others]
+        if gpu == "L4":
+            by_rate = dataclasses.replace(by_rate, notes=(paper.THROUGHPUT_ERRATUM,))
+        chapter.figures += [by_rate, *others]
     return chapter

@@ -9,7 +9,8 @@ import numpy as np
 
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate, Estimates
-from kvc_eval.report.statistics.significance import Gap, holm
+from kvc_eval.report.statistics.significance import TIE, Gap, holm
+from kvc_eval.report.statistics.spread import ByContext, Spread, context_names
 
 MIB = 1 << 20
 SCORE_RANGE = (0.0, 100.0)
@@ -21,59 +22,115 @@ def mean_of_subsets(results: Results, cell: str, measure: str) -> float | None:
     return statistics.fmean(s.mean() for s in values.values()) if len(values) == len(results.subsets) else None
 
 
+def ratio_of_bytes(results: Results, cell: str, other: str) -> float | None:
+    """Over the records that both have."""
+    own, theirs = (results.values(key, results.size_measure) for key in (cell, other))
+    pairs = [own[subset].align(theirs[subset], join="inner") for subset in own if subset in theirs]
+    means = [(first.mean(), second.mean()) for first, second in pairs if len(first)]
+    total = sum(second for _, second in means)
+    return sum(first for first, _ in means) / total if total else None
+
+
 class Analysis:
     def __init__(self, results: Results, bootstrap: Bootstrap, measure: str = "score") -> None:
         self.results, self.bootstrap, self.measure = results, bootstrap, measure
         self.values = {cell: found for cell in results.order if (found := results.values(cell, measure))}
-        limits = SCORE_RANGE if measure == "score" else (0.0, math.inf)
-        self.estimates = {cell: bootstrap.estimate(values, limits) for cell, values in self.values.items()}
-        self.rivals = {cell: rival for cell in self.values if (rival := self._best_other(cell))}
-        self.against_rival = {c: bootstrap.difference(self.values[c], self.values[r]) for c, r in self.rivals.items()}
-        full = results.full if measure == "score" else None
-        compared = [cell for cell in self.values if cell != full] if full in self.values else []
-        self.against_full = {c: bootstrap.difference(self.values[c], self.values[full or ""]) for c in compared}
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimates]:
+        limits = SCORE_RANGE if self.measure == "score" else (0.0, math.inf)
+        return {c: self.bootstrap.estimate(values, limits, self.results.contexts) for c, values in self.values.items()}
+
+    @cached_property
+    def against_full(self) -> dict[str, Estimates]:
+        return {cell: self._difference(cell, full) for cell, full in self._pairs_with_full}
+
+    @cached_property
+    def against_rival(self) -> dict[str, Estimates]:
+        return {cell: self._difference(cell, rival) for cell, rival in self.rivals.items()}
 
     def average(self, estimates: Estimates | None) -> Estimate | None:
         """Only over all of the table's subsets."""
         return estimates.average if estimates and len(estimates.by_subset) == len(self.results.subsets) else None
 
     @cached_property
-    def rankings(self) -> dict[str, list[str]]:
-        """By budget: the cells that have an average, the best first. The full cache is in none."""
-        sign, ranked = -1 if self.measure == "score" else 1, dict[str, list[str]]()
-        means = {cell: sign * e.mean for cell, all_of in self.estimates.items() if (e := self.average(all_of))}
-        for cell in (cell for cell in means if cell != self.results.full):
-            ranked.setdefault(self.results.cells[cell].budget, []).append(cell)
-        return {budget: sorted(cells, key=lambda cell: means[cell]) for budget, cells in ranked.items()}
-
-    @cached_property
     def gaps(self) -> dict[tuple[str, str], Gap]:
-        """Every pair of one budget, the better first, and each cell against the full cache.
+        """Every pair of one budget, and each cell against the full cache, if they share records in every subset.
 
         A leader is picked after the fact, so all of these count as looked at.
         """
         records = self.results.records
+        contexts = [context_names(self.results.contexts, subset, names) for subset, names in records.items()]
         aligned = {
-            c: [v[s].reindex(records[s]).to_numpy(float) for s in v]
-            for c, v in self.values.items()
-            if len(v) == len(records)
+            cell: [values[subset].reindex(names).to_numpy(float) for subset, names in records.items()]
+            for cell, values in self.values.items()
+            if len(values) == len(records)
         }
-        pairs = [pair for cells in self.rankings.values() for pair in itertools.combinations(cells, 2)]
-        pairs += [(cell, self.results.full or "") for cell in self.against_full]
+        pairs = [pair for cells in self._by_budget.values() for pair in itertools.combinations(cells, 2)]
         found = {}
-        for first, second in (pair for pair in pairs if aligned.keys() >= {*pair}):
-            differences = [gap[~np.isnan(gap)] for gap in map(np.subtract, aligned[first], aligned[second])]
-            if all(map(len, differences)):
-                found[first, second] = Gap.of(differences)
+        for first, second in (pair for pair in pairs + self._pairs_with_full if aligned.keys() >= {*pair}):
+            differences = list(map(np.subtract, aligned[first], aligned[second]))
+            shared = [~np.isnan(difference) for difference in differences]
+            if all(map(np.any, shared)):
+                parts = zip(differences, contexts, shared, strict=True)
+                found[first, second] = Gap.of(Spread([ByContext.of(d[both], names[both]) for d, names, both in parts]))
         return found
+
+    def gap(self, first: str, second: str) -> Gap | None:
+        """In whichever order it was taken: `lead` has the sign."""
+        return self.gaps.get((first, second)) or self.gaps.get((second, first))
+
+    def lead(self, first: str, second: str) -> float:
+        """How much better the first is on the records that both have. It is 0 if they cannot be compared."""
+        sign = 1 if self.measure == "score" else -1
+        if (first, second) in self.gaps:
+            return sign * self.gaps[first, second].mean
+        return -sign * self.gaps[second, first].mean if (second, first) in self.gaps else 0.0
 
     def adjusted_p(self, first: str, second: str | None) -> float | None:
         return self._adjusted.get((first, second or ""), self._adjusted.get((second or "", first)))
 
     @cached_property
+    def rankings(self) -> dict[str, list[str]]:
+        """By budget: its cells, the best first. The full cache is in none."""
+        return {budget: self._ranked(cells) for budget, cells in self._by_budget.items()}
+
+    @cached_property
+    def rivals(self) -> dict[str, str]:
+        """For each cell, the best other one of its budget: where there is a choice, one with records in common."""
+        rivals = {}
+        for cell in (cell for cell in self.values if cell != self.results.full):
+            others = [other for other in self.rankings[self.results.cells[cell].budget] if other != cell]
+            if others:
+                rivals[cell] = next((other for other in others if self.gap(cell, other)), others[0])
+        return rivals
+
+    @cached_property
     def _adjusted(self) -> dict[tuple[str, str], float]:
         return holm({pair: gap.p for pair, gap in self.gaps.items()})
 
-    def _best_other(self, cell: str) -> str | None:
-        others = self.rankings.get(self.results.cells[cell].budget, []) if cell != self.results.full else []
-        return next((other for other in others if other != cell), None)
+    @cached_property
+    def _by_budget(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for cell in (cell for cell in self.values if cell != self.results.full):
+            found.setdefault(self.results.cells[cell].budget, []).append(cell)
+        return found
+
+    @cached_property
+    def _pairs_with_full(self) -> list[tuple[str, str]]:
+        full = self.results.full
+        if full is None or full not in self.values or self.measure != "score":
+            return []
+        return [(cell, full) for cell in self.values if cell != full]
+
+    def _ranked(self, cells: list[str]) -> list[str]:
+        """By the pairs that each wins and loses: averages over different records would favour the easier records."""
+
+        def standing(cell: str) -> tuple[bool, int, int]:
+            leads = [self.lead(cell, other) for other in cells if self.gap(cell, other)]
+            return not leads, sum(lead < -TIE for lead in leads), -sum(lead > TIE for lead in leads)
+
+        return sorted(cells, key=standing)
+
+    def _difference(self, first: str, second: str) -> Estimates:
+        return self.bootstrap.difference(self.values[first], self.values[second], self.results.contexts)

@@ -1,22 +1,27 @@
-"""Seeded 95% bootstrap intervals over records, for each subset and for their plain mean."""
+"""Seeded 95% bootstrap intervals over contexts, for each subset and for their plain mean."""
 
+import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from kvc_eval.report.statistics.significance import Gap
+from kvc_eval.report.statistics.significance import LEVEL, TIE, Gap
+from kvc_eval.report.statistics.spread import ByContext, Contexts, Spread, context_names
 
 RESAMPLES = 2000
 _CACHED_BYTES = 1 << 26
+_TAILS = (LEVEL / 2, 1 - LEVEL / 2)
+_ANY_NUMBER = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
 class Estimate:
     mean: float
-    low: float | None  # None where a subset has a single record
+    low: float | None  # None where a subset has a single context
     high: float | None
     records: int
     p: float | None = None  # of a paired difference, before any correction
@@ -32,49 +37,81 @@ class Estimates:
 
 
 class Bootstrap:
-    """Records are drawn within their subset. Cells with the same records get the same draws."""
+    """Contexts are drawn whole, within their subset. Cells with the same records get the same draws."""
 
     def __init__(self, seed: int = 0) -> None:
         self.seed = seed
         self._counts: dict[tuple[str, int], np.ndarray] = {}
 
-    def estimate(self, values: Mapping[str, pd.Series], limits: tuple[float, float] = (-np.inf, np.inf)) -> Estimates:
+    def estimate(
+        self,
+        values: Mapping[str, pd.Series],
+        limits: tuple[float, float] = _ANY_NUMBER,
+        contexts: Contexts | None = None,
+    ) -> Estimates:
         """`limits` is the range that the true mean must lie in."""
-        by_subset, all_errors = {}, []
-        for subset, series in values.items():
-            sample = series.to_numpy(dtype=float)
-            errors = self._errors(subset, sample)
-            by_subset[subset] = _estimate(float(sample.mean()), errors, len(sample), limits)
-            all_errors.append(errors)
-        if not by_subset:
-            return Estimates({}, None)
-        mean, records = np.mean([e.mean for e in by_subset.values()]), sum(e.records for e in by_subset.values())
-        return Estimates(by_subset, _estimate(float(mean), np.mean(all_errors, axis=0), records, limits))
+        return self._estimates(values, limits, contexts or {}, paired=False)
 
-    def difference(self, first: Mapping[str, pd.Series], second: Mapping[str, pd.Series]) -> Estimates:
+    def difference(
+        self, first: Mapping[str, pd.Series], second: Mapping[str, pd.Series], contexts: Contexts | None = None
+    ) -> Estimates:
         """Paired: over the records that both have."""
         gaps = {subset: (first[subset] - second[subset]).dropna() for subset in first if subset in second}
-        gaps = {subset: gap for subset, gap in gaps.items() if len(gap)}
-        found, arrays = self.estimate(gaps), {subset: gap.to_numpy(dtype=float) for subset, gap in gaps.items()}
-        by_subset = {subset: replace(e, p=Gap.of([arrays[subset]]).p) for subset, e in found.by_subset.items()}
-        return Estimates(by_subset, found.average and replace(found.average, p=Gap.of(list(arrays.values())).p))
+        shared = {subset: gap for subset, gap in gaps.items() if len(gap)}
+        return self._estimates(shared, _ANY_NUMBER, contexts or {}, paired=True)
 
-    def _errors(self, subset: str, sample: np.ndarray) -> np.ndarray:
-        size = len(sample)
-        if size < 2:
-            return np.full(RESAMPLES, np.nan)
+    def _estimates(
+        self, values: Mapping[str, pd.Series], limits: tuple[float, float], contexts: Contexts, paired: bool
+    ) -> Estimates:
+        numbers = {subset: series.to_numpy(dtype=float) for subset, series in values.items()}
+        gathered = {s: ByContext.of(numbers[s], context_names(contexts, s, values[s].index.tolist())) for s in values}
+        errors = {s: self._errors(s, found.pulls) for s, found in gathered.items() if len(found.names) > 1}
+        bounded = math.isfinite(limits[1] - limits[0])
+        right_or_wrong = {subset for subset in values if bounded and np.isin(numbers[subset], limits).all()}
+
+        def over(*subsets: str) -> Estimate:
+            spread = Spread([gathered[subset] for subset in subsets])
+            estimate = Estimate(spread.mean, None, None, spread.records, Gap.of(spread).p if paired else None)
+            if not spread.is_known:
+                return estimate
+            if right_or_wrong.issuperset(subsets):
+                low, high = _wilson(spread, *limits)
+            elif spread.crosses_subsets:
+                low, high = _percentiles(spread, self._errors("", spread.pulls))
+            else:
+                low, high = _percentiles(spread, np.mean([errors[subset] for subset in subsets], axis=0))
+            return replace(estimate, low=max(low, limits[0]), high=min(high, limits[1]))
+
+        return Estimates({subset: over(subset) for subset in values}, over(*values) if values else None)
+
+    def _errors(self, subset: str, pulls: np.ndarray) -> np.ndarray:
+        """[RESAMPLES]: how far each resample moves the mean."""
+        size = len(pulls)
         if (subset, size) not in self._counts:
             if sum(counts.size for counts in self._counts.values()) > _CACHED_BYTES:
                 self._counts.clear()
             generator = np.random.default_rng([self.seed, zlib.crc32(subset.encode()), size])
             draws = (np.bincount(generator.integers(size, size=size), minlength=size) for _ in range(RESAMPLES))
             self._counts[subset, size] = np.fromiter(draws, (np.uint8, size), RESAMPLES)
-        # Resampled means vary less than true ones, by (n - 1) / n: that matters for a few records.
-        return np.einsum("rn,n->r", self._counts[subset, size], sample - sample.mean()) / np.sqrt(size * (size - 1))
+        return np.einsum("rn,n->r", self._counts[subset, size], pulls)
 
 
-def _estimate(mean: float, errors: np.ndarray, records: int, limits: tuple[float, float]) -> Estimate:
-    if np.isnan(errors[0]):
-        return Estimate(mean, None, None, records)
-    low, high = np.clip(mean + np.quantile(errors, [0.025, 0.975]), *limits)
-    return Estimate(mean, float(low), float(high), records)
+def _percentiles(spread: Spread, errors: np.ndarray) -> tuple[float, float]:
+    """Widened from the normal's quantile to Student's, as the spread is itself estimated (Hesterberg 2015)."""
+    widening = special.stdtrit(spread.freedom, _TAILS[1]) / special.ndtri(_TAILS[1])
+    low, high = spread.mean + widening * np.quantile(errors, _TAILS)
+    return float(low), float(high)
+
+
+def _wilson(spread: Spread, wrong: float, right: float) -> tuple[float, float]:
+    """Wilson's interval, at the number of independent answers that would have this error (Korn and Graubard 1998).
+
+    Resampling cannot serve here: of ten right answers, it would say that the next is certain to be right.
+    """
+    scale = right - wrong
+    share, error = (spread.mean - wrong) / scale, spread.error / scale
+    answers = share * (1 - share) / error**2 if error > TIE else spread.contexts
+    weight = float(special.stdtrit(spread.freedom, _TAILS[1])) ** 2 / answers
+    middle = (share + weight / 2) / (1 + weight)
+    half = math.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
+    return wrong + scale * (middle - half), wrong + scale * (middle + half)

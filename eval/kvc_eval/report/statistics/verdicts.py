@@ -2,10 +2,11 @@
 
 import math
 
-from kvc_eval.report.statistics.analysis import Analysis, mean_of_subsets
-from kvc_eval.report.statistics.significance import LEVEL
+from kvc_eval.report.statistics.analysis import Analysis, ratio_of_bytes
+from kvc_eval.report.statistics.significance import LEVEL, TIE, Gap
 
 _HOPELESS = 100_000  # records
+_COSTLIER = 1.1  # times the runner-up's bytes
 
 
 def verdicts(*analyses: Analysis) -> list[str]:
@@ -19,26 +20,46 @@ def verdicts(*analyses: Analysis) -> list[str]:
 
 
 def _clause(analysis: Analysis, budget: str) -> str:
-    results, (leader, second, *others) = analysis.results, analysis.rankings[budget]
-    what, form = ("score", ".2f") if analysis.measure == "score" else ("KL", ".3f")
-    names, gap = results.labels, analysis.gaps.get((leader, second))
+    names, (leader, *others) = analysis.results.labels, analysis.rankings[budget]
+    what = "score" if analysis.measure == "score" else "KL"
+    second = analysis.rivals[leader]
+    gap = analysis.gap(leader, second)
     if gap is None:
-        return f"{names[leader]} has the best {what}, but shares too few records with {names[second]} for a comparison"
-    if abs(gap.mean) < 1e-9:
-        return f"{names[leader]} and {names[second]} tie for the best {what}"
-    own, rivals = (mean_of_subsets(results, cell, results.size_measure) for cell in (leader, second))
-    costlier = f" in {own / rivals:.1f} times the bytes" if own and rivals and own > 1.1 * rivals else ""
-    lead = f"{names[leader]} leads {names[second]} in {what} by {abs(gap.mean):{form}}{costlier}"
+        return f"{names[leader]} and {names[second]} cannot be compared in {what}, as they share no record in a subset"
+    if any(analysis.lead(leader, other) < -TIE for other in others):
+        return f"no method is best in {what}: their records differ, and each trails another on those that both have"
+    if abs(gap.mean) <= TIE:
+        clause = f"{names[leader]} and {names[second]} tie for the best {what}{_scope(analysis, gap)}"
+    else:
+        size = f"{abs(gap.mean):.2f}" if analysis.measure == "score" else f"{abs(gap.mean):.3f}"
+        clause = f"{names[leader]} leads {names[second]} in {what} by {size}{_scope(analysis, gap)}"
+        if (ratio := ratio_of_bytes(analysis.results, leader, second)) and ratio > _COSTLIER:
+            clause += f" in {ratio:.1f} times the bytes"
+        clause += f", {_certainty(analysis, gap, leader, second, others)}"
+    if apart := [names[other] for other in others if analysis.gap(leader, other) is None]:
+        clause += f", but {names[leader]} cannot be compared with {' or '.join(apart)} for want of shared records"
+    return clause
+
+
+def _scope(analysis: Analysis, gap: Gap) -> str:
+    if gap.records == analysis.results.count(analysis.measure):
+        return ""
+    return f" on the records that both have ({gap.records:,})"
+
+
+def _certainty(analysis: Analysis, gap: Gap, leader: str, second: str, others: list[str]) -> str:
+    shares_contexts = gap.contexts < gap.records
     if math.isnan(gap.error):
-        return f"{lead}, but a subset has one record, which is too few to tell that from noise"
-    unsettled = [cell for cell in (second, *others) if (analysis.adjusted_p(leader, cell) or 0) >= LEVEL]
+        unit = "context" if shares_contexts else "record"
+        return f"but a subset has one {unit}, which is too few to tell that from noise"
+    unsettled = [cell for cell in others if (analysis.adjusted_p(leader, cell) or 0) >= LEVEL]
     if not unsettled:
-        return f"{lead}, which is beyond noise"
+        return "which is beyond noise"
     if second not in unsettled:
-        return f"{lead}, which is beyond noise, though its lead over {names[unsettled[0]]} is not"
+        return f"which is beyond noise, though its lead over {analysis.results.labels[unsettled[0]]} is not"
     more = gap.records_to_settle(len(analysis.gaps))
+    if more >= _HOPELESS:
+        return "which is within noise (no practical run would settle it)"
     rounded = f"{float(f'{math.ceil(more):.2g}'):,.0f}"
-    outlook = (
-        f"about {rounded} more records would settle it" if more < _HOPELESS else "no practical run would settle it"
-    )
-    return f"{lead}, which is within noise ({outlook})"
+    records = "records, on new contexts," if shares_contexts else "records"
+    return f"which is within noise (about {rounded} more {records} would settle it)"

@@ -11,7 +11,8 @@ from kvc_eval.io.files import slug
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import SCORE_RANGE
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
-from kvc_eval.report.tables.scores import INTERVALS, bytes_notes, estimate_value
+from kvc_eval.report.tables.notes import UNEVEN, bytes_notes, fewer_notes, interval_notes
+from kvc_eval.report.tables.scores import estimate_value
 from kvc_eval.report.tables.table import Column, Row, Table, Value
 
 MOST_VALUES = 40  # a grouping with more is no table
@@ -48,25 +49,34 @@ def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
             {s: samples[s].combine(right[s], lambda n, c, k=k: 100 * pass_at(k, int(n), int(c))) for s in samples}
             for k in counts
         ]
-        values = [_value(by_subset, bootstrap) for by_subset in (results.values(cell), *passes)]
+        values = [mean_where(results, by_subset, {}, bootstrap) for by_subset in (results.values(cell), *passes)]
         rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
     columns = [Column("average", f"avg@{results.samples[-1]}"), *(Column(f"pass_at_{k}", f"pass@{k}") for k in counts)]
     notes = [
         "avg@n is the mean of a record's n samples. pass@k is the chance that one of k of them scores 1.",
-        INTERVALS,
+        *_notes(results, rows, bootstrap),
     ]
-    return Table("samples", "Scores over samples", results.describe(), columns, rows, notes + bytes_notes(results))
+    return Table("samples", "Scores over samples", results.describe(), columns, rows, notes)
 
 
 def _grouping_table(results: Results, grouping: str, values: list[str], bootstrap: Bootstrap | None) -> Table:
     rows = []
     for cell in results.order:
         scores = results.values(cell)
-        found = [_value(scores_where(results, scores, {grouping: value}), bootstrap) for value in values]
+        found = [mean_where(results, scores, {grouping: value}, bootstrap) for value in values]
         rows.append(Row(results.cells[cell].budget, results.labels[cell], found))
     columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
-    notes = ["Each value is a mean over the subsets.", *[INTERVALS] * bool(bootstrap), *bytes_notes(results)]
+    notes = ["Each value is a mean over the subsets.", *_notes(results, rows, bootstrap)]
     return Table(f"by-{slug(grouping)}", f"Scores by {grouping}", results.describe(), columns, rows, notes)
+
+
+def _notes(results: Results, rows: list[Row], bootstrap: Bootstrap | None) -> list[str]:
+    notes = interval_notes(results) if bootstrap else []
+    if any(value.number is None for row in rows for value in row.values):
+        notes.append("A dash stands where a row lacks a subset.")
+    if len(results.samples) > 1:
+        notes.append(UNEVEN)
+    return notes + fewer_notes(rows) + bytes_notes(results)
 
 
 def values_of(results: Results, grouping: str) -> list[str]:
@@ -74,21 +84,26 @@ def values_of(results: Results, grouping: str) -> list[str]:
     return results.layout.sorted_values(groups[grouping] for groups in found if grouping in groups)
 
 
-def scores_where(results: Results, scores: dict[str, pd.Series], wanted: dict[str, str]) -> dict[str, pd.Series]:
-    def chosen(subset: str) -> list[bool]:
+def mean_where(
+    results: Results, scores: dict[str, pd.Series], wanted: dict[str, str], bootstrap: Bootstrap | None = None
+) -> Value:
+    """The mean of a cell's `scores` over the subsets, on the records in the `wanted` groups.
+
+    As in the score table, it has a dash if it lacks a subset that another cell has there, and a star if a record.
+    """
+    parts, all_records = {}, 0
+    for subset, records in results.having("score").items():
         groups = results.groups.get(subset, {})
-        return [groups.get(name, {}).items() >= wanted.items() for name in scores[subset].index]
-
-    return {subset: part for subset, series in scores.items() if len(part := series[chosen(subset)])}
-
-
-def plain_mean(scores: dict[str, pd.Series]) -> Estimate | None:
-    if not scores:
-        return None
-    return Estimate(statistics.fmean(s.mean() for s in scores.values()), None, None, sum(map(len, scores.values())))
-
-
-def _value(scores: dict[str, pd.Series], bootstrap: Bootstrap | None) -> Value:
-    return estimate_value(
-        bootstrap.estimate(scores, SCORE_RANGE).average if bootstrap else plain_mean(scores), paired=False
-    )
+        if chosen := [name for name in records if groups.get(name, {}).items() >= wanted.items()]:
+            if subset not in scores or not (found := scores[subset].index.isin(chosen)).any():
+                return Value()
+            parts[subset] = scores[subset][found]
+            all_records += len(chosen)
+    if not parts:
+        return Value()
+    if bootstrap:
+        estimate = bootstrap.estimate(parts, SCORE_RANGE, results.contexts).average
+    else:
+        mean = statistics.fmean(part.mean() for part in parts.values())
+        estimate = Estimate(mean, None, None, sum(map(len, parts.values())))
+    return estimate_value(estimate, paired=False, all_records=all_records)

@@ -10,7 +10,7 @@ from kvc import ModelShape
 from kvc_eval.config import default_settings, shipped
 from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
-from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.statistics.analysis import SCORE_RANGE, Analysis
 from kvc_eval.report.tables.scores import embolden_best, subset_columns
 from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.tasks.longbench.predictions import LAYOUT
@@ -172,7 +172,7 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
         }
         pairs = [(complete.get(subset), score) for subset, score in line.scores.items()]
         whole = {s: analysis.values[key][s] for s in PAPER_SUBSETS} if len(complete) == len(PAPER_SUBSETS) else {}
-        pairs.append((analysis.bootstrap.estimate(whole).average, line.average))
+        pairs.append((analysis.bootstrap.estimate(whole, SCORE_RANGE, results.contexts).average, line.average))
         verdicts += [estimate.covers(score) for estimate, score in pairs if estimate]
         values = [
             Value(

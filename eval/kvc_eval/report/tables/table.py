@@ -21,6 +21,7 @@ class Value:
     records: int | None = None
     words: str | None = None  # shown in place of a number
     mark: str = ""
+    fewer_records: bool = False  # than other rows of its column
     bold: bool = False
     form: str = ".2f"
     in_interval: bool | None = None  # for a difference from a published value
@@ -31,7 +32,8 @@ class Value:
         if self.number is None:
             return self.words or GAP
         interval = "" if self.low is None else f" [{self.low:{self.form}}, {self.high:{self.form}}]"
-        return f"{self.number:{self.form}}{interval}{self.mark}"
+        star = "*" if self.fewer_records else ""
+        return f"{self.number:{self.form}}{interval}{star}{self.mark}"
 
 
 @dataclass(frozen=True)
@@ -94,15 +96,16 @@ def to_markdown(table: Table) -> str:
     return "\n\n".join([f"**{escape(table.title)}.** {escape(table.source)}.", body, *map(escape, table.notes)]) + "\n"
 
 
+def _csv_parts(values: list[Value]) -> list[str]:
+    """What stands beside a column's numbers. A CSV has no stars, so it has a field for them."""
+    parts = ["low", "high", "records", "in_interval", "p"]
+    if any(value.fewer_records for value in values):
+        parts.insert(3, "fewer_records")
+    return [part for part in parts if any(getattr(value, part) is not None for value in values)]
+
+
 def to_csv(table: Table) -> str:
-    extras = [
-        [
-            part
-            for part in ("low", "high", "records", "in_interval", "p")
-            if any(getattr(row.values[i], part) is not None for row in table.rows)
-        ]
-        for i in range(len(table.columns))
-    ]
+    extras = [_csv_parts([row.values[index] for row in table.rows]) for index in range(len(table.columns))]
     header = [table.label_title.lower(), "budget"]
     for column, parts in zip(table.columns, extras, strict=True):
         header += [column.key, *(f"{column.key}_{part}" for part in parts)]
@@ -131,7 +134,8 @@ def to_latex(table: Table, folder: str = "") -> str:
     lines.append(" & ".join([table.label_title, *(_heading(column.title) for column in table.columns)]) + r" \\")
     for section, rows in table.sections():
         lines.append(r"\midrule")
-        lines += [rf"\multicolumn{{{width}}}{{c}}{{{escape(section)}}} \\"] * bool(section)
+        if section:
+            lines.append(rf"\multicolumn{{{width}}}{{c}}{{{escape(section)}}} \\")
         for row in rows:
             values = (rf"\textbf{{{escape(value.text)}}}" if value.bold else escape(value.text) for value in row.values)
             lines.append(" & ".join([escape(row.label), *values]) + r" \\")

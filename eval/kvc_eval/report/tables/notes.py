@@ -1,0 +1,92 @@
+"""What stands under a table, so that its numbers are not misread."""
+
+from kvc_eval.io.notices import RAISED_BUDGET
+from kvc_eval.report.results import Results
+from kvc_eval.report.statistics.analysis import MIB, mean_of_subsets, ratio_of_bytes
+from kvc_eval.report.statistics.spread import context_names
+from kvc_eval.report.tables.table import Row
+
+FEWER = "* Covers fewer records than other rows of its column, and so does an average that includes it."
+UNEVEN = "Records have different numbers of samples. In a run that is not finished, short answers are overweighted."
+PAIRED = "Differences are paired, over the records that both cells have."
+HOLM = "Bold ones are beyond noise at the 5% level, after Holm's correction for {}. The intervals are not corrected."
+_SAME_BYTES = 1.02  # a ratio up to this is no difference
+
+
+def fewer_notes(rows: list[Row]) -> list[str]:
+    return [FEWER] if any(value.fewer_records for row in rows for value in row.values) else []
+
+
+def interval_notes(*runs: Results) -> list[str]:
+    notes = ["Brackets are 95% intervals over records. For a few records of very uneven values they are too narrow."]
+    return notes + list(dict.fromkeys(note for results in runs for note in context_notes(results)))
+
+
+def context_notes(results: Results) -> list[str]:
+    """Whether records share contexts, or that it is not known."""
+    records, notes = results.records, []
+    names = [context_names(results.contexts, subset, records[subset]) for subset in records]
+    total, contexts = sum(map(len, names)), len(set[str]().union(*names))
+    if contexts < total:
+        notes.append(f"Records that share a context are resampled together: {total:,} records have {contexts:,}.")
+    if any(len(set(in_subset)) == 1 < len(in_subset) for in_subset in names):
+        notes.append("A subset with one context has no interval, as nothing shows how contexts differ.")
+    unknown = sum(name not in results.contexts.get(subset, {}) for subset in records for name in records[subset])
+    if unknown and not str(results.run.settings.get("data")).startswith("generated"):
+        note = (
+            f"The contexts of {unknown:,} records are not stored, so these count as independent. Where they share "
+            "contexts, the noise is larger than shown."
+        )
+        if results.source == "measured":
+            note += " The same `kvc run` command stores the contexts, and keeps the predictions."
+        notes.append(note)
+    return notes
+
+
+def bytes_notes(results: Results) -> list[str]:
+    """Where a budget does not mean what it says."""
+    raised = [notice for topic, notice in results.notices.items() if topic.startswith(RAISED_BUDGET)]
+    sizes = {
+        cell: size / MIB
+        for cell in results.order
+        if cell != results.full and (size := mean_of_subsets(results, cell, results.size_measure))
+    }
+    return _unequal_bytes(results, sizes) + _repeated_layout(results, sizes) + raised
+
+
+def _unequal_bytes(results: Results, sizes: dict[str, float]) -> list[str]:
+    """Of the budgets whose cells hold different bytes, the one with the widest spread is named."""
+    by_budget: dict[str, list[str]] = {}
+    for cell in sorted(sizes, key=lambda cell: (sizes[cell], results.labels[cell])):
+        by_budget.setdefault(results.cells[cell].budget, []).append(cell)
+    ends = [(cells[0], cells[-1]) for cells in by_budget.values()]
+    unequal = [(small, large) for small, large in ends if (ratio_of_bytes(results, large, small) or 0) > _SAME_BYTES]
+    if not unequal:
+        return []
+    small, large = max(unequal, key=lambda pair: sizes[pair[1]] / sizes[pair[0]])
+    note = (
+        f"Rows at one budget hold different bytes. At {results.cells[large].budget}, {results.labels[large]} holds "
+        f"{sizes[large]:.3g} MiB, and {results.labels[small]} {sizes[small]:.3g}."
+    )
+    if _repeats_heads(results, large) and not _repeats_heads(results, small):
+        note += f" On a grouped-query model, method.{results.cells[large].method}.layout=grouped narrows the gap."
+    return [note]
+
+
+def _repeated_layout(results: Results, sizes: dict[str, float]) -> list[str]:
+    """Of the cells that hold more than the full cache for their layout, the largest is named."""
+    full = results.full
+    repeated = [cell for cell in sizes if _repeats_heads(results, cell)]
+    ratios = {cell: ratio_of_bytes(results, cell, full) or 0 for cell in repeated} if full else {}
+    if not ratios or max(ratios.values()) <= _SAME_BYTES:
+        return []
+    cell = max(ratios, key=lambda cell: ratios[cell])
+    return [
+        f"{results.title(cell)} holds {ratios[cell]:.2f} times the bytes of the full cache, as layout=repeated keeps "
+        f"entries for each query head. With method.{results.cells[cell].method}.layout=grouped it keeps them for "
+        "each KV head."
+    ]
+
+
+def _repeats_heads(results: Results, cell: str) -> bool:
+    return results.cells[cell].settings.get("layout") == "repeated"

@@ -18,9 +18,9 @@ def imported_runs(folder: Path, code_similarity: str) -> list[Results]:
         settings = found.settings or {"subsets": ", ".join(found.subsets), "code_similarity": code_similarity}
         run = RunInfo(settings, "imported")
         results = runs.setdefault(run.key, Results(run, "imported", layout=found.layout))
-        cell = CellInfo(found.method or found.name, evicted_share=found.evicted_share)
+        cell = CellInfo(found.method or found.name, found.cache_size, evicted_share=found.evicted_share)
         if any((cell.key, subset) in results.measures for subset in found.subsets):  # a rerun, or other options
-            cell = CellInfo(f"{cell.method} ({found.name})", evicted_share=found.evicted_share)
+            cell = CellInfo(f"{cell.method} ({found.name})", found.cache_size, evicted_share=found.evicted_share)
         for subset in found.subsets:
             named = _named(found, subset)
             scores = ((name, {"score": p.score(subset, code_similarity)}) for name, p in named.items())

@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from kvc import KVCError, first_line
+from kvc import KVCError
 from kvc_eval.tasks import longbench_v2, ruler
+from kvc_eval.tasks.kvpress_config import press_of, read_config, run_settings
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.longbench import predictions as longbench
 from kvc_eval.tasks.longbench.parsing import parse_reference
@@ -18,8 +17,6 @@ from kvc_eval.tasks.records import Fields, Reference, record_id, text_field, tex
 from kvc_eval.tasks.rouge import rouge_l
 from kvc_eval.tasks.sources import read_file
 
-_LARGEST_CONFIG = 1 << 20
-_RUN_SETTINGS = ("model", "dataset", "query_aware", "fraction", "max_context_length", "max_new_tokens")
 Rule = Callable[[str, Prediction, str], float]
 
 
@@ -72,16 +69,7 @@ def _config(path: Path) -> dict[str, Any] | None:
     file = path.with_name("config.yaml")
     if path.name.lower() != "predictions.csv" or not file.is_file():
         return None
-    if file.stat().st_size > _LARGEST_CONFIG:
-        raise KVCError(f"{file} is over {_LARGEST_CONFIG >> 20} MiB, so it is not kvpress's. Restore it.")
-    try:
-        tree: Any = yaml.compose(file.read_bytes(), yaml.SafeLoader)  # it may hold Python's tags: only scalars count
-        scalars = ((key.value, node) for key, node in tree.value if isinstance(node, yaml.ScalarNode))
-        plain = ("null", "bool", "int", "float", "str")
-        build = yaml.SafeLoader("").construct_object
-        return {name: build(node) for name, node in scalars if node.tag.rpartition(":")[2] in plain}
-    except (yaml.YAMLError, AttributeError, TypeError, ValueError, RecursionError) as error:
-        raise KVCError(f"{file} is not readable YAML: {first_line(error)}. Restore it.") from error
+    return read_config(file)
 
 
 def _prediction(dataset: str, subset: str, fields: Fields, place: str) -> Prediction:
@@ -121,7 +109,7 @@ def _predictions(path: Path, config: dict[str, Any], wanted: str) -> Iterator[Pr
 
 def _read(file: Found) -> PredictionSet | None:
     config = _config(file.path)
-    if config is None or (dataset := config.get("dataset")) not in _RULES:
+    if config is None or (dataset := str(config.get("dataset"))) not in _RULES:
         return None
     subsets = dict.fromkeys(subset for subset, _, _ in _rows(file.path, config))
     if not subsets:
@@ -133,12 +121,10 @@ def _read(file: Found) -> PredictionSet | None:
     )
     readers: Any = {subset: functools.partial(_predictions, file.path, config, subset) for subset in subsets}
     found = PredictionSet(file.folder_name, f"kvpress's {dataset}", layout, readers, summary)
-    named = (*_RUN_SETTINGS, *["data_dir"] * (not by_subset))
-    found.settings = {"harness": "kvpress"} | {name: config[name] for name in named if config.get(name) is not None}
-    press, share = str(config.get("press_name")), config.get("compression_ratio")
-    found.method = "full" if press == "no_press" else press
-    if press != "no_press" and isinstance(share, int | float) and share:
-        found.evicted_share = share
+    found.settings = {"harness": "kvpress"} | run_settings(config)
+    if by_subset:
+        found.settings.pop("data_dir", None)
+    found.method, found.evicted_share, found.cache_size = press_of(config)
     return found
 
 

@@ -58,6 +58,7 @@ class PredictionSet:
     settings: dict[str, Any] = field(default_factory=dict)  # what its files say of the run
     method: str | None = None
     evicted_share: float | None = None
+    cache_size: int | None = None
 
 
 @dataclass(frozen=True)

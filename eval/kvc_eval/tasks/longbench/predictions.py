@@ -23,7 +23,7 @@ from kvc_eval.tasks.sources import JSON_SUFFIXES
 BENCHMARK = "longbench"
 LAYOUT = Layout(
     {
-        name: Heading(spec.title + "-E" * name.endswith("_e"), spec.category, spec.new_tokens)
+        name: Heading(f"{spec.title}-E" if name.endswith("_e") else spec.title, spec.category, spec.new_tokens)
         for name, spec in zip(NAMES, map(subset_named, NAMES), strict=True)
     }
 )
@@ -43,7 +43,7 @@ def _read(file: Found) -> PredictionSet | None:
     named, parent = _NAMED_SUBSET.fullmatch(path.stem), path.resolve().parent.name.lower()
     if named and not named[2]:
         name, subset = file.folder_name, named[1].lower()
-    elif named and _holds_predictions(path):
+    elif named and holds_predictions(path):
         name, subset = (file.folder / named[2]).as_posix(), named[1].lower()
     elif parent in NAMES and not named:
         name, subset = (file.folder.parent / path.stem).as_posix(), parent
@@ -54,7 +54,7 @@ def _read(file: Found) -> PredictionSet | None:
     return found
 
 
-def _holds_predictions(path: Path) -> bool:
+def holds_predictions(path: Path) -> bool:
     """Scorers name their own files by subset too. A damaged file counts, so that reading it says what is wrong."""
     with path.open("rb") as stream:
         try:

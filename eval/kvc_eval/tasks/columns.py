@@ -36,12 +36,17 @@ def renamed(found: Fields, columns: Mapping[str, Any], place: str) -> Fields:
         if column is None:
             fields.pop(name, None)
             continue
-        wanted = str(column).strip().lower()
-        alike = [wanted] if wanted in found else [other for other in found if _bare(other) == _bare(wanted)]
-        if len(alike) != 1:
-            raise missing(str(column), found, place, f"Check data.columns.{name}.")
-        fields[name] = found[alike[0]]
+        fields[name] = found[column_named(found, str(column), name, place)]
     return fields
+
+
+def column_named(found: Fields, column: str, field: str, place: str) -> str:
+    """The one that `data.columns` means for `field`."""
+    wanted = column.strip().lower()
+    alike = [wanted] if wanted in found else [other for other in found if _bare(other) == _bare(wanted)]
+    if len(alike) != 1:
+        raise missing(column, found, place, f"Check data.columns.{field}.")
+    return alike[0]
 
 
 def near_misses(found: Fields, columns: Mapping[str, Any]) -> dict[str, str]:

@@ -9,10 +9,12 @@ from collections import Counter
 import pandas as pd
 import pytest
 
+import kvc
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.choosing import only
 from kvc_eval.tasks.ruler_generators import GENERATORS
 
+import tiny
 from support import predictions, stored_lines, write_lines
 
 PROBLEMS = [{"problem": f"What is {n} + 1?", "answer": n + 1, "level": n % 2, "unique_id": f"p{n}"} for n in range(3)]
@@ -71,6 +73,60 @@ def test_ruler_reads_the_form_of_the_hub_set(run, tmp_path):
     )
     assert "vt qa_1 Average" in run("experiment=ruler", f"data.path={tmp_path}/set", "methods=[full]")
     assert all(row["question"] == "hidden" and row["answers"] == ["x", "y"] for row in stored_lines(tmp_path / "r"))
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """The two parts of each prompt. The model is not run."""
+    seen = []
+
+    def stream(llm, requests):
+        seen.extend((llm.tokenizer.decode(r.token_ids), llm.tokenizer.decode(r.question_ids)) for r in requests)
+        return [kvc.Output(r, 0, tiny.tokenizer()("27 x", add_special_tokens=False).input_ids, 1) for r in requests]
+
+    monkeypatch.setattr(kvc.LLM, "stream", stream)
+    return seen
+
+
+@pytest.mark.parametrize("named", ["", "4096/data", "4096/data/vt", "4096/data/vt/validation.jsonl"])
+def test_ruler_reads_the_files_of_its_own_scripts(run, asked, tmp_path, named):
+    row = {"index": 7, "input": "Question: a? Answer: b\nhay\nQuestion: Who? Answer: It is", "outputs": ["X", "y"]}
+    write_lines(tmp_path / "set/4096/data/vt/validation.jsonl", [row | {"length": 4001}] * 2)
+    shown = run("data=ruler", f"data.path={tmp_path}/set/{named}", "methods=[full]")
+    assert asked == [("<s>user: Question: a? Answer: b\nhay\n", "Question: Who? <turn>model:Answer: It is")] * 2
+    assert [(row["dataset"], row["score"]) for row in stored_lines(tmp_path / "r")] == [("vt", 0.5)] * 2
+    assert "local, 4096" in shown
+
+
+@pytest.mark.parametrize(
+    ("row", "parts"),
+    [
+        ({"input": "hay\nWhat key? The key is"}, ("<s>user: hay\n", "What key?<turn>model: The key is")),
+        ({"input": "hay\nWhat key?", "answer_prefix": " It"}, ("<s>user: hay\n", "What key?<turn>model: It")),
+        ({"input": "<s>[INST] hay\nWhat key? [/INST] It"}, ("<s>[INST] hay\n", "What key? [/INST] It")),
+    ],
+)
+def test_a_prompt_of_rulers_own_gets_one_chat_wrapper(run, asked, tmp_path, row, parts):
+    write_lines(tmp_path / "set/niah_single_1.jsonl", [row | {"outputs": ["27"]}])
+    run("data=ruler", f"data.path={tmp_path}/set", "methods=[full]")
+    assert asked == [parts]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "columns"),
+    [
+        ("a.jsonl", '{"question": "Cube 3.", "answer": 27.0}', []),
+        ("a.jsonl", '{"prompt": "Cube 3.", "final_answer": ["2.7e1"]}', []),
+        ("a.csv", "Problem,Answer\nCube 3.,27.0", []),
+        ("a.csv", "Body,question,Gold\nCube 3.,7,27", ["data.columns.question=Body", "data.columns.answer=Gold"]),
+    ],
+)
+def test_maths_files_are_read_whatever_their_columns(run, asked, tmp_path, name, text, columns):
+    (tmp_path / name).write_text(text)
+    job = "data=math500", f"data.path={tmp_path / name}", "methods=[full]", "new_tokens=9"
+    assert "no effect" not in run(*job, *columns)
+    assert asked[0][0].startswith("<s>user: Cube 3.\n") and stored_lines(tmp_path / "r")[0]["score"] == 1
+    assert "'sum' is missing" in run(*job, "data.columns.answer=sum", fails=True)
 
 
 def test_the_needle_has_a_heat_map_for_each_budget(run, kvc_command, tmp_path):

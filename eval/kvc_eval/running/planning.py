@@ -110,7 +110,7 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
         **{name: value for name, value in optional.items() if value is not None},
         **target.variation,
     }
-    corrections = _corrections(target, builder)
+    corrections = _corrections(target, builder) + _thinking_corrections(builder, records, notices)
     uncorrected = RunInfo(settings, target.label)
     corrections += revision_in_key(task.revision, uncorrected, corrections, results_dir)
     run = settle_run(uncorrected, corrections, results_dir, prompts_are_unchanged, notices)
@@ -137,6 +137,24 @@ def _corrections(target: Target, builder: Prompter) -> list[Correction]:
         found.append(Correction("rope_theta", base, f"the RoPE base of {base:,.0f} is now kept beside rope_scaling"))
     if builder.decoding:
         found.append(Correction("decoding", builder.decoding, builder.decoding_reason))
+    return found
+
+
+def _thinking_corrections(builder: Prompter, records: list[Record], notices: Notices) -> list[Correction]:
+    wrapped, found = [record for record in records if builder.wraps(record.subset)], []
+    if not (builder.chat.thinking and wrapped):
+        return []
+    if marks := builder.chat.hidden_marks:
+        found.append(Correction("thought_marks", marks[1], f"only what follows {marks[1]} is now scored"))
+    prefixed = [record for record in wrapped if record.answer_prefix]
+    if prefixed and not builder.answer_prefix(prefixed[0]):
+        text = (
+            "The chat template opens the model's thoughts, so the answer prefix is left out: it would be inside them."
+        )
+        notices.say("answer prefix", text)
+        found.append(Correction("answer_prefix", "left out", "the answer prefix is now left out of the thoughts"))
+    elif prefixed:
+        notices.say("answer prefix", "The answer prefix begins each reply, so the model may answer without thinking.")
     return found
 
 

@@ -66,8 +66,11 @@ def settle_run(
         return uncorrected
     if run.is_stored(results_dir):
         return run
-    reasons = [correction.reason for correction in corrections]
-    former, folder = uncorrected, results_dir
+    former, folder, reasons = uncorrected, results_dir, [correction.reason for correction in corrections]
+    for count in range(1, len(corrections)):  # they are listed oldest first, and a stored run may have had some
+        partly = RunInfo(uncorrected.settings | {c.name: c.value for c in corrections[:count]}, uncorrected.label)
+        if partly.is_stored(results_dir):
+            former, reasons = partly, [correction.reason for correction in corrections[count:]]
     if data_name := misreading(run.settings["data"]):
         former = RunInfo(former.settings | {"data": data_name}, former.label)
         reasons.append(f"data.name is now taken as typed, not as {data_name}")

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from kvc import KVCError, first_line
+from kvc_eval.tasks.thoughts import COMMON_MARKS, Marks, marks_in, tags_in
 
 WRAPPERS = ("template", "none", "llama3")
 DATE = datetime(2024, 7, 26)  # some templates print the date, and a prompt must not change with the day
@@ -22,7 +23,6 @@ _CLOCK = (
 )
 _CLOCK_CODES = [f"%{flag}{letter}" for flag in ("", "-") for letter in "aAbBcCdDeFGhHIjmMpSTuUVwWxXyYzZf"]
 _MARK = "\ue000"
-_THOUGHT_MARKS = (("<think>", "</think>"), ("[THINK]", "[/THINK]"), ("<|channel|>analysis", "final<|message|>"))
 
 
 class Chat:
@@ -42,7 +42,7 @@ class Chat:
     def wrap(self, text: str) -> str:
         if self.wrapper != "template":
             return text.join(_LLAMA3) if self.wrapper == "llama3" else text
-        messages = [{"role": "system", "content": self.system}] * (self.system is not None)
+        messages = [] if self.system is None else [{"role": "system", "content": self.system}]
         variables: dict[str, Any] = {"date_string": f"{DATE.day} Jul {DATE.year}"}
         if self.date and "strftime_now" in (template := self.tokenizer.get_chat_template()):
             clock = [(code, self.date.strftime(code)) for code in _CLOCK_CODES]
@@ -83,15 +83,40 @@ class Chat:
             != self.parts
         )
 
+    @cached_property
+    def own_marks(self) -> list[Marks]:
+        """The marks of thoughts that the template writes, and any tag that it writes only with or without thinking."""
+        if self.wrapper != "template":
+            return []
+        template = self.tokenizer.get_chat_template()
+        on, off = (Chat(self.tokenizer, self.wrapper, self.system, thinking).parts[1] for thinking in (True, False))
+        switched = [
+            (start, end)
+            for start, end in tags_in(on + off)
+            if end in template and (on.count(start), on.count(end)) != (off.count(start), off.count(end))
+        ]
+        return list(dict.fromkeys(filter(None, [*switched, marks_in(on), marks_in(template)])))
+
     @property
     def opens_thoughts(self) -> bool:
         closing = self.parts[1]
-        return any(closing.rfind(start) > closing.rfind(end) for start, end in _THOUGHT_MARKS)
+        return any(closing.rfind(start) > closing.rfind(end) for start, end in (*self.own_marks, *COMMON_MARKS))
+
+    @property
+    def hidden_marks(self) -> Marks | None:
+        """Uncommon marks that an answer's text alone does not give away."""
+        added = self.tokenizer.added_tokens_decoder.values()
+        special = {token.content for token in added if token.special}
+        for marks in (marks for marks in self.own_marks if marks not in COMMON_MARKS):
+            if self.opens_thoughts or special.intersection(marks) or marks_in("".join(marks)) != marks:
+                return marks
+        return None
 
     def notices(self, unwrapped: Sequence[str], any_wrapped: bool) -> dict[str, str]:
         """`unwrapped` are the subsets that get no wrapper whatever the model."""
         found = {}
-        asked = " and ".join(["chat.system"] * (self.system is not None) + ["chat.thinking"] * bool(self.thinking))
+        settings = {"chat.system": self.system is not None, "chat.thinking": self.thinking}
+        asked = " and ".join(name for name, is_set in settings.items() if is_set)
         if self.lacks_template and any_wrapped:
             found["template"] = (
                 "The tokenizer has no chat template, so prompts get no chat wrapper. That suits a base model. "
@@ -120,16 +145,17 @@ class Chat:
             return self.tokenizer.decode(token_ids[:count], clean_up_tokenization_spaces=False)
 
         whole = with_marks(len(token_ids))
-        for _, end in _THOUGHT_MARKS:
-            if ends := whole.count(end):
-                low, high = 0, len(token_ids)
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    low, high = (low, middle) if with_marks(middle).count(end) == ends else (middle, high)
-                thoughts, text = decode(token_ids[:high]), decode(token_ids)
-                overshoot = len(with_marks(high).rpartition(end)[2])  # the last token may go on past the mark
-                cut = len(thoughts) - overshoot
-                return text[:cut].removesuffix(end), text[cut:].lstrip("\n"), True
-        if (wrapped and self.opens_thoughts) or any(start in whole for start, _ in _THOUGHT_MARKS):
+        marks = marks_in(whole, self.own_marks)
+        if marks is None and not (wrapped and self.opens_thoughts):
+            return "", decode(token_ids), True
+        if marks is None or marks[0] in whole.rpartition(marks[1])[2] or marks[1] not in whole:
             return decode(token_ids), "", False
-        return "", decode(token_ids), True
+        end = marks[1]
+        ends, low, high = whole.count(end), 0, len(token_ids)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if with_marks(middle).count(end) == ends else (middle, high)
+        thoughts, text = decode(token_ids[:high]), decode(token_ids)
+        overshoot = len(with_marks(high).rpartition(end)[2])  # the last token may go on past the mark
+        cut = len(thoughts) - overshoot
+        return text[:cut].removesuffix(end), text[cut:].lstrip("\n"), True

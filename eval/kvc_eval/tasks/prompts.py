@@ -108,6 +108,12 @@ class Prompter:
         """The document and the question."""
         return self._texts(record)
 
+    def answer_prefix(self, record: Record) -> str:
+        """It is left out where it would stand inside the model's thoughts."""
+        if record.answer_prefix and self.chat.thinking and self.wraps(record.subset) and self.chat.opens_thoughts:
+            return ""
+        return record.answer_prefix
+
     def build(self, record: Record) -> TokenisedPrompt:
         new_tokens = self.new_tokens(record.subset, record.max_new_tokens)
         chat = self.chat if self.wraps(record.subset) else self._plain
@@ -116,7 +122,7 @@ class Prompter:
         if self.rules.question == "hidden":
             token_ids, question_ids, cut = self._split_prompt(record, chat, min(limit, room))
         else:
-            prefix = self._encode_continuation(record.answer_prefix) if record.answer_prefix else []
+            prefix = self._encode_continuation(self.answer_prefix(record)) if self.answer_prefix(record) else []
             token_ids, cut = self._fit(
                 "".join(self._quoted_texts(record)), chat, limit, room - len(prefix), closed=True
             )
@@ -130,7 +136,7 @@ class Prompter:
         document, question = self._quoted_texts(record)
         limit = total - min(total // _QUESTION_SHARE, _QUESTION_ROOM)
         token_ids, cut = self._fit_document(document, chat, limit, limit, False)
-        question_ids = self._encode_continuation(question + chat.parts[1] + record.answer_prefix)
+        question_ids = self._encode_continuation(question + chat.parts[1] + self.answer_prefix(record))
         left = total - len(token_ids)
         if len(question_ids) <= left:
             return token_ids, question_ids, cut
@@ -188,7 +194,7 @@ class ContextFirstPrompter(Prompter):
         if self.rules.question == "visible":
             context, question = context + question, ""
         token_ids, closing = self._head(context)
-        question_ids = self._encode(question + closing + record.answer_prefix, special=False)
+        question_ids = self._encode(question + closing + self.answer_prefix(record), special=False)
         room = self.context - new_tokens - len(question_ids)
         if len(token_ids) > room:
             room = self.context - new_tokens + len(question_ids) // -_QUESTION_STEP * _QUESTION_STEP

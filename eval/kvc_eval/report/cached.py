@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -14,6 +15,7 @@ from kvc_eval.store.plans import find_plans
 from kvc_eval.store.reader import find_cells
 from kvc_eval.tasks.catalogue import known_layout
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.rescoring import SCORING_VERSION, may_be_outdated
 
 SUFFIX = ".scores.json"
 
@@ -32,6 +34,7 @@ def to_cached(results: Results) -> str:
     headings = {subset: results.layout.heading(subset) for subset in results.subsets}
     head = {
         "format_version": FORMAT_VERSION,
+        "scoring_version": SCORING_VERSION,
         "run": dataclasses.asdict(results.run),
         "machines": results.machines,
         "failed": results.failed,
@@ -48,6 +51,15 @@ def to_cached(results: Results) -> str:
 
 def _plain(value: float) -> float | None:
     return None if pd.isna(value) else int(value) if value.is_integer() else value
+
+
+def _mark_outdated(by_record: pd.DataFrame, document: dict[str, Any], earlier: pd.DataFrame | None) -> None:
+    """A cached score cannot be corrected. Records that are `earlier` have scores from elsewhere, and get no mark."""
+    is_old = document.get("scoring_version", 1) < SCORING_VERSION
+    if is_old and "score" in by_record and may_be_outdated(document["run"]["settings"]):
+        by_record.loc[by_record["score"].notna(), "outdated"] = 1.0
+    if "outdated" in by_record and earlier is not None:
+        by_record.loc[by_record.index.isin(earlier.index), "outdated"] = float("nan")
 
 
 def load_runs(*folders: Path) -> list[Results]:
@@ -85,6 +97,7 @@ def _add_cached(runs: dict[str, Results], *folders: Path) -> None:
                 cell = dataclasses.replace(cell, source=last or cell.source)
                 for subset, columns in entry["subsets"].items():
                     by_record = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
+                    _mark_outdated(by_record, document, results.measures.get((cell.key, subset)))
                     results.add(
                         cell,
                         subset,

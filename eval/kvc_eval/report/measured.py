@@ -10,6 +10,7 @@ from kvc_eval.report.results import SAMPLED, Results, Texts, measures_by_record,
 from kvc_eval.store.plans import Plan
 from kvc_eval.store.reader import Row, StoredCell
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.rescoring import CORRECTED_NOTE
 
 _PEAKS = ["peak_kv_bytes", "peak_kv_bytes_16bit"]
 _TRIGGERS = ("compress_every", "compress_after_tokens", "compress_on_prefill", "compress_on_pressure")
@@ -38,7 +39,7 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
         results.in_force |= writer.in_force
         results.notices |= writer.notices
     cut: dict[tuple[str, str], bool] = {}
-    unended, superseded = 0, Counter[str]()
+    unended, corrected, superseded = 0, 0, Counter[str]()
     peaks_matter = results.layout.long_answers or any(_has_triggers(stored.cell.settings) for stored in cells)
     for stored in cells:
         results.sources[stored.cell.key] = stored.first_source, stored.source
@@ -49,11 +50,14 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
             _add_rows(results, stored, subset, [row for row in rows.values() if row.get("sample", 0) < samples])
             cut |= {(subset, row["_id"]): row["prompt_cut"] for row in rows.values() if "prompt_cut" in row}
             unended += sum(row.get("thoughts_ended") is False for row in rows.values())
+            corrected += sum("stored_score" in row for row in rows.values())
             peaks_matter |= any(row.get("continual") for row in rows.values())
     if not peaks_matter:
         results.measures = {key: found.drop(columns=_PEAKS, errors="ignore") for key, found in results.measures.items()}
     if any(cut.values()):
         results.findings["cut"] = f"{sum(cut.values())} of {len(cut)} stored records were cut to fit the prompt limit."
+    if corrected:
+        results.findings["corrected"] = CORRECTED_NOTE.format(corrected)
     if unended:
         results.findings["thoughts"] = (
             f"{unended} predictions were cut off while thinking, so their answers are empty. Raise new_tokens."
@@ -78,6 +82,8 @@ def _add_rows(results: Results, stored: StoredCell, subset: str, rows: list[Row]
     extras.append("peak_kv_bytes")
     if stored.cell.is_narrow:
         extras += ["kv_bytes_16bit", "peak_kv_bytes_16bit"]
+    if any("outdated" in row for row in rows):
+        extras.append("outdated")
     named = [(name_of(row), row) for row in rows]
     results.add(stored.cell, subset, measures_by_record(named, extras))
     if groups := {name: row["groups"] for name, row in named if "groups" in row}:

@@ -19,6 +19,7 @@ from kvc_eval.store.identity import CellInfo, RunInfo
 from kvc_eval.store.reader import Row
 from kvc_eval.tasks.catalogue import stored_task, task_name
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.rescoring import OUTDATED_NOTE
 from kvc_eval.tasks.task import common_marks
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
@@ -49,7 +50,15 @@ class Results:
 
     @property
     def notes(self) -> list[str]:
-        return list((self.notices | self.findings).values())
+        notes = list((self.notices | self.findings).values())
+        return [*notes, OUTDATED_NOTE.format(self.outdated)] if self.outdated else notes
+
+    @property
+    def outdated(self) -> int:
+        """How many of its scores follow rules that were corrected since."""
+        return sum(
+            int(by_record["outdated"].count()) for by_record in self.measures.values() if "outdated" in by_record
+        )
 
     @property
     def name(self) -> str:
@@ -201,6 +210,8 @@ class Results:
             yield f"{span(self.samples)} {'sample' if self.samples == [1] else 'samples'} a record, at {drawn}"
         if self.counts_at_16_bits:
             yield "wide entries counted at 16 bits"
+        if self.outdated:
+            yield f"{self.outdated} scores by outdated rules"
         yield from common_marks(settings)
         yield from stored_task(settings).marks(settings)
 

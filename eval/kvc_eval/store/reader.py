@@ -15,6 +15,7 @@ from kvc import KVCError
 from kvc_eval.store.identity import CellInfo, RunInfo, read_versioned, walk
 from kvc_eval.tasks.catalogue import known_layout
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.rescoring import SCORING_VERSION, rescored
 
 Row = dict[str, Any]
 MANIFEST_SUFFIX = ".manifest.json"
@@ -57,6 +58,7 @@ class Written:
     in_force: dict[str, Any]
     notices: dict[str, str]
     layout: Layout | None
+    scoring_version: int
 
 
 @dataclass
@@ -97,11 +99,12 @@ class StoredCell:
     def predictions(self, subset: str) -> dict[str, Row]:
         """By `row_key`. A later line replaces an earlier one only if the record changed or it adds fidelity."""
         rows: dict[str, Row] = {}
+        old_files = {path for w in self.writers if w.scoring_version < SCORING_VERSION for path in w.files}
         for path in self._files(subset, ".jsonl"):
             for row in read_lines(path, ("_id", "pred", "score", "record_hash")):
                 earlier = rows.get(key := row_key(row["_id"], row.get("sample", 0)))
                 if not earlier or earlier["record_hash"] != row["record_hash"] or ("kl" in row and "kl" not in earlier):
-                    rows[key] = row
+                    rows[key] = rescored(self.run.settings, subset, row) if path in old_files else row
         return rows
 
     def counted_predictions(self, subset: str) -> dict[str, Row]:
@@ -148,7 +151,8 @@ def find_cells(*folders: Path) -> list[StoredCell]:
             files = [folder / n for n in names if n.endswith((f".{writer}.jsonl", f".{writer}.failed"))]
             machine = {key: manifest.get(key) for key in ("device", "backend", "versions")}
             facts = manifest.get("weights"), manifest.get("in_force", {}), manifest.get("notices", {})
-            stored.writers.append(Written(writer, files, machine, cell.source, *facts, layout))
+            scoring_version = manifest.get("scoring_version", 1)
+            stored.writers.append(Written(writer, files, machine, cell.source, *facts, layout, scoring_version))
             if facts[0] and (first := weights.setdefault(run.key, (facts[0], folder.parent)))[0] != facts[0]:
                 raise KVCError(
                     f"{first[1]} and {folder.parent} hold one run, made with two versions of the model's weights. "

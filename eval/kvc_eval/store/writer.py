@@ -9,6 +9,7 @@ from typing import Any
 
 from kvc_eval.io.files import file_name, write_atomically
 from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo
+from kvc_eval.tasks.rescoring import SCORING_VERSION
 
 
 def new_writer_name() -> str:
@@ -30,6 +31,7 @@ class Writer:
     def __init__(self, results_dir: Path, run: RunInfo, provenance: dict[str, Any]) -> None:
         self.folder, self.name = run.folders(results_dir)[0], new_writer_name()
         self._manifest = {"format_version": FORMAT_VERSION, "run": dataclasses.asdict(run), **provenance}
+        self._manifest["scoring_version"] = SCORING_VERSION
         self._opened: set[str] = set()
 
     def store(self, cell: CellInfo, row: dict[str, Any]) -> None:

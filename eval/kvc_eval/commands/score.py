@@ -48,7 +48,8 @@ def _print(
         header = list(next(iter(columns.values())))
         rows = [[subset, result[subset][1], *map(_format, values.values())] for subset, values in columns.items()]
         means = [_format(statistics.fmean(values[column] for values in columns.values())) for column in header]
-        rows += [[f"Average of {len(rows)}", "", *means]] * (result.keys() == found.subsets.keys())
+        if result.keys() == found.subsets.keys():
+            rows.append([f"Average of {len(rows)}", "", *means])
         rule = f"code similarity: {code_similarity}" if found.benchmark == BENCHMARK else found.benchmark
         print(one_line(f"{found.name} ({rule})"))
         print(aligned(["Subset", "Records", *header], rows), end="\n\n")

@@ -41,7 +41,8 @@ def find_foreign_sets(top: Path) -> list[PredictionSet]:
     names_taken = [name for name, _ in sets]
     for found in sets.values():
         found.subsets = {subset: found.subsets[subset] for subset in found.layout.in_order(found.subsets)}
-        found.name += f" ({found.benchmark})" * (names_taken.count(found.name) > 1)
+        if names_taken.count(found.name) > 1:
+            found.name += f" ({found.benchmark})"
     return [sets[key] for key in sorted(sets)]
 
 

@@ -78,7 +78,8 @@ class LongBenchV2(Task):
 
     @classmethod
     def marks(cls, settings: Mapping[str, Any]) -> list[str]:
-        return super().marks(settings) + ["not comparable"] * (settings["prompts"] != "official")
+        marks = super().marks(settings)
+        return marks if settings["prompts"] == "official" else [*marks, "not comparable"]
 
     @staticmethod
     def summary(scored: Scored) -> Summary:

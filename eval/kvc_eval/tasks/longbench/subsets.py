@@ -69,8 +69,10 @@ def subset_named(name: str) -> Subset:
 def whole_sizes(name: str) -> list[int]:
     """The records of a whole subset. LongBench-E's predictions are saved under the plain names, so both count there."""
     spec = subset_named(name)
-    resampled = [_RECORDS_IN_E.get(spec.name, 300)] * (f"{spec.name}_e" in _LONGBENCH_E)
-    return list(dict.fromkeys([spec.records] * (name == spec.name) + resampled))
+    sizes = [spec.records] if name == spec.name else []
+    if f"{spec.name}_e" in _LONGBENCH_E:
+        sizes.append(_RECORDS_IN_E.get(spec.name, 300))
+    return list(dict.fromkeys(sizes))
 
 
 def expand_subsets(names: Iterable[str]) -> list[str]:

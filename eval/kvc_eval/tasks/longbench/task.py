@@ -77,10 +77,11 @@ class LongBench(Task):
 
     @classmethod
     def marks(cls, settings: Mapping[str, Any]) -> list[str]:
-        parts = ["difflib code similarity"] * (settings["code_similarity"] == "difflib")
+        parts = ["difflib code similarity"] if settings["code_similarity"] == "difflib" else []
         if settings["data"].startswith("generated"):
             return [*parts, f"data: {settings['data']}, not LongBench"]
-        parts += [f"{settings['prompts']} prompts, not comparable"] * (settings["prompts"] != "official")
+        if settings["prompts"] != "official":
+            parts.append(f"{settings['prompts']} prompts, not comparable")
         return [*parts, f"data: {settings['data']}"]
 
     def _load_records(self, subsets: list[str], limit: int | None) -> dict[str, list[Record]]:

@@ -94,7 +94,7 @@ test-wheel: setup ## Install the wheel in a new environment and run it from an e
 test-install: setup ## The same for the wheel, the sdist, a git URL, and no compiler
 	$(BIN)/pytest -q tests/system/test_install.py $(ARGS)
 
-test-release: setup ## Runs made by the last release, from git's history, go on under today's code
+test-release: setup ## Runs made by earlier releases, from git's history, go on under today's code
 	$(PYTEST) tests/system/test_release.py $(ARGS)
 
 test-faults: setup ## Real processes that are killed, starved of disk or run twice

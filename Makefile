@@ -17,7 +17,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 .PHONY: help setup demo test lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead test-cuda test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
-	test-statistics
+	test-statistics test-mutants
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-21s %s\n", $$1, $$2}' Makefile
@@ -102,6 +102,9 @@ test-faults: setup ## Real processes that are killed, starved of disk or run twi
 
 test-statistics: setup ## Simulated runs of ten designs: intervals cover 95%, and false findings stay at 5%
 	KVC_SIMULATED_RUNS=$(or $(RUNS),400) $(PYTEST) -rP tests/harness/report/test_promise.py $(ARGS)
+
+test-mutants: setup ## Small changes to the statistics, the metrics and the store's keys that no test notices
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/mutants.py $(ARGS)
 
 test-floors: setup .cache/floors-env/.installed ## The test suite at the lowest versions that pyproject.toml allows
 	OMP_NUM_THREADS=1 .cache/floors-env/bin/pytest -q -n 2 --dist worksteal $(ARGS)

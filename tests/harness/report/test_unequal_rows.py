@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import kvc_eval
 from kvc_eval.report.cached import load_runs
@@ -190,3 +191,17 @@ def test_an_empty_folder_gives_the_papers_numbers_and_one_of_unreadable_files_an
     assert "48.54" in (tmp_path / "plots/index.html").read_text()
     (tmp_path / "answers.json").write_text(json.dumps({"what": "else"}))
     assert "has no predictions" in kvc_terminal("report", tmp_path, "--out", tmp_path / "plots", fails=True)
+
+
+def test_every_comparison_that_could_have_been_made_counts_against_a_lead(tmp_path):
+    lead = 0.045 + np.resize([0.1, -0.1], 30)
+    for info, scores in ((A, 0.5 + lead), (B, [0.5] * 30)):
+        store(tmp_path, info, {"lcc": scores})
+    assert verdict_of(tmp_path).endswith("which is beyond noise.")
+    store(tmp_path, cell("full"), {"lcc": [0.5] * 30})
+    analysis = Analysis(load_runs(tmp_path)[0], BOOTSTRAP)
+    adjusted = pytest.approx(3 * stats.ttest_1samp(lead, 0).pvalue)
+    assert analysis.adjusted_p(A.key, B.key) == analysis.adjusted_p(B.key, A.key) == adjusted
+    assert analysis.adjusted_p(A.key, cell("full").key) == adjusted
+    # (2.39 + 0.84)² standard deviations of 10.2, over a gap of 4.5, is 53.5 records.
+    assert verdict_of(tmp_path).endswith("by 4.50, which is within noise (about 24 more records would settle it).")

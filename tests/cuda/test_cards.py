@@ -18,17 +18,19 @@ from kvc_eval.running.cells import build_cells
 from kvc_eval.running.target import Target
 
 from cards import CARDS, GIB, plug_in
+from support import ROOT
 
 EXPERIMENTS = shipped_names("experiment")
 # A task's longest prompt and answer. Any other may fill its model's context.
 LENGTHS = {"math500": (1000, 32768), "aime": (1000, 32768), "ruler": (4096, 128), "longbench-v2": (None, 128)}
 SMALL_MODEL = "qwen3-0.6b"
-# The least card, by memory, on which an experiment runs as it ships.
+# The least card, by memory, on which an experiment runs as it ships: the docs' table.
 LEAST_CARD = {
-    **dict.fromkeys(["demo", "needle", "showcase-longbench", "showcase-needle", "showcase-ruler"], "T4"),
-    **dict.fromkeys(["table2", "equal-memory", "ruler", "throughput-l4"], "L4"),
-    **dict.fromkeys(["math500", "aime", "leaderboard", "longbench-v2"], "A100"),
-    **dict.fromkeys(["table1", "rates-8b", "rates-70b", "throughput-h100"], "H100"),
+    experiment: card
+    for card, names in re.findall(
+        r"^\| (\w+)[^|]*\| [\d.]+ \| (`.*)", (ROOT / "docs/reference/gpu.md").read_text(), re.M
+    )
+    for experiment in re.findall("`([^`]+)`", names)
 }
 
 
@@ -85,6 +87,10 @@ def refusal(experiment, config):
 
 def advised(message):
     return [option.split() for option in re.findall(r"`([\w.]+=[^`]+)`", message)]
+
+
+def test_the_docs_place_experiments_that_ship():
+    assert {"demo", "table2", "math500", "rates-70b"} <= LEAST_CARD.keys() <= set(EXPERIMENTS)
 
 
 @pytest.mark.parametrize("card", CARDS)

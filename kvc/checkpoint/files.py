@@ -34,8 +34,11 @@ class Files:
         if not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", self.name):
             raise KVCError(f"The folder {self.name} does not exist. Check {setting}.")
         with self.explained():
-            with contextlib.suppress(*[Exception] * bool(commit)):  # a run that has its commit needs no hub
+            try:
                 self.latest_commit = Path(hf_hub_download(self.name, anchor, revision=revision)).parent.name
+            except Exception:
+                if not commit:  # a run that has its commit needs no hub
+                    raise
             self.commit = commit or self.latest_commit
             hf_hub_download(self.name, anchor, revision=self.commit)
 

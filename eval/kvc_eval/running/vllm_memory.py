@@ -1,6 +1,7 @@
 """What vLLM needs of a card. It sizes nothing to a pool that it is given, and fails only after the download."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from kvc import BLOCK_SIZE, GIB, Checkpoint, KVCError, largest_that_fits, needed_bytes
 
@@ -19,14 +20,19 @@ class VllmPlan:
     itemsize: int
     max_sequences: int
 
-    def beside_pool(self, batched_tokens: int) -> int:
+    @cached_property
+    def weights(self) -> int:
         config, shape = self.checkpoint.config, self.checkpoint.shape
         weights = needed_bytes(config, shape, self.itemsize, 1)["weights"]
         if shape.fused and getattr(config, "quantization_config", None) and not config.tie_word_embeddings:
             weights += shape.vocab_size * shape.hidden_size * self.itemsize  # we keep these on the host; vLLM does not
+        return weights
+
+    def beside_pool(self, batched_tokens: int) -> int:
+        shape = self.checkpoint.shape
         step = batched_tokens * (3 * shape.mlp_size + 4 * shape.hidden_size + shape.routed_size) * self.itemsize
         sampling = self.max_sequences * shape.vocab_size * 12
-        return weights + max(step, sampling) + _RUNTIME_BYTES
+        return self.weights + max(step, sampling) + _RUNTIME_BYTES
 
     def batched_tokens(self, default: int, cache_tokens: int | None, longest: int, room: int) -> int:
         """vLLM's default, halved until a step fits beside the pool. An unfixed pool must hold the longest sequence."""

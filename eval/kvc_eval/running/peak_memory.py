@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import gc
 import re
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import torch
 
 
 def reset_peak(device: torch.device) -> None:
-    gc.collect()
+    """Garbage counts as held. Closing an engine collects it, so a job starts without any."""
     if device.type == "cuda":
         torch.cuda.init()
         torch.cuda.empty_cache()

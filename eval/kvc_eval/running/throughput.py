@@ -1,5 +1,6 @@
 """Throughput and batch size under a fixed pool, by compression rate and input length."""
 
+import gc
 import json
 import time
 from pathlib import Path
@@ -63,6 +64,7 @@ def _requests(target: Target, config: BenchConfig, method: Method | None, length
 
 
 def _measure(engine: LLM | VllmEngine, target: Target, requests: list[Request], bar: Any) -> Point:
+    gc.collect()  # of the point before
     reset_peak(target.device)
     results, output_tokens = engine.stream(requests), 0
     start = time.perf_counter()

@@ -272,14 +272,15 @@ def require_room_for_weights(config: Any, shape: ModelShape, dtype: torch.dtype,
     room = torch.cuda.get_device_properties(device).total_memory if on_gpu else host_bytes_available()
     if needed <= room:
         return
-    halved = ""
-    if dtype == torch.float32 and weight_bytes(config, shape, 2) <= room:
-        halved = f"model.dtype={'float16' if lacks_bfloat16(device) else 'bfloat16'}, or "
     billions = _WEIGHTS_SHARE * room / dtype.itemsize / 1e9
+    smaller = f"model.path to a smaller model, of up to {billions:.2g} billion parameters"
+    if dtype == torch.float32:
+        halved = f"model.dtype={'float16' if lacks_bfloat16(device) else 'bfloat16'}"
+        is_enough = weight_bytes(config, shape, 2) <= room
+        smaller = f"{halved}, or {smaller}" if is_enough else f"{smaller} (twice that with {halved})"
     raise KVCError(
         f"The model's weights take {needed / GIB:.1f} GiB in {str(dtype).removeprefix('torch.')}, and "
-        f"{device if on_gpu else 'this host'} has {room / GIB:.1f} GiB of memory for them. Set {halved}model.path to a "
-        f"smaller model, of up to {billions:.2g} billion parameters, or use "
+        f"{device if on_gpu else 'this host'} has {room / GIB:.1f} GiB of memory for them. Set {smaller}, or use "
         f"{'a larger card' if on_gpu else 'a GPU, or a job with more memory'}."
     )
 

@@ -21,6 +21,7 @@ from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.kernels.tf32 import without_tf32
 from kvc.methods.base import Method
+from kvc.methods.idle import idle_parts
 from kvc.methods.prompt import ChatFrame
 from kvc.model import graphs
 from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
@@ -199,6 +200,9 @@ class LLM:
 
     def _announce(self, requests: Sequence[Request]) -> None:
         shape = self.shape
+        for method in {id(m): m for request in requests for m in request.methods if m}.values():
+            for topic, notice in idle_parts(method).items():
+                self._say(topic, notice)
         if any(
             len(r.token_ids) + replay_reach(r, shape, self._chat) > shape.context for r in requests if any(r.methods)
         ):

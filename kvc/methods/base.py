@@ -30,6 +30,10 @@ def later_field(default: Any) -> Any:
     return field(default=default, metadata={"later": True})
 
 
+def is_shipped(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("kvc", "kvc_baselines")
+
+
 @dataclass(frozen=True)
 class Triggers:
     """When a sequence is compressed again while it decodes, and the power of A that its scores gain, or 0."""
@@ -204,7 +208,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     @property
     def runs_outside_code(self) -> bool:
         """Such a method is shown copies of whatever is shared, since an inference tensor cannot tell of a write."""
-        return type(self).__module__.partition(".")[0] not in ("kvc", "kvc_baselines")
+        return not is_shipped(type(self))
 
     def narrow_form(self, head_dim: int, itemsize: int = 2) -> NarrowForm | None:
         """In a narrow entry, a half whose bits are unset takes 16."""

@@ -10,6 +10,9 @@ import tarfile
 
 import pytest
 
+import kvc_eval
+from kvc_eval.report.cached import load_runs
+
 import tiny
 from support import ROOT, edit_json, made_up_record, predictions, run_process, write_lines
 
@@ -45,18 +48,26 @@ def command(name):
     return [*job, *budget, "max_new_tokens=4", f"results_dir={name}", *overrides]
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """A working folder, after the release has made each run in it."""
+def run_release(commit, jobs, work, code):
+    """Runs each command in the folder `work`, on that commit's code, which is put in the folder `code`."""
     archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", RELEASE, "kvc", "baselines", "eval", "configs"], capture_output=True
+        ["git", "-C", ROOT, "archive", commit, "kvc", "baselines", "eval", "configs"], capture_output=True
     )
     if archive.returncode:
-        pytest.skip(f"needs the commit {RELEASE} in git's history")
-    code, work = tmp_path_factory.mktemp("code"), tmp_path_factory.mktemp("work")
+        pytest.skip(f"needs the commit {commit} in git's history")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(code, filter="data")
     (code / "configs").rename(code / "kvc_configs")
+    script = "import json, sys, kvc_eval.cli as c; print(c.__file__); [c.main(job) for job in json.load(sys.stdin)]"
+    environment = os.environ | {"PYTHONPATH": f"{code}:{code}/eval:{code}/baselines:{ROOT}/tests"}
+    done = run_process(sys.executable, "-c", script, input=json.dumps(jobs), cwd=work, env=environment)
+    assert done.stdout.startswith(str(code))
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """A working folder, after the release has made each run in it."""
+    work = tmp_path_factory.mktemp("work")
     shutil.copy(ROOT / "examples/key_norm.py", work)
     for subset in ("hotpotqa", "lcc"):
         write_lines(work / f"data/{subset}.jsonl", [made_up_record(subset, index) for index in range(3)])
@@ -67,10 +78,7 @@ def released(tmp_path_factory):
     tiny.save(work / "scaled-model", max_position_embeddings=128, rope_parameters=linear)
     tiny.model(vocab_size=310).save_pretrained(work / "sentencepiece-model")
     tiny.sentencepiece_tokenizer()[0].save_pretrained(work / "sentencepiece-model")
-    script = "import json, sys, kvc_eval.cli as c; print(c.__file__); [c.main(job) for job in json.load(sys.stdin)]"
-    environment = os.environ | {"PYTHONPATH": f"{code}:{code}/eval:{code}/baselines"}
-    done = run_process(sys.executable, "-c", script, input=json.dumps([*map(command, RUNS)]), cwd=work, env=environment)
-    assert done.stdout.startswith(str(code))
+    run_release(RELEASE, [*map(command, RUNS)], work, tmp_path_factory.mktemp("code"))
     return work
 
 
@@ -93,3 +101,54 @@ def test_finished_runs_stay_finished_unless_a_correction_changes_them(released, 
     source = released / "key_norm.py"
     source.write_text(source.read_text().replace("return -", "return "))
     assert "Computed 3" in kvc_terminal(*command("own"))
+
+
+NARROW = "methods=[keydiff,keydiff(key_bits=8,value_bits=4)]"
+# By name: the overrides of a run of 0e65076 on one record, and how many of its cells a correction touches.
+CORRECTED = {
+    "narrow": ([NARROW], 1),
+    "half": ([NARROW, "model.dtype=bfloat16"], 0),
+    "rewriting": (["methods=[outside_methods.OneBit]", "cache_sizes=[48,900]", "evicted_shares=[0]"], 2),
+    "variants": (["methods=[snapkv,outside_methods.Signed,outside_methods.Signed(sign=-1)]"], 2),
+    "lone": (["methods=[snapkv,outside_methods.Signed]", "cache_sizes=[48,64]"], 0),
+    "budgets": (["methods=[outside_methods.Recent]", "cache_sizes=[48,64]"], 2),
+    "file": (["methods=[outside_methods.Keeping(count=n.txt)]"], 0),
+}
+
+
+def corrected_command(name, results_dir=None):
+    job = ["run", "model.path=model", "data.path=data", "data.prompts=builtin", "subsets=[hotpotqa]", "limit=1"]
+    return [*job, "cache_sizes=[48]", "max_new_tokens=4", f"results_dir={results_dir or name}", *CORRECTED[name][0]]
+
+
+def marks(folder):
+    [results] = load_runs(folder)
+    return [text for text in (*results.labels.values(), *results.notes) if "uncorrected" in text or "Unchecked" in text]
+
+
+def test_cells_that_a_correction_touches_are_marked_and_computed_anew(kvc_terminal, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_lines(tmp_path / "data/hotpotqa.jsonl", [made_up_record("hotpotqa", index) for index in range(2)])
+    (tmp_path / "n.txt").write_text("16")
+    tiny.save(tmp_path / "model")
+    jobs = [
+        *map(corrected_command, CORRECTED),
+        [*corrected_command("narrow", "cached"), "limit=2"],
+        ["cache", "cached"],
+    ]
+    run_release("0e65076", jobs, tmp_path, tmp_path / "code")
+    assert kvc_eval.load("narrow")["uncorrected"].sum() == 1
+    for name, (_, touched) in CORRECTED.items():
+        assert bool(marks(tmp_path / name)) == (name != "half"), name
+        assert f"Computed {touched or 'nothing'}" in kvc_terminal(*corrected_command(name)), name
+        assert "Computed nothing" in kvc_terminal(*corrected_command(name)) and not marks(tmp_path / name), name
+        kvc_terminal(*corrected_command(name, f"again-{name}"))
+        assert predictions(name) == predictions(f"again-{name}"), name
+
+    (tmp_path / "n.txt").write_text("32")
+    assert "Computed 1" in kvc_terminal(*corrected_command("file"))
+    for folder in (tmp_path / "cached").glob("*-*"):
+        shutil.rmtree(folder)
+    assert marks(tmp_path / "cached")
+    kvc_terminal(*corrected_command("narrow", "cached"))
+    assert len(kvc_eval.load("cached")) == 3 and not marks(tmp_path / "cached")

@@ -6,7 +6,9 @@ from pathlib import Path
 from kvc import KVCError
 from kvc_eval.commands import existing_results
 from kvc_eval.io.files import file_name, slug, write_atomically
+from kvc_eval.io.notices import Notices
 from kvc_eval.io.terminal import aligned
+from kvc_eval.store.identity import doubts
 from kvc_eval.store.reader import StoredCell, find_cells
 
 _FIELDS = ("pred", "answers", "all_classes", "length")
@@ -28,6 +30,8 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
         raise KVCError(f"{cause}. Choose one with --cell and --run:\n{_listing(chosen or candidates)}")
     [stored] = chosen
     stored.warn_of_failures()
+    for doubt in doubts(stored.run, [stored.cell]):
+        Notices().say(doubt, doubt)
     subsets = {subset: rows for subset in stored.subsets() if (rows := stored.counted_predictions(subset))}
     for subset, rows in subsets.items():
         # LongBench keeps the sets of LongBench-E under their plain names, in a folder of their own.

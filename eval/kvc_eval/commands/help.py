@@ -51,6 +51,7 @@ _RUN = """\
   question=hidden           compress before the question is seen
   shards=N [shard=I]        split by record; without shard=, a sweep of all N
   gpus=N                    a process for each of this machine's GPUs
+  recompute=[NAME]          set that method's stored rows aside, and compute them anew
   report=true               end by writing the report
 
 examples:

@@ -20,9 +20,12 @@ from kvc_eval.report.tables.scores import score_table
 from kvc_eval.report.tables.table import to_terminal
 from kvc_eval.running.gpus import run_on_each_gpu
 from kvc_eval.running.planning import Job, plan_job, shard_of
+from kvc_eval.running.recomputing import settle_rounds
 from kvc_eval.running.runner import run_records
 from kvc_eval.running.target import require_usable_gpu
+from kvc_eval.store.plans import Plan
 from kvc_eval.store.reader import find_cells
+from kvc_eval.tasks.records import Record
 
 _DEMO = (
     "the model read passwords hidden in filler, and was asked for one. A score is the share of the password's words "
@@ -41,13 +44,16 @@ def run(config: RunConfig, command: list[str]) -> None:
         raise KVCError(f"shards={config.shards} needs a shard. Give shards= on the command line, or add shard=.")
     require_usable_gpu(config, launch=config.gpus == 1)
     job = plan_job(config, command, Notices())
+    with own_code.blamed():
+        job = settle_rounds(job, _shard(job))
     failure = None
     if config.gpus > 1:
         if job.target.device.index:
             raise KVCError("gpus takes the first cards. Drop engine.device, and set CUDA_VISIBLE_DEVICES instead.")
         model = dataclasses.replace(config.model, dtype=job.target.dtype_name)  # one run, though the cards may differ
         job.target.checkpoint.weights_hash  # noqa: B018 - once, and remembered for the processes
-        run_on_each_gpu(config.gpus, functools.partial(_run_part, dataclasses.replace(config, model=model), command))
+        work = functools.partial(_run_part, dataclasses.replace(config, model=model), command, job.plan)
+        run_on_each_gpu(config.gpus, work)
     else:
         failure = _predict(job, part=0)
     _print_table(job)
@@ -57,20 +63,22 @@ def run(config: RunConfig, command: list[str]) -> None:
         raise failure
 
 
-def _run_part(config: RunConfig, command: list[str], part: int) -> None:
+def _run_part(config: RunConfig, command: list[str], plan: Plan, part: int) -> None:
     with plain_errors():
         require_usable_gpu(config)
-        job = plan_job(config, command, Notices(muted=True))
+        job = dataclasses.replace(plan_job(config, command, Notices(muted=True)), plan=plan)
         job.target.notices.muted = part > 0
         if failure := _predict(job, part):
             raise failure
 
 
-def _predict(job: Job, part: int) -> KVCError | None:
+def _shard(job: Job) -> list[Record]:
     config = job.config
-    records = job.records
-    for index, count in ((config.shard or 0, config.shards), (part, config.gpus)):
-        records = shard_of(records, index, count, by_context=config.question == "hidden")
+    return shard_of(job.records, config.shard or 0, config.shards, by_context=config.question == "hidden")
+
+
+def _predict(job: Job, part: int) -> KVCError | None:
+    records = shard_of(_shard(job), part, job.config.gpus, by_context=job.config.question == "hidden")
     with own_code.blamed():
         outcome = run_records(job, records)
     if outcome.computed:
@@ -90,8 +98,8 @@ def _predict(job: Job, part: int) -> KVCError | None:
 
 
 def _print_table(job: Job) -> None:
-    folders, sources = job.plan.run.folders(job.results_dir), {cell.key: cell.source for cell in job.plan.cells}
-    cells = [stored.as_of(sources[stored.cell.key]) for stored in find_cells(*folders) if stored.cell.key in sources]
+    folders, planned = job.plan.run.folders(job.results_dir), {cell.key: cell for cell in job.plan.cells}
+    cells = [found.as_planned(planned[found.cell.key]) for found in find_cells(*folders) if found.cell.key in planned]
     for results in (results.restricted_to(job.plan.records) for results in measured_runs(cells, job.plan.samples)):
         for topic, text in results.findings.items():
             job.target.notices.say(topic, text, store=False)

@@ -9,6 +9,7 @@ from kvc import KVCError
 from kvc_eval.commands import existing_results
 from kvc_eval.io.escaping import one_line
 from kvc_eval.io.terminal import aligned
+from kvc_eval.store.identity import doubts
 from kvc_eval.store.plans import Plan, find_plans
 from kvc_eval.store.reader import StoredCell, find_cells, row_key
 
@@ -48,6 +49,8 @@ def _print_plan(plan: Plan, stored: dict[tuple[str, str], StoredCell]) -> bool:
     cells_here = [found for cell in plan.cells if (found := stored.get((plan.run.key, cell.key)))]
     for notice in dict.fromkeys(text for found in cells_here for w in found.current for text in w.notices.values()):
         print(f"Note: {one_line(notice)}")
+    for doubt in doubts(plan.run, [found.cell for found in cells_here]):
+        print(f"Note: {one_line(doubt)}")
     for found in (found for found in cells_here if found.other_code()):
         print(f"Note: {found.cell.key} also holds rows from other versions of its code. They are not counted.")
     for cause, cells in causes.most_common(20):

@@ -10,7 +10,7 @@ import pandas as pd
 from kvc import KVCError
 from kvc_eval.report.measured import adopt_contexts, measured_runs
 from kvc_eval.report.results import MEASURES, Results
-from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, read_versioned, walk
+from kvc_eval.store.identity import FORMAT_VERSION, CellInfo, RunInfo, may_meet, read_versioned, walk
 from kvc_eval.store.plans import find_plans
 from kvc_eval.store.reader import find_cells
 from kvc_eval.tasks.catalogue import known_layout
@@ -94,7 +94,9 @@ def _add_cached(runs: dict[str, Results], *folders: Path) -> None:
                 first, last = results.sources.setdefault(cell.key, (cell.source, latest))
                 if last and (cell.source or first) != last:  # cached before its method's code changed
                     continue
-                cell = dataclasses.replace(cell, source=last or cell.source)
+                if _is_set_aside(cell, results):
+                    continue
+                cell = dataclasses.replace(_least_checked(cell, entry, document, results), source=last or cell.source)
                 for subset, columns in entry["subsets"].items():
                     by_record = pd.DataFrame(columns, index=document["records"][subset], dtype=float)
                     _mark_outdated(by_record, document, results.measures.get((cell.key, subset)))
@@ -105,3 +107,21 @@ def _add_cached(runs: dict[str, Results], *folders: Path) -> None:
                     )
         except (KeyError, TypeError, ValueError) as error:
             raise KVCError(f"{path} is damaged ({error!r}). Write it again with `kvc cache`.") from error
+
+
+def _is_set_aside(cached: CellInfo, results: Results) -> bool:
+    """Whether it was cached before it was computed anew, or before a file that it read changed."""
+    inputs = {name: found for cell in results.cells.values() for name, found in cell.inputs.items()}
+    changed = any(inputs.get(name, found) != found for name, found in cached.inputs.items())
+    return changed or not may_meet(results.run, cached, results.cells.get(cached.key, cached))
+
+
+def _least_checked(cached: CellInfo, entry: dict[str, Any], document: dict[str, Any], results: Results) -> CellInfo:
+    """The cell to list. It keeps the cached form's older revision only if that form adds a record."""
+    known = results.cells.get(cached.key, cached)
+    for subset, columns in entry["subsets"].items():
+        held = results.measures.get((cached.key, subset), pd.DataFrame()).index
+        records = zip(document["records"][subset], *columns.values(), strict=False)
+        if any(name not in held and set(values) != {None} for name, *values in records):
+            return dataclasses.replace(known, revision=min(known.revision, cached.revision))
+    return known

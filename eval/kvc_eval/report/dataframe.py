@@ -9,7 +9,7 @@ import pandas as pd
 from kvc import KVCError
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.measured import name_of
-from kvc_eval.store.identity import CellInfo, RunInfo
+from kvc_eval.store.identity import CellInfo, RunInfo, is_uncorrected
 from kvc_eval.store.reader import find_cells
 from kvc_eval.tasks.catalogue import task_name
 
@@ -35,8 +35,15 @@ def load(results_dir: str | Path = "results") -> pd.DataFrame:
 
 
 def _settings(run: RunInfo, cell: CellInfo) -> dict[str, Any]:
-    named = {"run": run.key, "cell": cell.key, "model_label": run.label, "task": task_name(run.settings)}
+    named: dict[str, Any] = {
+        "run": run.key,
+        "cell": cell.key,
+        "model_label": run.label,
+        "task": task_name(run.settings),
+    }
     named |= {"method": cell.typed or cell.method, "budget": cell.budget}
+    if is_uncorrected(run, cell):
+        named["uncorrected"] = True
     budget = {
         "cache_size": cell.cache_size,
         "compression_rate": cell.compression_rate,

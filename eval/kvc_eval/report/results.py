@@ -15,7 +15,7 @@ from kvc_eval.io.files import slug
 from kvc_eval.io.messages import span
 from kvc_eval.report.labels import METHOD_TITLES, cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
-from kvc_eval.store.identity import CellInfo, RunInfo
+from kvc_eval.store.identity import CellInfo, RunInfo, doubts, is_uncorrected
 from kvc_eval.store.reader import Row
 from kvc_eval.tasks.catalogue import stored_task, task_name
 from kvc_eval.tasks.layout import Layout
@@ -50,7 +50,7 @@ class Results:
 
     @property
     def notes(self) -> list[str]:
-        notes = list((self.notices | self.findings).values())
+        notes = [*(self.notices | self.findings).values(), *doubts(self.run, self.cells.values())]
         return [*notes, OUTDATED_NOTE.format(self.outdated)] if self.outdated else notes
 
     @property
@@ -102,7 +102,9 @@ class Results:
 
     @cached_property
     def labels(self) -> dict[str, str]:
-        return cell_labels(self.cells) | self.renamed
+        labels = cell_labels(self.cells) | self.renamed
+        uncorrected = (key for key, cell in self.cells.items() if is_uncorrected(self.run, cell))
+        return labels | {key: f"{labels[key]} (uncorrected)" for key in uncorrected}
 
     @property
     def model_label(self) -> str:

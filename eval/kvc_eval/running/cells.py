@@ -1,8 +1,10 @@
 """From `methods` and the three kinds of budget to the cells of a run."""
 
 import dataclasses
+import functools
 import inspect
-import json
+import sys
+from pathlib import Path
 from typing import Any
 
 from kvc import KVCError, Method, unknown
@@ -10,8 +12,9 @@ from kvc_baselines import presses
 from kvc_eval.config import CommonConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.files import digest
+from kvc_eval.running.fingerprints import as_printed, fingerprint, named_files, prints_whole, texts_in
 from kvc_eval.running.method_settings import settings_of
-from kvc_eval.store.identity import CellInfo
+from kvc_eval.store.identity import REVISION, CellInfo
 
 _BUDGETS = ("cache_size", "compression_rate", "evicted_share")
 
@@ -46,6 +49,8 @@ class _Maker:
 
     def __init__(self, config: CommonConfig, typed: str) -> None:
         self.typed, (self.name, node) = typed, settings_of(config, typed)
+        self.results_dir, self.given = Path(config.results_dir).expanduser(), node
+        self._files = functools.cache(self._named_files)  # once for all budgets
         self.target, self.sources = str(node["_target_"]), list[str]()
         self.kind, self.arguments = self._load(self.target), {key: node[key] for key in node if key != "_target_"}
         if presses.is_press(self.kind):
@@ -69,8 +74,29 @@ class _Maker:
         if isinstance(method, presses.Press):
             settings |= presses.settings_of(settings.pop("press")) | {"_target_": self.target}
         source = digest(self.sources) if len(self.sources) > 1 else next(iter(self.sources), None)
-        typed, stored = self.typed if self.typed != self.name else None, json.loads(json.dumps(settings, default=repr))
-        return CellInfo(self.name, settings=stored, source=source, typed=typed, **budget), method
+        stored, inputs = self._stored(settings, budget)
+        if source:
+            inputs |= self._files(tuple(texts_in([self.given, settings])))
+        typed = self.typed if self.typed != self.name else None
+        info = CellInfo(self.name, settings=stored, source=source, typed=typed, inputs=inputs, **budget)
+        return dataclasses.replace(info, revision=REVISION) if source or info.is_narrow else info, method
+
+    def _stored(self, settings: dict[str, Any], budget: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
+        """The settings as JSON, and the hashes that stand beside them.
+
+        A tensor or another object that the user gave makes a variant, so its hash is in the key. One that the class
+        made is like the class's code: its hash stands beside the key.
+        """
+        hashes = {name: fingerprint(value) for name, value in settings.items() if not prints_whole(value)}
+        given = {name: f"{type(settings[name]).__name__} {hashes[name]}" for name in hashes if name in self.given}
+        stored = as_printed(settings | given)
+        cell = digest([self.name, stored, budget], 8)  # another cell's field of that name is another input
+        return stored, {f"{name}\0{cell}": hashes[name] for name in hashes if name not in given}
+
+    def _named_files(self, texts: tuple[str, ...]) -> dict[str, str]:
+        """A name is looked for in the working folder, and then beside the class's file."""
+        file = getattr(sys.modules.get(self.target.rpartition(".")[0]), "__file__", None)
+        return named_files(texts, [Path.cwd(), Path(file).parent] if file else [Path.cwd()], self.results_dir)
 
     def _load(self, target: str) -> Any:
         kind, source = own_code.load(target, f"the method {self.name}")
@@ -110,7 +136,7 @@ class _Maker:
 def require_continual(cells: list[tuple[CellInfo, Method | None]], task: str) -> None:
     """For a task whose answers outgrow their prompts, where any other cell is the full cache under another name."""
     for info, method in cells:
-        if method is None:
+        if method is None or method.rewrites_whole_prompts:
             continue
         if info.cache_size is None:
             raise KVCError(

@@ -44,7 +44,7 @@ def as_typed(override: str, sweeping: bool) -> str:
     if key_of(override).startswith(_WORDS):  # a path stays as the system gave it
         override = from_system(override)
     key, _, value = override.partition("=")
-    if key == "methods":
+    if key in ("methods", "recompute"):
         return f"{key}={quote_calls(value)}"
     if key_of(override) == "data.stop" and not (sweeping and "],[" in value):
         return f"{key}={_list_of_texts(value)}"

@@ -125,7 +125,7 @@ def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
     writer = Writer(job.results_dir, job.plan.run, facts | machine)
     for cell in job.plan.cells:
         found = stored.get(cell.key)
-        earlier = found.writers if found and found.source == cell.source else []
+        earlier = found.writers if found and found.cell.version == cell.version else []
         if not any(
             w.weights == weights and w.in_force.items() >= job.in_force.items() and w.notices.items() >= notices.items()
             for w in earlier
@@ -141,7 +141,7 @@ def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> 
         by_subset.setdefault(work.record.subset, []).append(work)
     for subset, members in by_subset.items():
         for index, cell in enumerate(plan.cells):
-            rows = stored[cell.key].as_of(cell.source).predictions(subset) if cell.key in stored else {}
+            rows = stored[cell.key].as_planned(cell).predictions(subset) if cell.key in stored else {}
             for work, sample in itertools.product(members, range(plan.samples)):
                 row, expected = rows.get(row_key(work.record.id, sample)), plan.records[subset][work.record.id]
                 if not plan.is_done(row, expected):

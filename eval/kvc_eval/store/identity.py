@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from kvc_eval.io.calls import split_call
 from kvc_eval.io.files import digest, slug
 
 FORMAT_VERSION = 1
+REVISION = 1  # of how narrow cells and outside methods are computed
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class CellInfo:
     source: str | None = field(default=None, compare=False)  # a hash of an outside method's code; not in the key
     evicted_share: float | None = None
     typed: str | None = field(default=None, compare=False)  # its name with settings in brackets, if it had any
+    # These three are not in the key either. Of a cell's rows, only those count that agree with its latest.
+    inputs: dict[str, str] = field(default_factory=dict, compare=False)  # hashes of its settings' files and objects
+    round: int = field(default=0, compare=False)  # how often its rows were set aside, to be computed anew
+    revision: int = field(default=0, compare=False)  # REVISION when it was computed, if that concerns it
 
     @property
     def budget(self) -> str:
@@ -67,6 +72,11 @@ class CellInfo:
         """Its class, and any that it wraps. Cells with equal ones run the same code."""
         return tuple(_targets(self.settings))
 
+    @property
+    def version(self) -> tuple[Any, ...]:
+        """All that stands beside its key and decides which of its rows count."""
+        return self.source, self.inputs, self.round, self.revision
+
     def is_named(self, name: str) -> bool:
         """Settings in brackets pick among a method's variants, as in snapkv(window=8)@128."""
         method, at, budget = name.rpartition("@") if "@" in name else (name, "", "")
@@ -83,6 +93,34 @@ class CellInfo:
         name = slug(f"{self.method}-{self.budget.replace('C=', 'c')}")
         share = [] if self.evicted_share is None else [self.evicted_share]
         return f"{name}-{digest([self.method, self.cache_size, self.compression_rate, self.settings, *share], 8)}"
+
+
+def is_uncorrected(run: RunInfo, cell: CellInfo) -> bool:
+    """Revision 0 fitted a float32 run's narrow entries to float32 blocks, which changed their number and bytes."""
+    return cell.revision == 0 and cell.is_narrow and run.settings.get("dtype") == "float32"
+
+
+def may_meet(run: RunInfo, earlier: CellInfo, latest: CellInfo) -> bool:
+    """Whether the rows of one cell, from two times, may stand together. Revision 0 hashed no inputs."""
+    same_inputs = earlier.inputs == latest.inputs or (earlier.revision == 0 and not earlier.inputs)
+    return same_inputs and earlier.round == latest.round and is_uncorrected(run, earlier) == is_uncorrected(run, latest)
+
+
+def doubts(run: RunInfo, cells: Collection[CellInfo]) -> list[str]:
+    """Notes on the cells of revision 0. A reader runs none of a user's code, so it cannot tell which hooks she has."""
+    notes = []
+    if narrow := [cell.name for cell in cells if is_uncorrected(run, cell)]:
+        notes.append(
+            f"Uncorrected: {', '.join(dict.fromkeys(narrow))}. An earlier release fitted narrow entries to float32 "
+            "blocks, so their bytes and kept entries may differ from a 16-bit run's. Their command computes them anew."
+        )
+    own = [cell for cell in cells if cell.source and not all(name.startswith("kvpress.") for name in cell.classes)]
+    if unchecked := [cell.name for cell in own if cell.revision == 0]:
+        notes.append(
+            f"Unchecked: {', '.join(dict.fromkeys(unchecked))}. An earlier release skipped rewrite where nothing was "
+            "evicted, and could give variants each other's scores. Their command computes anew any that this touched."
+        )
+    return notes
 
 
 def _targets(settings: dict[str, Any]) -> Iterator[str]:

@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from kvc import KVCError
-from kvc_eval.store.identity import CellInfo, RunInfo, read_versioned, walk
+from kvc_eval.store.identity import CellInfo, RunInfo, may_meet, read_versioned, walk
 from kvc_eval.tasks.catalogue import known_layout
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.rescoring import SCORING_VERSION, rescored
@@ -59,6 +59,7 @@ class Written:
     notices: dict[str, str]
     layout: Layout | None
     scoring_version: int
+    cell: CellInfo
 
 
 @dataclass
@@ -76,13 +77,21 @@ class StoredCell:
     def as_of(self, source: str | None) -> "StoredCell":
         return dataclasses.replace(self, source=source)
 
+    def as_planned(self, cell: CellInfo) -> "StoredCell":
+        """With the rows that count for a job that has this version of the cell."""
+        return dataclasses.replace(self, cell=cell, source=cell.source)
+
     def other_code(self) -> list["StoredCell"]:
         return [self.as_of(source) for source in {writer.source for writer in self.writers} - {None, self.source}]
 
     @property
     def current(self) -> list[Written]:
         adopted = self.first_source or self.source
-        return [writer for writer in self.writers if (writer.source or adopted) == self.source]
+        # Like rows without a hash of their code, those from before revision 1 belong to the first inputs after them.
+        first = next((writer.cell.inputs for writer in self.writers if writer.cell.revision), self.cell.inputs)
+        same_code = (writer for writer in self.writers if (writer.source or adopted) == self.source)
+        same_inputs = (writer for writer in same_code if writer.cell.revision or first == self.cell.inputs)
+        return [writer for writer in same_inputs if may_meet(self.run, writer.cell, self.cell)]
 
     @property
     def files(self) -> list[Path]:
@@ -150,16 +159,24 @@ def find_cells(*folders: Path) -> list[StoredCell]:
             stored.run = run  # the latest label
             files = [folder / n for n in names if n.endswith((f".{writer}.jsonl", f".{writer}.failed"))]
             machine = {key: manifest.get(key) for key in ("device", "backend", "versions")}
-            facts = manifest.get("weights"), manifest.get("in_force", {}), manifest.get("notices", {})
+            facts = manifest.get("weights"), manifest.get("in_force", {}), _notices(manifest.get("notices", {}), cell)
             scoring_version = manifest.get("scoring_version", 1)
-            stored.writers.append(Written(writer, files, machine, cell.source, *facts, layout, scoring_version))
+            stored.writers.append(Written(writer, files, machine, cell.source, *facts, layout, scoring_version, cell))
             if facts[0] and (first := weights.setdefault(run.key, (facts[0], folder.parent)))[0] != facts[0]:
                 raise KVCError(
                     f"{first[1]} and {folder.parent} hold one run, made with two versions of the model's weights. "
                     "Name one of them, or move the other away."
                 )
     _settle_sources(list(cells.values()))
+    _settle_rounds_and_inputs(list(cells.values()))
     return list(cells.values())
+
+
+def _notices(said: dict[str, str], cell: CellInfo) -> dict[str, str]:
+    """A notice on a class's code stays with that class's cells, so that it goes when the code is mended."""
+    classes = {name.rpartition(".")[2] for name in cell.classes}
+    topics = ((topic, topic.split()) for topic in said)
+    return {topic: said[topic] for topic, words in topics if words[:1] != ["class"] or words[1] in classes}
 
 
 def _settle_sources(cells: list[StoredCell]) -> None:
@@ -170,3 +187,13 @@ def _settle_sources(cells: list[StoredCell]) -> None:
         stored.writers.sort(key=lambda writer: writer.name)
         stored.source = latest[stored.run.key, stored.cell.classes] if stored.first_source else None
         stored.cell = dataclasses.replace(stored.cell, source=stored.source)
+
+
+def _settle_rounds_and_inputs(cells: list[StoredCell]) -> None:
+    """A cell counts in its highest round. In a run, a file counts as it last was, whichever cell read it then."""
+    written = sorted(((w, s.run.key) for s in cells for w in s.writers), key=lambda pair: pair[0].name)
+    latest = {(run, name): found for writer, run in written for name, found in writer.cell.inputs.items()}
+    for stored in cells:
+        last = max((writer.cell for writer in reversed(stored.writers)), key=lambda cell: (cell.round, cell.revision))
+        inputs = {name: latest[stored.run.key, name] for name in last.inputs}
+        stored.cell = dataclasses.replace(stored.cell, inputs=inputs, round=last.round, revision=last.revision)

@@ -86,12 +86,13 @@ def test_a_press_without_the_extra_says_how_to_install_it(one_run):
 def test_wide_entries_count_at_16_bits_beside_narrow_ones(one_run, kvc_command, tmp_path):
     shown = one_run("methods=[full,kvc-w8-l2,kvc-compact]", "cache_sizes=[64]")
     assert "wide entries counted at 16 bits" in shown and "different bytes" not in shown
-    sizes = pd.DataFrame(stored_lines(tmp_path)).groupby("method")["kv_bytes"].mean()
-    assert sizes["kvc-compact"] == sizes["kvc-w8-l2"] / 2, "the stored bytes are the true ones"
+    sizes = pd.DataFrame(stored_lines(tmp_path)).groupby("method")[["kv_bytes", "kv_bytes_16bit"]].mean()
+    (held, counted), wide = sizes.loc["kvc-compact"], sizes.loc["kvc-w8-l2", "kv_bytes"]
+    assert counted == wide / 2 <= held, "kv_bytes is the float32 blocks that are held"
     kvc_command("cache", tmp_path / "results", "--out", tmp_path / "cached")
     kvc_command("report", tmp_path / "cached", "--out", tmp_path / "out", "--no-published")
     rows = csv.DictReader(next((tmp_path / "out").glob("*/scores.csv")).open())
-    assert [float(row["kv_mib"]) for row in rows][1:] == [round(sizes["kvc-compact"] / 2**20, 2)] * 2
+    assert [float(row["kv_mib"]) for row in rows][1:] == [round(counted / 2**20, 2)] * 2
 
 
 def test_narrow_entries_let_a_larger_batch_fit(kvc_command, tiny_model, tmp_path):

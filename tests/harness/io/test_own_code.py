@@ -94,3 +94,11 @@ def test_her_exception_shows_her_file_and_line(run, package, old, new, line, cau
     (package / "mine.py").write_text(METHOD.replace(old, new))
     said = run(fails=True)
     assert f"{package / 'mine.py'}, line {line}" in said and cause in said and "Traceback" not in said
+
+
+def test_a_misspelt_hook_is_said_and_stored_until_it_is_mended(run, package, tmp_path):
+    (package / "mine.py").write_text(METHOD + "\n    def protect(self):\n        return 4\n")
+    assert run().count("Mine.protect is no hook") == 1
+    assert any("Did you mean protected?" in note for note in counted(tmp_path / "results")[1].notes)
+    (package / "mine.py").write_text(METHOD + "\n    def protected(self):\n        return 4\n")
+    assert "no hook" not in run() + " ".join(counted(tmp_path / "results")[1].notes)

@@ -1,4 +1,4 @@
-"""Runs that the last release made, from git's history, under today's code."""
+"""Runs that the releases made, from git's history, under today's code."""
 
 import io
 import json
@@ -14,9 +14,8 @@ import kvc_eval
 from kvc_eval.report.cached import load_runs
 
 import tiny
-from support import ROOT, edit_json, made_up_record, predictions, run_process, write_lines
+from support import ROOT, edit_json, made_up_record, predictions, run_process, stored_lines, write_lines
 
-RELEASE = "ce00cfc"
 THINKING = "{{ messages[0].content }}{% if enable_thinking is false %}<think></think>{% endif %}"
 YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 1024}
 ALL_METHODS = (
@@ -66,7 +65,7 @@ def run_release(commit, jobs, work, code):
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    """A working folder, after the release has made each run in it."""
+    """A working folder, after ce00cfc has made each of RUNS in it."""
     work = tmp_path_factory.mktemp("work")
     shutil.copy(ROOT / "examples/key_norm.py", work)
     for subset in ("hotpotqa", "lcc"):
@@ -78,7 +77,7 @@ def released(tmp_path_factory):
     tiny.save(work / "scaled-model", max_position_embeddings=128, rope_parameters=linear)
     tiny.model(vocab_size=310).save_pretrained(work / "sentencepiece-model")
     tiny.sentencepiece_tokenizer()[0].save_pretrained(work / "sentencepiece-model")
-    run_release(RELEASE, [*map(command, RUNS)], work, tmp_path_factory.mktemp("code"))
+    run_release("ce00cfc", [*map(command, RUNS)], work, tmp_path_factory.mktemp("code"))
     return work
 
 
@@ -152,3 +151,82 @@ def test_cells_that_a_correction_touches_are_marked_and_computed_anew(kvc_termin
     assert marks(tmp_path / "cached")
     kvc_terminal(*corrected_command("narrow", "cached"))
     assert len(kvc_eval.load("cached")) == 3 and not marks(tmp_path / "cached")
+
+
+OPENING = "{{ messages[0].content }}{% if enable_thinking %}<think>{% endif %}"
+LATER_METHODS = "full,snapkv,kvc-w8-l2,tova,keydiff,expected-attention,critical-kv,defensive-kv,kvzip"
+THINKS = ["model.path=opening-model", "chat.thinking=true"]
+# By name: the overrides of a run of 0e65076, and why it must start afresh, if it must.
+LATER_RUNS = {
+    "methods": ([f"methods=[{LATER_METHODS}]", "fidelity=true"], None),
+    "shares": (["cache_sizes=[]", "evicted_shares=[0.5]", "question=visible"], None),
+    "sampled": (["sampling.temperature=1", "sampling.samples=2", "data.metric=rouge"], None),
+    "maths": (["data=math500", "data.path=sums.jsonl", "methods=[full]"], None),
+    "needle": (["data=needle", "data.path=null", "data.lengths=[300]", "data.depths=[50]", "limit=1"], None),
+    "thinking": (THINKS, None),
+    "prefix": (["model.path=opening-model", "data.path=prefixed.jsonl"], None),
+    "prefix-in-thoughts": ([*THINKS, "data.path=prefixed.jsonl"], "answer prefix is now left out"),
+}
+CORRECTED = ["data.path=letters.jsonl", "data.metric=choice", "model.path=echo-model", "methods=[full]"]
+
+
+def later_command(name, overrides):
+    job = ["run", "model.path=plain-model", "data=custom", "data.path=own.jsonl", "cache_sizes=[48]", "new_tokens=4"]
+    chosen = {override.partition("=")[0]: override for override in [*job, *overrides, f"results_dir={name}"]}
+    return list(chosen.values())
+
+
+def save_echo_model(folder, reply):
+    """Each of its tokens is the whole reply, whatever it is asked."""
+    tokenizer = tiny.tokenizer()
+    tokenizer.add_tokens([reply])
+    model = tiny.model(vocab_size=len(tokenizer), tie_word_embeddings=False)
+    for name, weight in model.named_parameters():
+        weight.data.fill_(1 if "embed" in name or "norm" in name else 0)
+    model.lm_head.weight.data[-1] = 1
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+
+
+@pytest.fixture(scope="module")
+def released_later(tmp_path_factory):
+    """A working folder, after 0e65076 has made each of LATER_RUNS in it, and one whose scores are wrong."""
+    work = tmp_path_factory.mktemp("work")
+    records = [made_up_record("hotpotqa", index) for index in range(2)]
+    write_lines(work / "own.jsonl", records)
+    write_lines(work / "prefixed.jsonl", [record | {"answer_prefix": "It is"} for record in records])
+    write_lines(work / "letters.jsonl", [r | {"answers": [letter]} for r, letter in zip(records, "AB", strict=True)])
+    write_lines(work / "sums.jsonl", [{"problem": "1 + 1?", "answer": 2}])
+    tiny.save(work / "plain-model")
+    (tiny.save(work / "opening-model") / "chat_template.jinja").write_text(OPENING)
+    save_echo_model(work / "echo-model", "The answer is A because it rains. ")
+    jobs = [later_command(name, overrides) for name, (overrides, _) in LATER_RUNS.items()]
+    jobs += [later_command("wrong", CORRECTED), ["cache", "wrong", "--out", "wrong-cached"]]
+    run_release("0e65076", jobs, work, tmp_path_factory.mktemp("code"))
+    return work
+
+
+@pytest.mark.parametrize("name", LATER_RUNS)
+def test_runs_of_0e65076_stay_finished_unless_their_prompts_change(released_later, kvc_terminal, monkeypatch, name):
+    monkeypatch.chdir(released_later)
+    overrides, reason = LATER_RUNS[name]
+    [old] = (released_later / name).iterdir()
+    before = predictions(old)
+    said = kvc_terminal(*later_command(name, overrides))
+    assert predictions(old) == before
+    if reason:
+        assert "Computed 4" in said and reason in said and old.name in said
+        return
+    assert "Computed nothing" in said
+    kvc_terminal(*later_command(f"again-{name}", overrides))
+    assert predictions(released_later / f"again-{name}") == before
+
+
+def test_wrong_scores_of_0e65076_are_corrected_or_marked(released_later, kvc_terminal, monkeypatch):
+    monkeypatch.chdir(released_later)
+    said = kvc_terminal(*later_command("wrong", CORRECTED))
+    assert "Computed nothing" in said and "50.00" in said and "1 scores of an earlier release were corrected" in said
+    assert [row["score"] for row in stored_lines("wrong")] == [0, 0]
+    assert dict(kvc_eval.load("wrong")[["_id", "score"]].values) == {"hotpotqa-0": 1, "hotpotqa-1": 0}
+    kvc_terminal("report", "wrong-cached", "--out", "plots", "--no-published")
+    assert "2 scores by outdated rules" in next((released_later / "plots").glob("*/scores.md")).read_text()

@@ -7,14 +7,16 @@ import threading
 from decimal import Decimal
 from typing import Any
 
-from kvc_eval.tasks.metrics.words import one_spelling
+from kvc_eval.tasks.metrics.words import SECOND_THOUGHTS, one_spelling
 
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _DELIMITER = re.compile(r"(?<!\\)(?:\$|\\[()\[\]])")
 _JOINING = re.compile(r"\s*+(?:,|,?\s*+(?:\\text\{\s*+)?(?:and|or)\s*+\}?)\s*+(?:\w\s*+=\s*+)?")
-_FINAL_ANSWER = re.compile(r"final answer(?: is:?|:)[\s*]*+(?=[-$\d]|\\[(\[])", re.IGNORECASE)
+_RESTATED = re.compile(r"answer(?: is:?|:)[\s*]*+(?=[-$\d]|\\[(\[])", re.IGNORECASE)
 _STATED_ANSWER = re.compile(r"(?:.*answer(?: is:?|:))?(.*)", re.IGNORECASE | re.DOTALL)
+_LIST_COMMA = re.compile(r",(?!(?:\\!)?\d{3}\b)")
+_PERCENT = re.compile(r"\\?%$")
 _WORD = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{3}")
 
 _MANTISSA = r"(\d++\.?\d*+|\.\d++)"
@@ -34,12 +36,15 @@ def same_value(prediction: str, answer: str) -> bool:
     boxes = _boxes(text)
     if not boxes:
         return _equal_in_prose(reference, text)
-    if restated := list(_FINAL_ANSWER.finditer(text, boxes[-1][1])):
+    correction = SECOND_THOUGHTS.search(text, boxes[-1][1])
+    if correction and (restated := list(_RESTATED.finditer(text, correction.end()))):
         return _equal_in_prose(reference, text[restated[-1].start() :])
     if _equal(reference, _last_answer(text, boxes)):
         return True
-    parts = reference.count(",") + 1  # an answer of several parts may have a box for each
-    return 1 < parts <= len(boxes) and _equal(reference, ", ".join(text[start:end] for start, end in boxes[-parts:]))
+    parts = len(_LIST_COMMA.findall(reference)) + 1  # an answer of several parts may have a box for each
+    if not 1 < parts <= len(boxes) or SECOND_THOUGHTS.search(text, boxes[-parts][1], boxes[-1][0]):
+        return False
+    return _equal(reference, ", ".join(text[start:end] for start, end in boxes[-parts:]))
 
 
 def _reference(answer: str) -> str:
@@ -50,13 +55,14 @@ def _reference(answer: str) -> str:
 
 
 def _bare(latex: str) -> str:
-    return " ".join(_DELIMITER.sub("", latex).split()).removesuffix(".")
+    return " ".join(_DELIMITER.sub("", latex).split()).removesuffix(".").replace("./", "/")
 
 
 def _as_latex(text: str) -> str:
     if text.isascii():
         return text
     text = one_spelling(_POWER.sub(lambda power: f"^{{{power[0].translate(_LOWERED)}}}", text))
+    text = re.sub(r"(?<=[一-鿿])(?=-?\d)", " ", text)  # a number is found only after a space
     return re.sub(r"√(\d+|\w|\([^()]*\))", r"\\sqrt{\1}", text).translate(_SYMBOLS)
 
 
@@ -87,7 +93,7 @@ def _equal_in_prose(reference: str, text: str) -> bool:
     stated = _STATED_ANSWER.sub(r"\1", text, count=1).strip().strip("*")
     if re.search(r"\\[a-z]|\^", stated) and not _DELIMITER.search(stated) and not _WORD.search(stated):
         return _equal(reference, stated)
-    return _verified(reference, _parse(_in_digits(text)))
+    return _verified(_PERCENT.sub("", reference), _parse(_in_digits(text)))
 
 
 @functools.lru_cache(1 << 14)  # the samples of a problem give few different answers
@@ -95,7 +101,12 @@ def _equal(reference: str, latex: str) -> bool:
     latex = _bare(latex)
     if latex.replace(" ", "") == reference.replace(" ", ""):
         return True
-    return _verified(reference, _parse_latex(latex))
+    (reference, reference_signs), (latex, signs) = _PERCENT.subn("", reference), _PERCENT.subn("", latex)
+    if _verified(reference, _parse_latex(latex)):
+        return True
+    if signs > reference_signs:  # 10% is both 10 and 0.1, as a question may ask for either
+        return _verified(reference, _parse_latex(rf"\frac{{{latex}}}{{100}}"))
+    return reference_signs > signs and _verified(rf"\frac{{{reference}}}{{100}}", _parse_latex(latex))
 
 
 def _verified(reference: str, given: list[Any]) -> bool:
@@ -103,10 +114,18 @@ def _verified(reference: str, given: list[Any]) -> bool:
     if not _math_verify().verify(expected, given, timeout_seconds=_timeout()):
         return False
     # It rounds to six decimal places, after which all small numbers are equal.
-    wanted, found = expected[0], given[0]
-    if getattr(wanted, "is_Number", False) and getattr(found, "is_Number", False) and 0 < abs(wanted) < 1e-3:
-        return bool(abs(found - wanted) <= abs(wanted) / 1000)
+    wanted, found = _number(expected[0]), _number(given[0])
+    if wanted and found is not None and abs(wanted) < 1e-3:
+        return abs(found - wanted) <= abs(wanted) / 1000
     return True
+
+
+def _number(parsed: Any) -> float | None:
+    """Its value, or that of an equation's right side."""
+    try:
+        return float(getattr(parsed, "rhs", parsed))
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _in_digits(text: str) -> str:

@@ -24,6 +24,12 @@ _SENTENCE_END = regex.compile(r"(?!(?<=\d)．\d)[^\P{Sentence_Terminal}\p{ASCII}
 _SEPARATOR = regex.compile(r"(?!(?<=\d)[．，]\d)[^\P{P}\p{ASCII}‘’‐‑‒–－＇]")
 _OUTER_MARKS = r"(?:\s|(?!\p{ASCII})[\p{Sentence_Terminal}\p{Quotation_Mark}《》〈〉【】¿¡，、])*+"
 _LEADING_MARKS, _TRAILING_MARKS = regex.compile(_OUTER_MARKS), regex.compile(_OUTER_MARKS, regex.REVERSE)
+_OUTER_MARKS_OF_CHARACTERS = regex.compile(rf"\A\p{{P}}++(?={_UNSPACED})|(?<={_UNSPACED})\p{{P}}++\Z")
+SECOND_THOUGHTS = re.compile(
+    r"\b(?:wait|actually|sorry|oops|rather|correction|mistake|error|misread|wrong|incorrect|second thought|no[,.:])"
+    "|不对|错",
+    re.IGNORECASE,
+)
 
 
 def english_words(text: str) -> list[str]:
@@ -91,4 +97,4 @@ def _single_spaced(text: str) -> str:
 def _phrase(text: str) -> str:
     """Without the stops and quotes of other scripts around it, unless they are all that it has."""
     inner = _LEADING_MARKS.sub("", _TRAILING_MARKS.sub("", text, count=1), count=1)
-    return _single_spaced(inner) or _single_spaced(text) or text
+    return _OUTER_MARKS_OF_CHARACTERS.sub("", _single_spaced(inner)) or _single_spaced(text) or text

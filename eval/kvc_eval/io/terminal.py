@@ -1,5 +1,6 @@
 """Plain tables for a terminal, whatever its encoding."""
 
+import codecs
 import io
 import sys
 import unicodedata
@@ -11,7 +12,16 @@ from kvc_eval.io.escaping import one_line
 def escape_what_cannot_be_shown() -> None:
     """A character that the terminal's encoding lacks is printed as its code, as Python does on stderr."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        codecs.register_error("kvc", _bytes_or_code)
+        sys.stdout.reconfigure(errors="kvc")
+
+
+def _bytes_or_code(error: UnicodeError) -> tuple[str | bytes, int]:
+    """A path that Python could not decode goes out as the bytes that came in, so that it can be copied."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[object]], text_columns: int = 1) -> str:

@@ -125,7 +125,7 @@ def test_an_edited_record_is_made_again_and_counts_once(run, kvc_command, tmp_pa
     write_lines(folder / "lcc.jsonl", [made_up_record("lcc", 0), made_up_record("lcc", 1) | {"context": "other words"}])
     assert "Computed 3 predictions" in run(f"data.path={folder}")
     [results] = load_runs(tmp_path / "results")
-    assert [len(frame) for frame in results.measures.values()] == [2] * 6
+    assert [len(rows) for rows in results.measures.values()] == [2] * 6
 
 
 def test_rates_work_for_every_method_and_replace_the_cache_sizes(kvc_command, small_job, tmp_path):

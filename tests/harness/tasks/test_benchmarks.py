@@ -150,7 +150,7 @@ def test_the_needle_has_a_heat_map_for_each_budget(run, kvc_command, tmp_path):
 
 @pytest.mark.parametrize("task", [["experiment=needle"], ["experiment=ruler", "subsets=[niah_single_1]"]])
 def test_the_full_cache_finds_what_streaming_llm_does_not(task, smollm2, run, tmp_path):
-    depths = ["data.depths=[25]"] * (len(task) == 1)
+    depths = ["data.depths=[25]"] if len(task) == 1 else []
     job = "data.lengths=[400]", "limit=2", "methods=[full,streaming-llm]", "cache_sizes=[32]", "max_new_tokens=12"
     run(*task, *depths, *job, f"model.path={smollm2}")
     scores = pd.DataFrame(stored_lines(tmp_path / "r")).groupby("method")["score"].mean()

@@ -56,7 +56,7 @@ def test_every_form_holds_the_same_records(name, custom, tmp_path):
     assert "Computed nothing: all 3" in custom(tmp_path / name)
 
 
-def test_a_cell_of_a_megabyte_is_read_and_its_cut_is_said(custom, tmp_path):
+def test_a_field_of_a_megabyte_is_read_and_its_cut_is_said(custom, tmp_path):
     (tmp_path / "big.csv").write_text(table_text([RECORDS[0] | {"context": "line\n" * 210_000}], ";"))
     assert "1 of 1 records were cut" in custom(tmp_path / "big.csv", "max_prompt_tokens=50")
 
@@ -147,10 +147,10 @@ def test_half_a_character_is_replaced_and_that_is_said(custom, tmp_path):
 
 def test_a_terminal_that_is_not_utf8_gets_the_table(custom, tiny_model, tmp_path):
     path = write_lines(tmp_path / "城市.jsonl", RECORDS)
-    custom(path)
+    custom(path, results="é")
     job = f"model.path={tiny_model()}", "data=custom", f"data.path={path}", "methods=[full]", "subsets=['城市']"
     locale = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    shown = run_process(*KVC, "run", *job, f"results_dir={tmp_path / 'r'}", env=locale).stdout
+    shown = run_process(*KVC, "run", *job, f"results_dir={tmp_path / 'é'}", env=locale).stdout
     [header] = [line for line in shown.splitlines() if "\\u57ce\\u5e02" in line and "Average" in line]
     [row] = [line for line in shown.splitlines() if line.startswith("Full Cache")]
-    assert "Computed nothing" in shown and len(row) == len(header)
+    assert "Computed nothing" in shown and len(row) == len(header) and f"Stored in {tmp_path}/é/" in shown

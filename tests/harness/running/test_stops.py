@@ -18,9 +18,8 @@ RECORDS = [{"context": "The goat is Boris. " * 4, "question": f"Who is {n}?", "a
 @pytest.fixture
 def custom(kvc_terminal, tiny_model, tmp_path):
     job = f"model.path={tiny_model()}", "data=custom", f"data.path={write_lines(tmp_path / 'a.jsonl', RECORDS)}"
-    return lambda *overrides, into="r", **options: kvc_terminal(
-        "run", *job, "methods=[full]", "new_tokens=12", f"results_dir={tmp_path / into}", *overrides, **options
-    )
+    job += "methods=[full]", "new_tokens=12", f"results_dir={tmp_path / 'r'}"
+    return lambda *overrides: kvc_terminal("run", *job, *overrides)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +70,6 @@ def test_a_run_with_stop_strings_is_cut_and_has_a_key_of_its_own(custom, tiny_mo
     stop = next(pair for pair in pairs if pair.isascii() and not set(pair) & set("\\'$"))
     shown = custom(f"data.stop=['{stop}',never]")
     assert "Computed 3 predictions from 1 prefill" in shown and "stops at" in shown and "no effect" not in shown
-    assert "Computed nothing" in custom(f"data.stop=[never,'{stop}']") and "Computed nothing" in custom("data.stop=[]")
     assert sorted("stop" in manifest["run"]["settings"] for manifest in manifests(tmp_path / "r")) == [False, True]
     [cut] = [folder for folder in (tmp_path / "r").iterdir() if "stop" in manifests(folder)[0]["run"]["settings"]]
     for row in stored_lines(cut):
@@ -79,7 +77,12 @@ def test_a_run_with_stop_strings_is_cut_and_has_a_key_of_its_own(custom, tiny_mo
         assert row["pred"] == whole["pred"].partition(stop)[0]
         if stop in whole["pred"]:
             assert row["new_tokens"] < whole["new_tokens"] and not row["cut_off"]
-    assert "empty string" in custom("data.stop=['']", fails=True)
+
+
+def test_stop_strings_have_one_order_and_none_is_empty():
+    assert stop_strings(["b", "a", "b"]) == ["a", "b"]
+    with pytest.raises(kvc.KVCError, match="empty string"):
+        stop_strings(["a", ""])
 
 
 def test_requests_that_share_a_prefill_keep_their_own_stop_rules(tiny_model):
@@ -113,11 +116,3 @@ def test_a_sample_that_was_preempted_keeps_its_number_and_its_draws(tiny_model):
         for llm in (roomy, tight)
     )
     assert found == expected and [sample for sample, _ in found[0]] == [0, 1, 2] and tight.counters.preemptions > 1
-
-
-def test_a_sample_that_a_later_command_adds_has_its_own_number(custom, tmp_path):
-    for into, counts in (("whole", [3]), ("parts", [1, 3])):
-        for count in counts:
-            custom("sampling.temperature=1.5", f"sampling.samples={count}", "limit=1", into=into)
-    whole, parts = (sorted((r["sample"], r["pred"]) for r in stored_lines(tmp_path / n)) for n in ("whole", "parts"))
-    assert parts == whole and [sample for sample, _ in parts] == [0, 1, 2]

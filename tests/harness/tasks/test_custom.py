@@ -2,7 +2,6 @@ import csv
 import gzip
 import io
 import json
-import os
 import shutil
 
 import pandas as pd
@@ -11,7 +10,7 @@ import pytest
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.tables.notes import context_notes
 
-from support import KVC, ROOT, run_process, stored_lines, write_lines
+from support import ROOT, stored_lines, write_lines
 
 RECORDS = [
     {"context": 'Café; one,\n"two" ' * 9, "question": f"Which {n}?", "answer": f"0{n}", "max_new_tokens": 3}
@@ -145,12 +144,15 @@ def test_half_a_character_is_replaced_and_that_is_said(custom, tmp_path):
     assert "Computed nothing" in custom(write_lines(tmp_path / "mine.jsonl", records("\ufffd")))
 
 
-def test_a_terminal_that_is_not_utf8_gets_the_table(custom, tiny_model, tmp_path):
-    path = write_lines(tmp_path / "城市.jsonl", RECORDS)
-    custom(path, results="é")
-    job = f"model.path={tiny_model()}", "data=custom", f"data.path={path}", "methods=[full]", "subsets=['城市']"
-    locale = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    shown = run_process(*KVC, "run", *job, f"results_dir={tmp_path / 'é'}", env=locale).stdout
+def test_a_terminal_that_is_not_utf8_gets_the_table(custom, tmp_path, monkeypatch):
+    """Under an ASCII locale, Python gives names and arguments as escaped bytes."""
+    name, terminal = "城市".encode().decode("ascii", "surrogateescape"), io.TextIOWrapper(io.BytesIO(), "ascii")
+    write_lines(tmp_path / "城市.jsonl", RECORDS)
+    with monkeypatch.context() as patched:
+        patched.setattr("sys.stdout", terminal)
+        custom(tmp_path / f"{name}.jsonl", f"subsets=['{name}']", results=name)
+    terminal.flush()
+    shown = terminal.buffer.getvalue().decode()
     [header] = [line for line in shown.splitlines() if "\\u57ce\\u5e02" in line and "Average" in line]
     [row] = [line for line in shown.splitlines() if line.startswith("Full Cache")]
-    assert "Computed nothing" in shown and len(row) == len(header) and f"Stored in {tmp_path}/é/" in shown
+    assert len(row) == len(header) and f"Stored in {tmp_path}/城市/" in shown

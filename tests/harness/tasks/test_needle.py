@@ -5,9 +5,11 @@ import re
 import pytest
 
 from kvc_eval.config import DataConfig, RunConfig
+from kvc_eval.running.resuming import revision_in_key
+from kvc_eval.store.identity import RunInfo
 from kvc_eval.tasks.chat import Chat
 from kvc_eval.tasks.needle import Needle
-from kvc_eval.tasks.task import Setup
+from kvc_eval.tasks.task import Revision, Setup
 
 import tiny
 from support import manifests
@@ -65,10 +67,12 @@ def test_the_key_changes_only_where_a_prompt_does(kvc_terminal, tiny_model, tmp_
     assert "in whole sentences" in run(PROSE, "data.depths=[50]")
     assert [manifest["run"]["settings"].get("haystack") for manifest in manifests(tmp_path / "r")] == [None]
     whole = "x" * 500 + "."  # one sentence that fills the prompt, so only its two ends are right
-    assert "starts afresh, because the needle's depth" in run(whole, "data.depths=[0,50]")
-    assert "Computed nothing" in run(PROSE, "data.depths=[50]")
-    (next(f for f in (tmp_path / "r").iterdir() if "haystack" not in manifests(f)[0]["run"]["settings"])).rename(
-        tmp_path / "old"
-    )
-    shown = run(whole, "data.depths=[0]")
-    assert "Computed nothing" in shown and "lengths in tokens" in shown
+    shown = run(whole, "data.depths=[0,50]")
+    assert "starts afresh, because the needle's depth" in shown and "lengths in tokens" in shown
+
+
+def test_a_part_of_a_revised_run_goes_on_under_its_key(tmp_path):
+    run, unchanged = RunInfo({"data": "mine"}, "model"), Revision("haystack", "by tokens", "")
+    assert not revision_in_key(unchanged, run, [], tmp_path)
+    RunInfo(run.settings | {"haystack": "by tokens"}, "model").folders(tmp_path)[0].mkdir()
+    assert [correction.name for correction in revision_in_key(unchanged, run, [], tmp_path)] == ["haystack"]

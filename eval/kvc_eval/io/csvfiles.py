@@ -102,7 +102,7 @@ def _find_header(
         named = [column for column in header.columns if column]
         return min(sum(bare_name(column[:200]) in known for column in named), 2), len(named) > 1
 
-    candidates = []
+    candidates: list[_Header] = []
     for number, text in enumerate(lines, 1):
         if text.strip(f'{_DELIMITERS}" \r\n') and not re.fullmatch(r'"?sep=."?\s*', text):  # Excel's hint
             if candidates and len(text) > _LONGEST_TITLE:

@@ -21,7 +21,7 @@ def _bytes_or_code(error: UnicodeError) -> tuple[str | bytes, int]:
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
-        return codecs.backslashreplace_errors(error)
+        return codecs.lookup_error("backslashreplace")(error)
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[object]], text_columns: int = 1) -> str:

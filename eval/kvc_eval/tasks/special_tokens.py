@@ -30,6 +30,8 @@ class SpecialTokens:
     @cached_property
     def ids(self) -> dict[str, int]:
         """By text. Tags of the chat template count too: Qwen3's <think> is not marked as special."""
+        if self._tokenizer.split_special_tokens:  # its own setting keeps them all text
+            return {}
         template = str(self._tokenizer.chat_template or "")
         return {
             token.content: number

@@ -73,7 +73,8 @@ def _check_cell(llm: LLM, beside: Output) -> None:
 
 
 def _at_budget(method: Method, **budget: Any) -> Method:
-    return dataclasses.replace(method, **dict.fromkeys(BUDGET_FIELDS) | budget)
+    unset: dict[str, Any] = dict.fromkeys(BUDGET_FIELDS)
+    return dataclasses.replace(method, **unset | budget)
 
 
 def _with_a_setting_changed(method: Method) -> Iterator[Method]:

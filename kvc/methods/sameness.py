@@ -12,7 +12,7 @@ from torch import Tensor
 
 def same_key(value: Any) -> Hashable:
     """Keys are equal only if the values are. What cannot be looked into, such as a function, equals itself alone."""
-    kind = type(value)
+    kind: Any = type(value)
     if value is None or kind in (bool, int, float, str, bytes) or isinstance(value, PurePath | np.number):
         return kind, repr(value)  # which is exact for these, and tells 0.0 from -0.0
     if kind in (list, tuple):
@@ -21,7 +21,7 @@ def same_key(value: Any) -> Hashable:
         return kind, *map(same_key, value.items())
     if kind in (set, frozenset):
         return kind, frozenset(map(same_key, value))
-    if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen and hasattr(value, "__dict__"):  # type: ignore[attr-defined]
+    if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen and hasattr(value, "__dict__"):
         return kind, same_key(vars(value))
     return _Opaque(value)
 

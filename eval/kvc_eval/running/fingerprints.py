@@ -71,8 +71,8 @@ def _contents(value: Any, parents: tuple[int, ...]) -> Any:
         numbers = (dense.dequantize() if dense.is_quantized else dense).resolve_conj().contiguous().view(-1)
         return [str(value.dtype), list(value.shape), _sha256(numbers.clone().view(torch.uint8).numpy())]
     if isinstance(value, np.ndarray):
-        numbers = each(value.flat) if value.dtype.hasobject else _sha256(value.tobytes())
-        return [str(value.dtype), list(value.shape), numbers]
+        items = each(value.flat) if value.dtype.hasobject else _sha256(value.tobytes())
+        return [str(value.dtype), list(value.shape), items]
     if isinstance(value, set | frozenset):
         return ["set", sorted(map(json.dumps, each(value)))]
     if type(value) in (list, tuple, dict):

@@ -10,8 +10,9 @@ import pytest
 import torch
 
 import kvc_baselines as baselines
+from kvc import KVCError
 from kvc_eval.config import RunConfig, default_settings
-from kvc_eval.running.cells import build_cells
+from kvc_eval.running.cells import build_cells, require_continual
 from kvc_eval.running.fingerprints import as_printed, fingerprint
 
 OUTSIDE = {"table": 0}
@@ -109,3 +110,12 @@ def test_other_texts_name_no_file(held, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "results").mkdir()
     assert cell(held=held).inputs == {}
+
+
+def test_a_method_that_rewrites_is_not_taken_for_the_full_cache():
+    def at_share_0(name):
+        return build_cells(RunConfig(methods=[f"outside_methods.{name}"], cache_sizes=[], evicted_shares=[0]))
+
+    require_continual(at_share_0("OneBit"), "maths")
+    with pytest.raises(KVCError, match="compresses nothing"):
+        require_continual(at_share_0("Keeping"), "maths")

@@ -18,10 +18,11 @@ def escape_what_cannot_be_shown() -> None:
 
 def _bytes_or_code(error: UnicodeError) -> tuple[str | bytes, int]:
     """A path that Python could not decode goes out as the bytes that came in, so that it can be copied."""
+    assert isinstance(error, UnicodeEncodeError)
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
-        return codecs.lookup_error("backslashreplace")(error)
+        return codecs.backslashreplace_errors(error)
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[object]], text_columns: int = 1) -> str:

@@ -11,6 +11,7 @@ from kvc_eval.store.plans import Plan
 from kvc_eval.store.reader import Row, StoredCell
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.rescoring import CORRECTED_NOTE
+from kvc_eval.tasks.thoughts import marks_in
 
 _PEAKS = ["peak_kv_bytes", "peak_kv_bytes_16bit"]
 _TRIGGERS = ("compress_every", "compress_after_tokens", "compress_on_prefill", "compress_on_pressure")
@@ -39,7 +40,7 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
         results.in_force |= writer.in_force
         results.notices |= writer.notices
     cut: dict[tuple[str, str], bool] = {}
-    unended, corrected, superseded = 0, 0, Counter[str]()
+    unended, unasked, corrected, superseded = 0, 0, 0, Counter[str]()
     peaks_matter = results.layout.long_answers or any(_has_triggers(stored.cell.settings) for stored in cells)
     for stored in cells:
         results.sources[stored.cell.key] = stored.first_source, stored.source
@@ -50,6 +51,7 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
             _add_rows(results, stored, subset, [row for row in rows.values() if row.get("sample", 0) < samples])
             cut |= {(subset, row["_id"]): row["prompt_cut"] for row in rows.values() if "prompt_cut" in row}
             unended += sum(row.get("thoughts_ended") is False for row in rows.values())
+            unasked += sum("thoughts" not in row and marks_in(row["pred"]) is not None for row in rows.values())
             corrected += sum("stored_score" in row for row in rows.values())
             peaks_matter |= any(row.get("continual") for row in rows.values())
     if not peaks_matter:
@@ -58,6 +60,11 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
         results.findings["cut"] = f"{sum(cut.values())} of {len(cut)} stored records were cut to fit the prompt limit."
     if corrected:
         results.findings["corrected"] = CORRECTED_NOTE.format(corrected)
+    if unasked:
+        results.findings["unasked thoughts"] = (
+            f"{unasked} predictions hold thoughts, which use up the answer's tokens, and which a benchmark's own "
+            "scorer takes for the answer. Set chat.thinking=true, and raise new_tokens."
+        )
     if unended:
         results.findings["thoughts"] = (
             f"{unended} predictions were cut off while thinking, so their answers are empty. Raise new_tokens."

@@ -67,6 +67,12 @@ def test_an_answer_prefix_stays_out_of_the_thoughts(replying, own_model, questio
     assert prompt.endswith("<think>\n") and "the answer prefix is left out" in said and "100.00" in said
 
 
+def test_thoughts_that_nobody_asked_for_are_named(replying):
+    assert "hold thoughts" not in replying("Oslo", [RECORD])[0]
+    said, _ = replying("<seed:think>Lima</seed:think>Oslo", [RECORD] * 2)
+    assert "1 predictions hold thoughts" in said and "100.00" in said
+
+
 def as_released(folder):
     """Every score is 0, and nothing states a version of the scoring rules."""
     for path in folder.rglob("*.jsonl"):

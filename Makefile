@@ -95,7 +95,7 @@ test-install: setup ## The same for the wheel, the sdist, a git URL, and no comp
 	$(BIN)/pytest -q tests/system/test_install.py $(ARGS)
 
 test-release: setup ## Runs made by earlier releases, from git's history, go on under today's code
-	$(PYTEST) tests/system/test_release.py $(ARGS)
+	$(PYTEST) tests/system/test_release.py tests/system/test_released_engine.py $(ARGS)
 
 test-faults: setup ## Real processes that are killed, starved of disk or run twice
 	$(PYTEST) tests/system/test_faults.py $(ARGS)

@@ -1,9 +1,12 @@
 """Made-up records, and ways to look at what a run stored."""
 
+import io
 import json
+import os
 import random
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -63,6 +66,21 @@ def predictions(results_dir):
         for subset in stored.subsets()
         for name, row in stored.predictions(subset).items()
     }
+
+
+def check_out(commit, folder):
+    """Puts a release's code in the folder, and returns the environment in which Python imports it."""
+    import pytest
+
+    archive = subprocess.run(
+        ["git", "-C", ROOT, "archive", commit, "kvc", "baselines", "eval", "configs"], capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip(f"needs the commit {commit} in git's history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "configs").rename(folder / "kvc_configs")
+    return os.environ | {"PYTHONPATH": f"{folder}:{folder}/eval:{folder}/baselines:{ROOT}/tests"}
 
 
 def run_process(*command, check=True, **options):

@@ -1,12 +1,8 @@
 """Runs that the releases made, from git's history, under today's code."""
 
-import io
 import json
-import os
 import shutil
-import subprocess
 import sys
-import tarfile
 
 import pytest
 
@@ -14,7 +10,7 @@ import kvc_eval
 from kvc_eval.report.cached import load_runs
 
 import tiny
-from support import ROOT, edit_json, made_up_record, predictions, run_process, stored_lines, write_lines
+from support import ROOT, check_out, edit_json, made_up_record, predictions, run_process, stored_lines, write_lines
 
 THINKING = "{{ messages[0].content }}{% if enable_thinking is false %}<think></think>{% endif %}"
 YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 1024}
@@ -49,17 +45,8 @@ def command(name):
 
 def run_release(commit, jobs, work, code):
     """Runs each command in the folder `work`, on that commit's code, which is put in the folder `code`."""
-    archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", commit, "kvc", "baselines", "eval", "configs"], capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip(f"needs the commit {commit} in git's history")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(code, filter="data")
-    (code / "configs").rename(code / "kvc_configs")
     script = "import json, sys, kvc_eval.cli as c; print(c.__file__); [c.main(job) for job in json.load(sys.stdin)]"
-    environment = os.environ | {"PYTHONPATH": f"{code}:{code}/eval:{code}/baselines:{ROOT}/tests"}
-    done = run_process(sys.executable, "-c", script, input=json.dumps(jobs), cwd=work, env=environment)
+    done = run_process(sys.executable, "-c", script, input=json.dumps(jobs), cwd=work, env=check_out(commit, code))
     assert done.stdout.startswith(str(code))
 
 

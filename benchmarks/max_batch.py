@@ -6,7 +6,7 @@ import torch
 from transformers import LlamaConfig, LlamaForCausalLM
 
 import kvc
-from kvc.scheduler.scheduler import Scheduler
+from kvc.rows.answering import Answering
 from kvc_eval.report.tables.paper import published
 
 POOL, PROMPTS, OUTPUT_TOKENS = 17600, 256, 500
@@ -18,12 +18,13 @@ def largest_first_batch(llm: kvc.LLM, length: int, rate: int) -> int:
         compression_rate=rate, protected_window=32, compress_on_prefill=True, compress_on_pressure=True
     )
     requests = [kvc.Request([1] * length, [method], OUTPUT_TOKENS)] * PROMPTS
-    pool = llm.prepare(requests)
-    scheduler = Scheduler(llm.runner, pool, llm.policy, requests)
-    while scheduler.counters.steps < 32:
-        scheduler.advance()
-    pool.reset()
-    return scheduler.counters.max_batch
+    llm.counters = kvc.Counters()
+    run = Answering(llm._for_requests(requests, llm._workload(requests)), llm._chat)
+    run.add(requests)
+    while llm.counters.steps < 32:
+        run.advance()
+    run.close()
+    return llm.counters.max_batch
 
 
 def main() -> None:

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from kvc.checkpoint.files import explain_denial
     from kvc.checkpoint.text import clean_up_spaces, decode_tokens
     from kvc.choices import start_up_choices
+    from kvc.context import Context, Pending
+    from kvc.engine.limits import Counters
     from kvc.fit import EngineSettings, largest_that_fits, require_fit
     from kvc.kernels.check import compare_kernels
     from kvc.kernels.choice import choose_kernels
@@ -30,14 +32,15 @@ if TYPE_CHECKING:
     from kvc.methods.ranking import Ranking, max_pool
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
     from kvc.request import Failure, Output, Request, Sampling
-    from kvc.scheduler.requirements import check_requests
-    from kvc.scheduler.scheduler import Counters
+    from kvc.requirements import check_requests
 
 _NAMES = {
     "checkpoint.checkpoint": "Checkpoint",
     "checkpoint.files": "explain_denial",
     "checkpoint.text": "clean_up_spaces decode_tokens",
     "choices": "start_up_choices",
+    "context": "Context Pending",
+    "engine.limits": "Counters",
     "fit": "EngineSettings largest_that_fits require_fit",
     "kernels.check": "compare_kernels",
     "kernels.choice": "choose_kernels",
@@ -54,8 +57,7 @@ _NAMES = {
     "methods.ranking": "Ranking max_pool",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
     "request": "Failure Output Request Sampling",
-    "scheduler.requirements": "check_requests",
-    "scheduler.scheduler": "Counters",
+    "requirements": "check_requests",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 

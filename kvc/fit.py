@@ -15,7 +15,7 @@ from kvc.errors import KVCError, require_int
 from kvc.kernels.choice import choose_kernels
 from kvc.methods.prompt import ChatFrame
 from kvc.request import Request
-from kvc.scheduler.requirements import least_blocks, replay_reach
+from kvc.requirements import least_blocks, replay_reach
 from kvc.shape import BLOCK_SIZE, GIB, ModelShape
 
 _MOST_UTILIZATION = 0.99

@@ -3,11 +3,11 @@
 import contextlib
 import dataclasses
 import functools
-import gc
 import logging
-from collections.abc import Callable, Generator, Iterator, Sequence
+import os
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 
@@ -16,23 +16,24 @@ from kvc.cache.pool import BlockPool
 from kvc.checkpoint.checkpoint import Checkpoint
 from kvc.checkpoint.fp8 import verify_products
 from kvc.checkpoint.loading import load_model
+from kvc.context import Context
+from kvc.engine.limits import Counters, Limits
+from kvc.engine.prefill import Prefill
 from kvc.errors import KVCError, require_int
+from kvc.inputs import is_one_prompt, require_known_tokens, token_ids_of
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
-from kvc.kernels.tf32 import without_tf32
 from kvc.methods.base import Method
 from kvc.methods.idle import idle_parts
 from kvc.methods.prompt import ChatFrame
-from kvc.model import graphs
 from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
 from kvc.model.fused import FusedRunner
 from kvc.model.proof import prove
-from kvc.model.runner import ModelRunner
 from kvc.model.stock import StockRunner
 from kvc.request import Failure, Output, Request
-from kvc.scheduler.admission import takes_long_rope
-from kvc.scheduler.requirements import check_requests, comfortable_blocks, replay_reach, require_pool
-from kvc.scheduler.scheduler import Counters, Policy, Scheduler
+from kvc.requirements import check_requests, replay_reach, require_method, takes_long_rope
+from kvc.rows.answering import Answering
+from kvc.runtime import Runtime, on_device
 from kvc.shape import BLOCK_SIZE
 
 
@@ -41,7 +42,7 @@ def _warn_once(topic: str, notice: str) -> None:
     logging.getLogger("kvc").warning(notice)
 
 
-class LLM:
+class LLM(Runtime):
     """A model on a paged cache.
 
     Args:
@@ -49,10 +50,10 @@ class LLM:
         dtype: float32, float16 or bfloat16. "auto" is float32 on a CPU and bfloat16 on a GPU, or float16 on an old one.
         device: "auto" takes a GPU if there is one.
         backend: "torch", "cpu" (C++) or "triton". "auto" takes the fastest that can run.
-        cache_tokens: The pool, in tokens of full cache. None sizes it for the requests and the device.
+        cache_tokens: The pool, in tokens of full cache. None sizes it for the device.
         memory_utilization: The share of a GPU that weights, activations and the pool may take.
-        preempt: Admit whatever fits now and preempt later, as a server does. The default reserves each
-            answer's room, so that its tokens do not depend on the pool.
+        preempt: Admit whatever fits now and preempt later, as a server does. Open contexts may then be dropped
+            too, and are rebuilt when they are used. The default reserves each answer's room.
         max_sequences: The largest decoding batch.
         max_round_entries: With `preempt`, the entries that one round of compression may take.
         say: Is given the topic and the text of each notice: a setting that is not followed, or a fallback.
@@ -79,6 +80,11 @@ class LLM:
         eager: bool = False,
         fused: bool = True,
     ) -> None:
+        if not isinstance(model, str | os.PathLike | Checkpoint):
+            raise KVCError(
+                f"LLM takes a hub id or a folder, not a loaded {type(model).__name__}: it lays the weights out in its "
+                "own way. Pass the model's name_or_path, or save it and its tokenizer with save_pretrained(folder)."
+            )
         require_int("max_sequences", max_sequences, 1)
         if cache_tokens is not None:
             require_int("cache_tokens", cache_tokens, BLOCK_SIZE)
@@ -95,7 +101,7 @@ class LLM:
         self.shape = self.shape if fused else dataclasses.replace(self.shape, fused=False)
         self._chat = functools.cache(functools.partial(ChatFrame.of, self.tokenizer))
         self.cache_tokens, self.memory_utilization = cache_tokens, memory_utilization
-        self.policy = Policy(preempt, max_sequences, max_round_entries)
+        self.policy = Limits(preempt, max_sequences, max_round_entries)
         self.kernels, self.backend_reason = choose_kernels(backend, self.device, self.dtype, self.shape.head_dim)
         if self.kernels.name == "torch" and backend == "auto":
             say("back end", f"Using the slower PyTorch back end: {self.backend_reason}.")
@@ -103,17 +109,15 @@ class LLM:
             say(topic, notice)
         memory.require_room_for_weights(self.checkpoint.config, self.shape, self.dtype, self.device)
         self.eager, self._say = eager, say
-        self.pool: BlockPool | None = None
-        self._stepper: graphs.Stepper | None = None
-        self.counters = Counters()  # of the latest run
+        self.counters = Counters()  # since the latest stream began
         self._latest_run: Generator[Output | Failure, None, None] | None = None
-        with self._on_device("the weights. Use a smaller or an FP8 model, or a larger card"):
+        with on_device(self.device, "the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
             weights = load_model(self.checkpoint, self.dtype, self.device, say, self.shape.fused)
             verify_products(weights, self.kernels, self.dtype, say)
             kind = FusedRunner if self.shape.fused else StockRunner
-            self.runner: ModelRunner = kind(weights, self.shape, self.kernels, self.device, self.dtype)
+            self.runner = kind(weights, self.shape, self.kernels, self.device, self.dtype)
             if isinstance(self.runner, StockRunner):
                 prove(self.runner)
                 if self.device.type == "cuda" and not eager:
@@ -123,12 +127,8 @@ class LLM:
         """Frees the weights and the pool, whatever still refers to this object."""
         if self._latest_run is not None:
             self._latest_run.close()
-        self.pool = self._stepper = self._latest_run = None
-        if runner := vars(self).pop("runner", None):
-            vars(runner).clear()
-        gc.collect()
-        if self.device.type == "cuda":
-            torch.cuda.empty_cache()
+        self._latest_run = None
+        self._free()
 
     def __enter__(self) -> Self:
         return self
@@ -136,16 +136,41 @@ class LLM:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def prefill(self, prompt: Any, methods: Sequence[Method | None] = (), long_rope: bool = False) -> Context:
+        """A context of a string, chat messages or token ids, with the scores that `methods` will compress it by.
+
+        Under LongRoPE, a context that will grow past the model's switch needs `long_rope`.
+        """
+        return self.start_prefill(prompt, methods, long_rope).wait()
+
+    def start_prefill(self, prompt: Any, methods: Sequence[Method | None] = (), long_rope: bool = False) -> Context:
+        """Returns at once. `step` then does the work."""
+        token_ids, shape = token_ids_of(prompt, self.tokenizer, self.checkpoint.name), self.shape
+        listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
+        for method in listed:
+            require_method(method)
+        if not token_ids:
+            raise KVCError("A prompt is empty. Give it at least one token.")
+        if len(token_ids) > shape.max_positions:
+            raise KVCError(
+                f"A prompt of {len(token_ids):,} tokens passes the model's context of {shape.max_positions:,}. Cut it."
+            )
+        require_known_tokens(token_ids, shape.vocab_size)
+        chat, told = self._chat, [method for method in listed if isinstance(method, Method)]
+        self._announce_idle_parts(told)
+        long_rope = bool(shape.rope_switch) and (long_rope or len(token_ids) > (shape.rope_switch or 0))
+        op = Prefill(shape, token_ids, told, lambda: chat().around(token_ids), long_rope, yields=True)
+        return Context._made_by(self, op.snapshot())
+
     def generate(
-        self,
-        prompts: str | Sequence[str | Sequence[int]],
-        method: Method | None = None,
-        max_new_tokens: int = 64,
-        ignore_eos: bool = False,
+        self, prompts: Any, method: Method | None = None, max_new_tokens: int = 64, ignore_eos: bool = False
     ) -> list[Output]:
-        """Greedy continuations of strings or token-id lists, in their order. `method=None` is the full cache."""
+        """Greedy continuations, in the order of the prompts. `method=None` is the full cache.
+
+        A prompt is a string, chat messages, or token ids in a list, an array or a tensor.
+        """
         stop = () if ignore_eos else self.checkpoint.end_token_ids
-        listed = [prompts] if isinstance(prompts, str) else prompts
+        listed = [prompts] if is_one_prompt(prompts) or isinstance(prompts, Mapping) else prompts
         requests = [Request(self._encode(p), [method], max_new_tokens, stop, tag=i) for i, p in enumerate(listed)]
         outputs = []
         with contextlib.closing(self.stream(requests)) as results:
@@ -158,57 +183,41 @@ class LLM:
     def stream(self, requests: Sequence[Request]) -> Generator[Output | Failure, None, None]:
         """Yields each cell of each request as it finishes. All requests are checked before any work.
 
-        A new stream ends the one before it.
+        A request stops only at its own `stop_token_ids`. A new stream ends the one before it.
         """
+        self._require_open()
         if self._latest_run is not None:
             self._latest_run.close()
-        pool = self.prepare(requests)
-        self._latest_run = self._run(Scheduler(self.runner, pool, self.policy, requests, self._stepper, self._chat))
+        self.counters = Counters()
+        self.prepare(requests)
+        assert self._scheduler is not None
+        answering = Answering(self._scheduler, self._chat)
+        answering.add(requests)
+        self._latest_run = self._run(answering)
         return self._latest_run
 
     def prepare(self, requests: Sequence[Request]) -> BlockPool:
-        """Checks the requests and makes a pool for them, and the graphs that decode in it."""
+        """Checks the requests, and sees to a pool that serves them and to the graphs that decode in it."""
+        self._require_open()
         check_requests(requests, self.shape, self.cache_tokens, self.policy.preempt)
-        on_gpu, work = self.device.type == "cuda", self._workload(requests)
         self._announce(requests)
-        if self.cache_tokens is not None:
-            blocks = self.shape.blocks(self.cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
-        else:
-            if on_gpu:  # its memory counts as free, and the activations may need another share
-                self.pool = self._stepper = None
-            blocks = self._automatic_pool(requests)
-            remedy = "Lower max_prompt_tokens or max_new_tokens" + (
-                ", or raise engine.memory_utilization." if on_gpu else "."
-            )
-            require_pool(requests, self.shape, blocks, self.policy.preempt, remedy)
-        scores = work.scores_per_block(self.dtype.itemsize)
-        if self.pool is None or self.pool.size != blocks or self.pool.narrow_scores.shape[1] < scores:
-            self.pool = self._stepper = None
-            with self._on_device("the pool. Lower engine.cache_tokens or engine.memory_utilization"):
-                self.pool = BlockPool(blocks, self.shape.head_dim, self.dtype, self.device, scores)
-        self._stepper = self._stepper or graphs.Stepper(self.runner, self.pool, self._say)
-        needs = work.graph_needs(self.shape)
-        if self.shape.fused and not self.eager and not (self._stepper.needs and self._stepper.needs.cover(needs)):
-            with self._on_device("the CUDA graphs. Set engine.eager=true"):
-                if capture := graphs.capturer(self.kernels, self.device):
-                    self._stepper.capture(needs, capture)
-        return self.pool
+        return self._for_requests(requests, self._workload(requests)).pool
 
     def _workload(self, requests: Sequence[Request]) -> memory.Workload:
         replayed = max((replay_reach(request, self.shape, self._chat) for request in requests), default=0)
         return memory.Workload.of(requests, self.shape, self.policy.max_sequences, self.policy.preempt, replayed)
 
-    def _announce(self, requests: Sequence[Request]) -> None:
-        shape = self.shape
-        for method in {id(m): m for request in requests for m in request.methods if m}.values():
+    def _announce_idle_parts(self, methods: Iterable[Method | None]) -> None:
+        for method in {id(method): method for method in methods if method}.values():
             for topic, notice in idle_parts(method).items():
                 self._say(topic, notice)
-        if any(
-            len(r.token_ids) + replay_reach(r, shape, self._chat) > shape.context for r in requests if any(r.methods)
-        ):
-            self._say(
-                "replay", f"A replay runs past the model's {shape.context:,} positions, where it may attend poorly."
-            )
+
+    def _announce(self, requests: Sequence[Request]) -> None:
+        shape = self.shape
+        self._announce_idle_parts(method for request in requests for method in request.methods)
+        for request in (request for request in requests if any(request.methods)):
+            if replayed := replay_reach(request, shape, self._chat):
+                self._announce_replay(len(request.token_ids) + replayed)
         if any(takes_long_rope(r, shape) and len(r.token_ids) <= (shape.rope_switch or 0) for r in requests):
             self._say(
                 "long rope",
@@ -216,46 +225,17 @@ class LLM:
                 "long factors from the start, as cached keys are not rotated again.",
             )
 
-    def _automatic_pool(self, requests: Sequence[Request]) -> int:
-        work, itemsize = self._workload(requests), self.dtype.itemsize
-        block_bytes = memory.pool_block_bytes(self.shape, itemsize, work)
-        if self.device.type != "cuda":
-            comfortable = max((comfortable_blocks(r, self.shape, self.policy.preempt) for r in requests), default=0)
-            return memory.host_pool_blocks(block_bytes, comfortable)
-        config, kernels = self.checkpoint.config, self.kernels.name
-        beside = memory.beside_pool_bytes(config, self.shape, self.dtype, self.device, work, kernels, self.eager)
-        return max(memory.gpu_bytes_left(self.device, self.memory_utilization) - beside, 0) // block_bytes
-
-    def _run(self, scheduler: Scheduler) -> Generator[Output | Failure, None, None]:
-        self.counters = scheduler.counters
-        try:
-            while not scheduler.done:
-                with self._on_device("activations. Lower engine.memory_utilization or engine.cache_tokens"):
-                    results = scheduler.advance()
+    def _run(self, answering: Answering) -> Generator[Output | Failure, None, None]:
+        with contextlib.closing(answering):
+            while not answering.done:
+                with self._working():
+                    results = answering.advance()
                 for result in results:
                     if isinstance(result, Output):
                         result.text = self.checkpoint.decode(result.token_ids)
                     yield result
-        except BaseException:
-            scheduler.pool.reset()
-            raise
 
-    def _encode(self, prompt: str | Sequence[int]) -> Sequence[int]:
+    def _encode(self, prompt: Any) -> Sequence[int]:
         if isinstance(prompt, int):
             raise KVCError("generate takes a list of prompts. Wrap one list of token ids in another list.")
-        if not isinstance(prompt, str):
-            return prompt
-        if self.tokenizer is None:
-            raise KVCError(f"{self.checkpoint.name} has no tokenizer. Save one there, or pass token ids.")
-        return self.tokenizer(prompt, verbose=False)["input_ids"]
-
-    @contextlib.contextmanager
-    def _on_device(self, what_and_remedy: str) -> Iterator[None]:
-        """Triton launches on the current device, so that must be ours."""
-        try:
-            with torch.cuda.device(self.device if self.device.type == "cuda" else -1), without_tf32():
-                yield
-        except (RuntimeError, MemoryError) as error:
-            if isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error):
-                raise KVCError(f"Out of memory on {self.device} for {what_and_remedy}.") from error
-            raise
+        return token_ids_of(prompt, self.tokenizer, self.checkpoint.name)

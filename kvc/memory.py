@@ -15,12 +15,13 @@ from kvc.checkpoint.configuration import runs_fused
 from kvc.checkpoint.fp8 import is_fp8
 from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import LEAST_SPLIT
+from kvc.kernels.narrow import NarrowForm
 from kvc.model.devices import host_bytes_available, lacks_bfloat16
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
 from kvc.model.runner import CHUNK_TOKENS
 from kvc.request import Request
-from kvc.scheduler.requirements import fork_blocks
-from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, GIB, KNOWN_TOKENS_PER_STEP, ModelShape, blocks_for
+from kvc.requirements import fork_blocks
+from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, GIB, KNOWN_TOKENS_PER_STEP, SCORED_TOKENS, ModelShape, blocks_for
 
 RUNTIME_BYTES = GIB  # CUDA's context, and what its allocator cannot hand out
 _WEIGHTS_SHARE = 0.75  # of a device, in advice on a model's size: the rest is for the cache
@@ -53,6 +54,7 @@ class Workload:
     narrow_scores: bool = False
     recut_blocks: int = 0  # of the largest cell that is recut
     copies_layers: bool = False  # a method from outside is shown each layer
+    contexts: bool = False  # steps run beside a prefill, and any part of the pool may hold prefills with their scores
 
     @classmethod
     def of(
@@ -73,7 +75,7 @@ class Workload:
         scorers = [m for m in methods if any(map(m.defines, ("score_layer", "score_for_budget", "rewrite")))]
         recut = (blocks for method, blocks in forks if method in rebuilt and method and method.triggers())
         return cls(
-            max((len(r.token_ids) + r.tokens_fed_after_prefill * preempt for r in requests), default=0),
+            max((len(request.token_ids) for request in requests), default=0),
             statistics + drafts,
             {method.layout for method in methods},
             min(sequences, sum(len(r.methods) * (r.samples + r.fidelity) + 1 for r in requests) or 1),
@@ -91,6 +93,15 @@ class Workload:
             any(m.runs_outside_code and (m.defines("score_layer") or m.defines("replay_length")) for m in methods),
         )
 
+    @classmethod
+    def of_limits(cls, shape: ModelShape, prompt_tokens: int, sequences: int) -> "Workload":
+        """For contexts, whose methods are not known ahead: room for any one of those that ship."""
+        whole, narrow = shape.blocks(prompt_tokens), NarrowForm(4, 4, shape.head_dim).per_block
+        kinds = {"continual": True, "drafts": True, "sampled": True, "narrow_scores": True, "contexts": True}
+        sizes = {"kept_blocks": whole, "layer_scorers": 1, "latest_queries": 8, "narrow_block": narrow}
+        replayed = min(prompt_tokens, 2048) + 64
+        return cls(prompt_tokens, 2, ["grouped", "repeated"], sequences, replay_tokens=replayed, **kinds, **sizes)  # type: ignore[arg-type]
+
     def graph_needs(self, shape: ModelShape) -> GraphNeeds:
         heads, records = max(map(shape.cache_heads, {"grouped", *self.layouts})), self.drafts or self.latest_queries > 0
         return GraphNeeds(self.sequences, heads, records, blocks_for(self.narrow_block))
@@ -105,6 +116,8 @@ def pool_block_bytes(shape: ModelShape, itemsize: int, work: Workload | None = N
     entries = max(BLOCK_SIZE, work.narrow_block if work else 0)
     scratch = math.ceil(LAYER_SHARE * entries * per_entry / min(part.layers for part in shape.parts))
     scratch += 4 * work.scores_per_block(itemsize) if work else 0
+    if work and work.contexts:
+        scratch += work.statistics * shape.group_size * BLOCK_SIZE * 4
     return shape.block_bytes(itemsize) + BLOCK_SIZE * 8 + 16 + scratch
 
 
@@ -131,7 +144,7 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
     """The largest of the phases that never overlap: prefill, ranking, a decoding step, and eviction."""
     length, layers, heads = work.prompt_tokens, shape.seen.layers, shape.query_heads
     one_statistic = layers * heads * length * 4
-    held = work.statistics * one_statistic
+    held = work.statistics * layers * heads * (max(length, SCORED_TOKENS) if work.drafts else length) * 4
     widened = shape.hidden_size * shape.mlp_size * itemsize * widens_weights
 
     per_token = shape.hidden_size + (2 * heads + 2 * shape.kv_heads + 2) * shape.head_dim
@@ -151,7 +164,10 @@ def activation_bytes(shape: ModelShape, itemsize: int, work: Workload, widens_we
     # A cell that is compressed as it decodes holds few blocks, but each head's table has room for the whole answer.
     tables = work.continual * work.sequences * shape.blocks(work.answer_tokens) * 8
     entries = max(ENTRIES_AT_ONCE, layers * shape.kv_heads * length // 2) * work.continual
-    return tables + max(held + max(prefill, ranking * bool(ranked)), step, entries * _EVICTION_BYTES_PER_ENTRY)
+    ranking, decoding = ranking if ranked else 0, max(step, entries * _EVICTION_BYTES_PER_ENTRY)
+    if work.contexts:
+        return tables + held + prefill + max(ranking, decoding)
+    return tables + max(held + max(prefill, ranking), decoding + (held if work.drafts else 0))
 
 
 def _mlp_elements(shape: ModelShape) -> int:
@@ -293,8 +309,7 @@ def gpu_bytes_left(device: torch.device, utilization: float) -> int:
     return free - int((1 - utilization) * total)
 
 
-def host_pool_blocks(block_bytes: int, comfortable: int) -> int:
-    """A modest pool, unless one request needs more. Its pages cost nothing until they are used."""
+def host_pool_blocks(block_bytes: int) -> tuple[int, int]:
+    """The modest size at which a host's pool begins, and the most to which it may grow."""
     available = host_bytes_available()
-    modest = min(_MODEST_CPU_POOL, available // 4) // block_bytes
-    return min(max(modest, comfortable), int(0.8 * available) // block_bytes)
+    return min(_MODEST_CPU_POOL, available // 4) // block_bytes, int(0.8 * available) // block_bytes

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from kvc.errors import KVCError, require_int
+from kvc.inputs import token_ids_of
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -43,6 +47,7 @@ class Request:
     methods: Sequence[Method | None] = (None,)
     max_new_tokens: int = 64
     stop_token_ids: Collection[int] = ()
+    """Without any, an answer runs past the model's end token. Those are `llm.checkpoint.end_token_ids`."""
     stop_at_first_token: bool = True
     """If false, the first new token is the likeliest one that is not a stop token."""
     question_ids: Sequence[int] = ()
@@ -64,11 +69,24 @@ class Request:
     shares_prefill: Hashable = None
     """Requests with the same key here, the same prompt and the same stop rules are prefilled and compressed once."""
     chat: ChatFrame | None = None
-    """For methods that replay. The default is the model's own tokenizer and chat template."""
+    """For methods that replay. The default is the model's chat template if the prompt begins as that does."""
     shows_kept: bool = False
     """Whether each output says what its cell kept."""
     stop_when: Callable[[Sequence[int]], bool] | None = None
     """Is given an answer's tokens so far, after each new one. True ends the answer."""
+
+    def __post_init__(self) -> None:
+        for name in ("token_ids", "question_ids"):
+            if isinstance(ids := getattr(self, name), str):
+                raise KVCError(f"A request's {name} are text. Pass llm.tokenizer(text).input_ids, or use llm.generate.")
+            if hasattr(ids, "detach") or getattr(ids, "ndim", 1) != 1:
+                object.__setattr__(self, name, token_ids_of(ids, None, ""))
+
+    @property
+    def draw_name(self) -> str:
+        if self.name is not None:
+            return self.name
+        return hashlib.sha256(np.array([*self.token_ids, *self.question_ids], dtype="<i8").tobytes()).hexdigest()
 
     @property
     def tokens_fed_after_prefill(self) -> int:
@@ -96,6 +114,8 @@ class Output:
     """`kv_bytes` and `peak_kv_bytes` with wide entries counted at 16 bits, for a comparison with narrow ones."""
     kept: Tensor | None = None
     """bool [layers, cache heads, prompt length] on the host, over the layers that methods see, if it was asked for."""
+    context: Any = None
+    """From `Context.generate`: the `Context` that goes on after all of `token_ids`."""
 
     @property
     def cut_off(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 BLOCK_SIZE = 16
 GIB = 1 << 30
 ENTRIES_AT_ONCE = 1 << 22  # sorts and copies take this many entries at a time: few launches, and bounded memory
+SCORED_TOKENS = 32768  # of the prompts that keep their scores at once, beside the pool, while their drafts run
 KNOWN_TOKENS_PER_STEP = 256  # of questions and probes; bounds a step's logits
 
 

@@ -3,7 +3,6 @@
 import torch
 
 import kvc
-from kvc.scheduler.scheduler import Scheduler
 
 import oracle
 import tiny
@@ -40,16 +39,14 @@ def check_trigger(folder, backend, trigger, dtype="float32", tolerance=2e-4):
 
 def _with_arrivals(llm, prompt, cache_size, count):
     """Two one-token requests arrive, after steps 3 and 11."""
-    from kvc.scheduler.admission import Admission
 
     request = kvc.Request(prompt, [kvc.KVCompress(cache_size=cache_size, compress_on_prefill=True)], count)
-    scheduler = Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request])
-    seen, head = [], llm.runner.logits
+    run, seen, head = tiny.answering(llm, [request]), [], llm.runner.logits
     llm.runner.logits = lambda hidden: seen.append(head(hidden)) or seen[-1]
-    while not scheduler.done:
-        scheduler.advance()
-        if scheduler.counters.steps in (3, 11):
-            scheduler.waiting.append(Admission(kvc.Request([1, 2], max_new_tokens=1), [0]))
-            scheduler.advance()
+    while not run.done:
+        run.advance()
+        if llm.counters.steps in (3, 11):
+            run.add([kvc.Request([1, 2], max_new_tokens=1)])
+            run.advance()
             seen.pop()
     return torch.cat(seen).float().cpu()

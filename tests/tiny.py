@@ -136,6 +136,43 @@ def answers(llm, requests):
     ]
 
 
+def answering(llm, requests, later=()):
+    """A stream that a test advances itself, and to which it may add the `later` requests."""
+    llm.counters = kvc.Counters()
+    llm.prepare([*requests, *later])
+    from kvc.rows.answering import Answering  # a release, which has none, imports this file too
+
+    run = Answering(llm._scheduler, llm._chat)
+    run.add(requests)
+    return run
+
+
+def drop(llm, context):
+    """As pressure would."""
+    llm._scheduler.later(lambda: llm._scheduler.ledger.drop(context._snapshot))
+
+
+def assert_each_block_has_one_owner(llm):
+    """And that a borrowed block is where its lender has it."""
+
+    def heads(cache):
+        table, spans = cache.table.tolist(), zip(cache.starts.tolist(), cache.lengths.tolist(), strict=True)
+        return [table[start : start - (-length // 16)] for start, length in spans]
+
+    llm._scheduler.settle()
+    ledger, blocks = llm._scheduler.ledger, llm.pool.free_blocks().tolist()
+    caches = list({c for holder in (*ledger.live, *ledger.started) if holder.resident for c in holder.resident.caches})
+    for cache in caches:
+        if cache.lender and cache.lender not in caches:
+            caches.append(cache.lender)
+        assert sum(map(len, heads(cache))) == cache.blocks
+        lent = heads(cache.lender) if cache.lender else [[]] * len(cache.lengths)
+        for own, theirs, count in zip(heads(cache), lent, cache.borrowed, strict=True):
+            assert set(own[:count]) <= set(theirs)
+            blocks += own[count:]
+    assert sorted(blocks) == list(range(llm.pool.size))
+
+
 def answer_with_logits(llm, request):
     """One cell's output, and the logits behind each of its tokens."""
     seen, head = [], llm.runner.logits

@@ -37,7 +37,7 @@ class TOVA(Method):
         return Triggers(every=self.compress_every) if self.compress_every else None
 
     def latest_queries(self) -> int:
-        return int(self.compress_every > 0)
+        return 1
 
     def rescore(self, held: Held) -> Tensor:
         return held.logits().softmax(-1).mean((1, 2, 3))[:, None].expand_as(held.positions)

@@ -77,7 +77,7 @@ class CacheBatch(BlockTables):
         self._row_layers = upload(np.concatenate([np.arange(shape.layers).repeat(n) for n in self._heads]), pool.device)
 
     def joins(self, caches: Sequence[SequenceCache]) -> bool:
-        """False too once a member has a new table, as it does after it is compressed in place."""
+        """False too once a member has joined another batch."""
         return len(caches) == len(self.caches) and all(
             cache.table is table for cache, table in zip(caches, self._member_tables, strict=True)
         )
@@ -98,7 +98,7 @@ class CacheBatch(BlockTables):
         """Makes room for the fed tokens in every head."""
         self.grow(demand.lengths, sum(demand.new_blocks))
         for cache, count in zip(self.caches, demand.new_blocks, strict=True):
-            cache.blocks += count
+            cache.blocks, cache.known_lengths = cache.blocks + count, None
 
         counts = np.array([len(feed.token_ids) for feed in feeds])
         token_sequence, token_offset = _ragged_range(counts)
@@ -138,18 +138,21 @@ class CacheBatch(BlockTables):
         return Step(slots.view(shape.layers, -1, shape.kv_heads, copies), heads, rows)
 
     def slide(self, blocks: Sequence[int]) -> None:
-        """Frees so many first blocks in every head of each member: they have fallen out of its window."""
-        freed = [count * len(cache.lengths) for cache, count in zip(self.caches, blocks, strict=True)]
-        if not any(freed):
+        """Drops so many first blocks of each member's heads, which have left its window, and frees its own ones."""
+        if not any(blocks):
             return
-        by_row = upload(blocks, self.pool.device)[self.owners]
-        rows, places = ragged_range(by_row, sum(freed))
-        self.pool.release(self.table[self.starts[rows] + places])
+        lent = [min(count, int(cache.borrowed[0])) for cache, count in zip(self.caches, blocks, strict=True)]
+        by_row, skipped = upload([blocks, lent], self.pool.device)[:, self.owners]
+        rows, places = ragged_range(by_row - skipped, int(np.subtract(blocks, lent) @ self._heads) * self.shape.layers)
+        self.pool.release(self.table[(self.starts + skipped)[rows] + places])
         self.starts += by_row
         self._own_starts += by_row
         self.lengths.sub_(by_row, alpha=BLOCK_SIZE)
-        for cache, count in zip(self.caches, freed, strict=True):
-            cache.blocks -= count
+        for cache, count, passed in zip(self.caches, blocks, lent, strict=True):
+            cache.blocks -= count * len(cache.lengths)
+            cache.slid, cache.borrowed = cache.slid + count, cache.borrowed - passed
+        for cache in (cache for cache in self.caches if cache.lender and not cache.borrowed[0]):
+            cache.leave_lender()
 
     def packed_table(self, step: Step) -> tuple[Tensor, Tensor]:
         """A table that is never longer than the pool, and the step's starts in it."""

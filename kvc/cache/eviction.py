@@ -60,7 +60,8 @@ def evict(batch: CacheBatch, evictions: list[Eviction], kernels: Kernels) -> Non
 
     batch.shrink(lengths, int(plan[1].sum()))
     for eviction in evictions:
-        batch.caches[eviction.member].blocks -= eviction.blocks
+        cache = batch.caches[eviction.member]
+        cache.blocks, cache.known_lengths = cache.blocks - eviction.blocks, None
 
 
 def _argsort_within(keys: torch.Tensor, segments: torch.Tensor) -> torch.Tensor:

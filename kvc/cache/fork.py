@@ -13,12 +13,10 @@ from kvc.kernels.products import joined
 from kvc.kernels.transfer import upload
 
 
-def fork(
-    source: SequenceCache, selections: Sequence[Selection], rooms: Sequence[int], kernels: Kernels
-) -> list[SequenceCache]:
-    """A copy of each selection, whose heads can grow by its room. The launches do not depend on how many there are."""
+def fork(source: SequenceCache, selections: Sequence[Selection], kernels: Kernels) -> list[SequenceCache]:
+    """A copy of each selection. The launches do not depend on how many there are."""
     pool, counts = source.pool, [selection.counts for selection in selections]
-    caches, together = allocate_caches(pool, counts, [n + room for n, room in zip(counts, rooms, strict=True)])
+    caches, together = allocate_caches(pool, counts, counts)
     source_rows = np.concatenate([np.arange(n.size) // (n.shape[1] // source.heads) for n in counts])
     source_starts = source.starts[upload(source_rows, pool.device)]
     positions, scores = joined([selection.positions for selection in selections]), None
@@ -33,7 +31,7 @@ def fork(
     return caches
 
 
-def compress_in_place(source: SequenceCache, selection: Selection, room: int, kernels: Kernels) -> SequenceCache:
+def compress_in_place(source: SequenceCache, selection: Selection, kernels: Kernels) -> SequenceCache:
     """Like `fork`, but in the blocks of `source`, which must have the same heads."""
     pool, counts = source.pool, selection.counts.flatten()
     lengths = upload(counts, pool.device)
@@ -44,7 +42,6 @@ def compress_in_place(source: SequenceCache, selection: Selection, room: int, ke
         kernels.copy_rows(pool.keys, pool.values, source.slots_from(starts, selection.positions[part]), pool, slots)
         _label(source, slots, selection.positions, selection.scores, part)
     source.cut(selection.counts)
-    source.fit_table(selection.counts + room)
     return source
 
 

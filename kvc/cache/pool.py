@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kvc.kernels.storage import Storage
+from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, runs
 
 
 class BlockPool(Storage):
@@ -19,6 +20,28 @@ class BlockPool(Storage):
         """Takes every block back, after a run that was cut short."""
         self._stack = torch.arange(self.size, dtype=torch.int32, device=self.device)
         self.used = 0
+
+    def enlarge(self, blocks: int) -> None:
+        """Every block keeps its number and its contents."""
+        larger = Storage(blocks, self.keys.shape[1], self.keys.dtype, self.device, self.narrow_scores.shape[1])
+        if self.used:
+            for name in ("keys", "values", "scores", "positions", "narrow_scores"):
+                getattr(larger, name)[: len(getattr(self, name))] = getattr(self, name)
+        added = torch.arange(self.size, blocks, dtype=torch.int32, device=self.device)
+        vars(self).update(vars(larger), _stack=torch.cat([self._stack, added]))
+
+    def hold_narrow_scores(self, per_block: int) -> None:
+        """Makes room for the scores of blocks with so many entries. If they move, a CUDA graph of them is void."""
+        if per_block > (scores := self.narrow_scores).shape[1]:
+            self.narrow_scores = scores.new_empty(self.size, per_block)
+            self.narrow_scores[:, : scores.shape[1]] = scores
+
+    def copy_blocks(self, origins: Tensor, targets: Tensor) -> None:
+        """With their scores and positions. Narrow entries' bits are copied as they are."""
+        parts = (self.keys[:-1], self.values[:-1], self.scores, self.positions, self.narrow_scores)
+        for run in runs(len(origins), BLOCK_SIZE * self.keys.shape[1], ENTRIES_AT_ONCE):
+            for by_block in (part.view(self.size, -1).view(torch.int32) for part in parts if part.numel()):
+                by_block[targets[run]] = by_block[origins[run]]
 
     @property
     def free(self) -> int:

@@ -7,7 +7,7 @@ and a head with fewer than n entries is padded at the front.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -28,6 +28,7 @@ class Labels:
     counts: np.ndarray  # [layers, heads]
     positions: Tensor  # -1 for padding
     scores: Tensor
+    places: Tensor | None = None  # in a cache that was forked, and so is in no order: each entry's index in its head
 
     def of(self, layers: slice) -> Labels:
         return Labels(self.counts[layers], self.positions[layers], self.scores[layers])
@@ -62,18 +63,18 @@ class Contents:
 
 
 def rebuild(
-    source: SequenceCache, selection: Selection, room: int, rewrite: Rewrite | None, in_place: bool
+    source: SequenceCache, selection: Selection, rewrite: Rewrite | None, in_place: bool
 ) -> tuple[SequenceCache, Labels]:
     """A cache of the selection's entries.
 
     In place it uses up `source` a layer at a time, and never holds more than the larger of the two: the layers
     that shrink go first, and make room for the rest.
     """
-    pool, form, labels = source.pool, selection.form, _labels_of(selection)
+    pool, form, labels = source.pool, selection.form, replace(labels_of(selection), places=None)
     slots, order = slots_for(labels.counts, form), labels.runs(pool.keys.shape[1])
-    cache, held = _empty_cache(pool, labels.counts, room, form), np.zeros_like(slots)
+    cache, held = _empty_cache(pool, labels.counts, 0, form), np.zeros_like(slots)
     if in_place:
-        left = source.lengths.cpu().numpy().reshape(-1, source.heads).copy()
+        left = source.host_lengths().copy()
         order = [slice(i, i + 1) for i in (blocks_for(slots).sum(1) - blocks_for(left).sum(1)).argsort().tolist()]
     starts = source.starts.view(-1, source.heads, 1).repeat_interleave(cache.heads // source.heads, 1)
     try:
@@ -96,14 +97,15 @@ def rebuild(
 
 
 class Reading:
-    """A rebuilt cache that has since been fed `fed` wide entries, from the position `first` on."""
+    """A labelled cache that has since been fed `fed` wide entries, from the position `first` on."""
 
     def __init__(self, cache: SequenceCache, before: Labels, first: int, fed: int, accumulates: bool) -> None:
         """If it `accumulates`, the scores are the pool's. Otherwise the new entries' are NaN."""
         self.cache, pool, device = cache, cache.pool, cache.pool.device
         counts, filled = upload(np.stack([before.counts, slots_for(before.counts, cache.form)]), device)[..., None]
         self._starts = cache.starts.view(-1, cache.heads, 1)
-        self._old = (torch.arange(-before.positions.shape[2], 0, device=device) + counts).clamp(min=0)
+        in_order = torch.arange(-before.positions.shape[2], 0, device=device) + counts
+        self._old = (in_order if before.places is None else before.places).clamp(min=0)
         self._new_slots = cache.slots_from(self._starts, filled + torch.arange(fed, device=device))
         old, new = before.scores, torch.full(self._new_slots.shape, torch.nan, device=device)
         if accumulates and cache.form:
@@ -158,7 +160,8 @@ def _unpadded(counts: np.ndarray, width: int, device: torch.device) -> tuple[Ten
     return rows, places, (rows + 1) * width - on_device[rows] + places
 
 
-def _labels_of(selection: Selection) -> Labels:
+def labels_of(selection: Selection) -> Labels:
+    """Of the selection's fork."""
     counts, device = selection.counts, selection.positions.device
     size = (*counts.shape, int(counts.max()))
     positions, scores = torch.full(size, -1, device=device), torch.zeros(size, device=device)
@@ -167,7 +170,7 @@ def _labels_of(selection: Selection) -> Labels:
     if selection.scores is not None:
         scores.view(-1)[at] = selection.scores
     positions, order = positions.sort(-1)
-    return Labels(counts, positions, scores.gather(2, order))
+    return Labels(counts, positions, scores.gather(2, order), order - upload(size[2] - counts, device)[..., None])
 
 
 def _empty_cache(pool: BlockPool, counts: np.ndarray, room: int, form: NarrowForm | None) -> SequenceCache:

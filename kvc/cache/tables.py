@@ -48,26 +48,30 @@ class BlockTables:
 
     def grow(self, lengths: Tensor, new_blocks: int) -> None:
         if new_blocks:
-            self.table[self._cells_between(self.lengths, lengths, new_blocks)] = self.pool.allocate(new_blocks)
+            self.table[self._places_between(self.lengths, lengths, new_blocks)] = self.pool.allocate(new_blocks)
         self.lengths.copy_(lengths)
 
     def shrink(self, lengths: Tensor, freed_blocks: int) -> None:
         if freed_blocks:
-            self.pool.release(self.table[self._cells_between(lengths, self.lengths, freed_blocks)])
+            self.pool.release(self.table[self._places_between(lengths, self.lengths, freed_blocks)])
         self.lengths.copy_(lengths)
 
     def held_blocks(self, total: int) -> Tensor:
         """The table without the room that its heads have not used."""
-        return self.table[self._cells_between(torch.zeros_like(self.lengths), self.lengths, total)]
+        return self.table[self._places_between(torch.zeros_like(self.lengths), self.lengths, total)]
 
-    def _cells_between(self, shorter: Tensor, longer: Tensor, total: int) -> Tensor:
+    def _places_between(self, shorter: Tensor, longer: Tensor, total: int) -> Tensor:
         held = blocks_for(shorter)
         rows, indices = ragged_range(blocks_for(longer) - held, total)
         return (self.starts + held)[rows] + indices
 
 
 class SequenceCache(BlockTables):
-    """One sequence's heads: row = layer * heads + head."""
+    """One sequence's heads: row = layer * heads + head.
+
+    Each head's first blocks may be borrowed from a lender, which never changes them. A lender that is released keeps
+    them while it has several borrowers, and then hands them over to the last.
+    """
 
     def __init__(
         self, pool: BlockPool, table: Tensor, starts: Tensor, lengths: Tensor, heads: int, blocks: int
@@ -78,6 +82,12 @@ class SequenceCache(BlockTables):
         self.form: NarrowForm | None = None
         self.spans: Tensor | None = None  # [rows, 4], as the kernels take them
         self.extra_at_16_bits = 0  # the further blocks that those entries would take in a pool of 16 bits
+        self.known_lengths: np.ndarray | None = None  # `lengths` on the host, until a step changes them
+        self.slid = 0  # the blocks that have left the front of each head
+        self.lender: SequenceCache | None = None
+        self.borrowed = np.zeros(len(lengths), dtype=np.int64)  # [rows]; `blocks` counts them too
+        self.borrowers: set[SequenceCache] = set()
+        self._released = False
 
     @classmethod
     def of(cls, pool: BlockPool, lengths: np.ndarray, most_entries: np.ndarray) -> SequenceCache:
@@ -89,26 +99,58 @@ class SequenceCache(BlockTables):
         starts = self.starts.view(-1, 1, self.heads)[layers]
         return self.slots_from(starts, torch.arange(length, device=self.pool.device)[:, None])
 
+    def host_lengths(self) -> np.ndarray:
+        """[layers, heads]. It waits for the device if the cache has been fed."""
+        if self.known_lengths is None:
+            self.known_lengths = self.lengths.numpy(force=True).astype(np.int64).reshape(-1, self.heads)
+        return self.known_lengths
+
     def cut(self, lengths: np.ndarray) -> None:
         """Shortens each head, and frees the blocks past its new end."""
         blocks = int(blocks_for(lengths).sum())
         self.shrink(upload(lengths.flatten(), self.pool.device, torch.int32), self.blocks - blocks)
-        self.blocks = blocks
+        self.blocks, self.known_lengths = blocks, lengths.reshape(-1, self.heads).copy()
 
     def extend(self, lengths: np.ndarray) -> None:
         blocks = int(blocks_for(lengths).sum())
         self.grow(upload(lengths.flatten(), self.pool.device, torch.int32), blocks - self.blocks)
-        self.blocks = blocks
+        self.blocks, self.known_lengths = blocks, lengths.copy()
 
-    def fit_table(self, most_entries: np.ndarray) -> None:
-        """A compressed cache needs room for its answer, and none for the whole prompt."""
-        fitted = SequenceCache.of(self.pool, np.zeros_like(most_entries), most_entries)
-        cells = fitted._cells_between(fitted.lengths, self.lengths, self.blocks)
-        fitted.table[cells] = self.held_blocks(self.blocks)
-        self.table, self.starts = fitted.table, fitted.starts
+    def borrow(self, lender: SequenceCache | None, blocks: np.ndarray) -> None:
+        if self.lender:
+            self.lender.borrowers.remove(self)
+        self.lender, self.borrowed = lender, blocks
+        if lender:
+            lender.borrowers.add(self)
 
     def release(self) -> None:
-        self.shrink(torch.zeros_like(self.lengths), self.blocks)
+        self._released = True
+        if len(self.borrowers) > 1:
+            self.cut(self.host_lengths() // BLOCK_SIZE * BLOCK_SIZE)  # each has its own copy of the rest
+        elif self.borrowers:
+            self._hand_over(*self.borrowers)
+        elif self.blocks or self.lender:
+            self.cut(self.borrowed * BLOCK_SIZE)
+            self.leave_lender()
+
+    def leave_lender(self) -> None:
+        lender = self.lender
+        self.blocks -= int(self.borrowed.sum())
+        self.borrow(None, 0 * self.borrowed)
+        if lender and lender._released and len(lender.borrowers) == 1:
+            lender._hand_over(*lender.borrowers)
+
+    def _hand_over(self, heir: SequenceCache) -> None:
+        """Frees what the heir does not use: the blocks that it has slid past, and those after the borrowed ones."""
+        passed, held = heir.slid - self.slid, blocks_for(self.host_lengths().flatten())
+        self.cut((passed + heir.borrowed).clip(self.borrowed, held) * BLOCK_SIZE)
+        unused = np.clip(passed, self.borrowed, held) - self.borrowed
+        if total := int(unused.sum()):
+            first, counts = upload(np.stack([self.borrowed, unused]), self.pool.device)
+            rows, places = ragged_range(counts, total)
+            self.pool.release(self.table[(self.starts + first)[rows] + places])
+        heir.borrow(self.lender, (self.borrowed - passed).clip(0, heir.borrowed))
+        self.borrow(None, 0 * self.borrowed)
         self.blocks = 0
 
 
@@ -125,10 +167,12 @@ def allocate_caches(
     table = torch.zeros(int(all_capacities.sum()), dtype=torch.int32, device=pool.device)
     together = BlockTables(pool, table, joint_starts, torch.zeros_like(wanted, dtype=torch.int32))
     together.grow(wanted, int(blocks_for(all_lengths).sum()))
-    rows, cells = [len(capacity) for capacity in capacities], [int(capacity.sum()) for capacity in capacities]
-    parts = zip(table.split(cells), starts.split(rows), together.lengths.split(rows), lengths, strict=True)
+    rows, sizes = [len(capacity) for capacity in capacities], [int(capacity.sum()) for capacity in capacities]
+    parts = zip(table.split(sizes), starts.split(rows), together.lengths.split(rows), lengths, strict=True)
     caches = [
-        SequenceCache(pool, own_table, first_cells, held, counts.shape[1], int(blocks_for(counts).sum()))
-        for own_table, first_cells, held, counts in parts
+        SequenceCache(pool, own_table, firsts, held, counts.shape[1], int(blocks_for(counts).sum()))
+        for own_table, firsts, held, counts in parts
     ]
+    for cache, counts in zip(caches, lengths, strict=True):
+        cache.known_lengths = counts
     return caches, together

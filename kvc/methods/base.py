@@ -192,6 +192,10 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         # These three may follow the budget, and the scores follow them.
         return type(self), settings, self.protected(), tuple(self.statistics()), self.latest_queries()
 
+    def sharing_key(self) -> Hashable:
+        """Methods with equal keys need the same of a prefill."""
+        return self.ranking_key(), type(self) if self.defines("score_layer") else None
+
     @property
     def scoring_hook(self) -> str:
         """The hook whose result is ranked."""

@@ -46,6 +46,14 @@ class ChatFrame:
         opening, _, closing = tokenizer.apply_chat_template(message, tokenize=False, **options).partition("\ue000")
         return cls(tokenizer, opening, closing)
 
+    def around(self, token_ids: Sequence[int]) -> ChatFrame:
+        """This frame if the prompt begins with its opening, and otherwise that of plain text."""
+        # The opening's last token may merge with the text's first.
+        opening = self.encode(self.opening) if self.opening else []
+        lead = opening[:-1] or opening
+        begins = (list(token_ids[skipped : skipped + len(lead)]) == lead for skipped in (0, 1))  # after a start token
+        return self if any(begins) else ChatFrame(self.tokenizer)
+
     def encode(self, text: str) -> list[int]:
         if self.tokenizer is None:
             raise KVCError("This method needs the model's tokenizer. Save one beside the model.")

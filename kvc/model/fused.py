@@ -36,6 +36,8 @@ class FusedRunner(ModelRunner):
         hidden, rotation = self.embed([prompt.feed])
         whole, chunks = self.projections(prompt.length), runs(prompt.length, 1, runner.CHUNK_TOKENS)
         for layer, (block, slots) in enumerate(zip(self.decoder.blocks, prompt.slots(), strict=True)):
+            if prompt.pause:
+                prompt.pause(layer)
             for chunk in chunks:
                 qkv, transform = block.project(hidden[chunk], tuple(part[chunk] for part in rotation))
                 self.kernels.store(qkv, transform, Projections(*(x[chunk] for x in whole)), prompt.pool, slots[chunk])

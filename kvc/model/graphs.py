@@ -23,7 +23,7 @@ from kvc.kernels.heads import PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.narrow import NarrowForm
 from kvc.model.runner import ModelRunner, StepInputs, StepResult
-from kvc.shape import BLOCK_SIZE, ModelShape
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 Say = Callable[[str, str], None]
 Capture = Callable[[Callable[[], object]], Callable[[], None]]  # from work to its replay
@@ -74,11 +74,15 @@ class Stepper:
         self.needs: GraphNeeds | None = None
         self.replays = 0
         self._graphs: dict[int, tuple[StepInputs, Projections, Callable[[], None]]] = {}  # by batch size, rising
+        self._scores = pool.narrow_scores  # which the graphs write to
+
+    def covers(self, needs: GraphNeeds) -> bool:
+        return bool(self.needs and self.needs.cover(needs)) and self._scores is self.pool.narrow_scores
 
     @torch.inference_mode()
     def capture(self, needs: GraphNeeds, capture: Capture) -> None:
         """The pool must be empty. Any fault is said, and leaves the steps eager."""
-        self.needs, self._graphs = needs, {}
+        self.needs, self._graphs, self._scores = needs, {}, self.pool.narrow_scores
         try:
             self._capture_all(needs, capture)
             error = self._replay_error()
@@ -96,21 +100,26 @@ class Stepper:
     ) -> StepResult:
         """`batches` and `steps` lie beside the shape's parts."""
         inputs = StepInputs(*self.runner.embed(feeds), [(step.slots, step.heads) for step in steps])
-        size = self._covering_size(inputs, len(feeds))
+        size = self._covering_size(inputs, len(feeds), records_queries)
         if size is None:
             return self.runner.step(inputs, self.pool, self.runner.step_room(len(inputs.hidden), records_queries))
         packed = [(step, *batch.packed_table(step)) for batch, step in zip(batches, steps, strict=True)]
         parts = [(step.slots, replace(step.heads, table=table, starts=starts)) for step, table, starts in packed]
         return self._replay(size, replace(inputs, parts=parts))
 
-    def _covering_size(self, inputs: StepInputs, sequences: int) -> int | None:
+    def _covering_size(self, inputs: StepInputs, sequences: int, records_queries: bool) -> int | None:
         if not self._graphs:
             return None
+        slots, seen = inputs.parts[0]
+        density = max((blocks_for(form.at_16_bits.per_block) for form in seen.forms), default=0)
+        needs = GraphNeeds(0, slots.shape[2] * slots.shape[3], records_queries, density)
         size = next((size for size in self._graphs if size >= sequences), None)
         if len(inputs.hidden) > sequences:
             reason = "feed a sequence several tokens, as hidden questions and fidelity do,"
         elif size is None:
             reason = f"have more than {max(self._graphs)} sequences"
+        elif not self.covers(needs):
+            reason = "hold a kind of cache that arrived after the graphs were made"
         elif any(
             (heads.entries or 0) > (room.entries or 0)
             for (_, heads), (_, room) in zip(inputs.parts, self._graphs[size][0].parts, strict=True)

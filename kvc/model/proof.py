@@ -125,7 +125,7 @@ def _compare(runner: StockRunner, tokens: list[int], layers: list[_Layer], logit
     shape, tolerance, forward = runner.shape, TOLERANCE[runner.dtype], runner.forward
     drifts: dict[str, list[Tensor]] = {}  # by what is compared, over the decoding steps
 
-    def compared_forward(table: Tensor, attend: Attend) -> Tensor | None:
+    def compared_forward(table: Tensor, attend: Attend, *rest: Any) -> Tensor | None:
         rows = table[1].to(runner.device)
 
         def compared(index: int, whole: Projections, module: Any) -> Tensor:
@@ -142,10 +142,10 @@ def _compare(runner: StockRunner, tokens: list[int], layers: list[_Layer], logit
                 raise refusal(runner.config, f"has an attention that ours does not match: {found}")
             return layer.output[rows]
 
-        return forward(table, compared)
+        return forward(table, compared, *rest)
 
     pool = BlockPool(len(_PROMPTS) * shape.blocks(len(tokens)), shape.head_dim, runner.dtype, runner.device)
-    runner.forward = compared_forward  # type: ignore[method-assign]
+    runner.forward = compared_forward  # type: ignore[method-assign, assignment]
     try:
         caches = []
         for length in _PROMPTS:

@@ -24,6 +24,7 @@ from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
 CHUNK_TOKENS = 1024  # a fused prefill's products and norms see this many tokens at once
 Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
 Observer = Callable[[int, Projections, Any], None]  # from a layer, its projections, and a kvc.methods.layer.Source
+Pause = Callable[[int], None]  # is called at each layer of a prefill, and may run steps of other sequences
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,13 @@ class ModelRunner(ABC):
         caches: Sequence[SequenceCache],
         wanted: Sequence[AttentionSum],
         observe: Observer | None = None,
+        pause: Pause | None = None,
     ) -> tuple[Tensor, dict[AttentionSum, Tensor]]:
-        """Fills `caches`. Returns the last token's logits, and each statistic as [seen layers, query heads, length]."""
-        prompt = PromptPass(self, feed, caches, wanted, observe)
+        """Fills `caches`. Returns the last token's state, and each statistic as [seen layers, query heads, length]."""
+        prompt = PromptPass(self, feed, caches, wanted, observe, pause)
         hidden = self.run_prompt(prompt)
         assert hidden is not None
-        return self.logits(hidden)[0], dict(zip(wanted, prompt.sums, strict=True))
+        return hidden[0].clone(), dict(zip(wanted, prompt.sums, strict=True))
 
     def replay(self, feed: Feed, caches: Sequence[SequenceCache], observe: Observer) -> None:
         """Feeds tokens after a prefilled prompt, and stores none of them."""
@@ -131,9 +133,10 @@ class PromptPass:
         caches: Sequence[SequenceCache],
         wanted: Sequence[AttentionSum],
         observe: Observer | None,
+        pause: Pause | None = None,
     ) -> None:
         self.runner, self.feed, self.caches, self.wanted, self.observe = runner, feed, caches, wanted, observe
-        self.pool, self.length, shape = caches[0].pool, len(feed.token_ids), runner.shape
+        self.pool, self.length, self.pause, shape = caches[0].pool, len(feed.token_ids), pause, runner.shape
         size = len(wanted), shape.seen.layers, shape.query_heads, self.length
         self.sums = torch.empty(size, dtype=torch.float32, device=runner.device)
 

@@ -26,7 +26,7 @@ from kvc.kernels.heads import AttentionRule, Projections, rotate
 from kvc.kernels.interface import Kernels
 from kvc.kernels.transfer import upload
 from kvc.model.rotary import give_own_lengths
-from kvc.model.runner import ModelRunner, PromptPass, Rotation, StepInputs, StepResult
+from kvc.model.runner import ModelRunner, Pause, PromptPass, Rotation, StepInputs, StepResult
 from kvc.shape import ModelShape
 
 Attend = Callable[[int, Projections, Any], Tensor | None]  # from a layer, its projections and its attention module
@@ -105,15 +105,18 @@ class StockRunner(ModelRunner):
             source = _Source(self, module, calls.pop(module, None), rotations, whole.query, prompt.feed.given)
             return prompt.attend(layer, whole, source, False)
 
-        with contextlib.ExitStack() as hooks:
-            for module in self.modules.values() if prompt.observe else ():
-                hook = module.register_forward_pre_hook(lambda m, *call: calls.update({m: call}), with_kwargs=True)
-                hooks.enter_context(hook)
-            for module in (m for m in self.model.modules() if prompt.observe and "Rotary" in type(m).__name__):
-                hooks.enter_context(
-                    module.register_forward_hook(lambda *call: rotations.append(call), with_kwargs=True)
-                )
-            hidden = self.forward(table, attend)
+        @contextlib.contextmanager
+        def listening() -> Iterator[None]:
+            with contextlib.ExitStack() as hooks:
+                for module in self.modules.values():
+                    hook = module.register_forward_pre_hook(lambda m, *call: calls.update({m: call}), with_kwargs=True)
+                    hooks.enter_context(hook)
+                for module in (m for m in self.model.modules() if "Rotary" in type(m).__name__):
+                    hook = module.register_forward_hook(lambda *call: rotations.append(call), with_kwargs=True)
+                    hooks.enter_context(hook)
+                yield
+
+        hidden = self.forward(table, attend, listening if prompt.observe else contextlib.nullcontext, prompt.pause)
         return None if hidden is None else hidden[-1:]
 
     def step(self, inputs: StepInputs, pool: BlockPool, room: Projections) -> StepResult:
@@ -129,13 +132,28 @@ class StockRunner(ModelRunner):
         assert hidden is not None
         return StepResult(hidden, room.query, room.key)
 
-    def forward(self, table: Tensor, attend: Attend) -> Tensor | None:
+    def forward(
+        self,
+        table: Tensor,
+        attend: Attend,
+        listening: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
+        pause: Pause | None = None,
+    ) -> Tensor | None:
         """The decoder's hidden states, or None if `attend` ends the pass by giving None."""
-        turns = iter(range(self.shape.layers))
+        turns, hooks = iter(range(self.shape.layers)), contextlib.ExitStack()
+
+        def hook_in() -> None:
+            hooks.enter_context(self.trunk.register_forward_hook(lambda _, __, output: _stop_with(output)))
+            hooks.enter_context(give_own_lengths(self.model, table[2]))
+            hooks.enter_context(listening())
 
         def handler(module: nn.Module, query: Tensor, key: Tensor, value: Tensor, *rest: Any, **options: Any) -> Tensor:
             if (layer := next(turns, None)) is None:
                 raise refusal(self.config, "calls attention more often than it has layers")
+            if pause:
+                hooks.close()  # the passes that run meanwhile go through the same modules
+                pause(layer)
+                hook_in()
             whole = self._checked(query, key, value, table.shape[1])
             self.modules[layer], self.softmaxes[layer] = module, self._softmax(layer, *rest, **options)
             if (attended := attend(layer, whole, module)) is None:
@@ -145,8 +163,8 @@ class StockRunner(ModelRunner):
         token_ids, positions = upload(table[:2], self.device)
         inputs = {"input_ids": token_ids[None], "position_ids": positions[None], "use_cache": False}
         inputs |= {"cache_position": positions} if self._takes_cache_position else {}
-        stop = self.trunk.register_forward_hook(lambda _, __, output: _stop_with(output))
-        with stop, attending(handler), give_own_lengths(self.model, table[2]):
+        with hooks, attending(handler):
+            hook_in()
             output = _until_reached(lambda: self.model(**inputs))
         if output is None:
             return None

@@ -6,8 +6,6 @@ import torch
 import kvc
 import kvc_baselines as baselines
 from kvc.model import graphs
-from kvc.scheduler.admission import Admission
-from kvc.scheduler.scheduler import Scheduler
 
 import recording
 import tiny
@@ -28,18 +26,18 @@ def engine(folder, said, **settings):
 
 def trace(llm, arrivals):
     """The logits and the pool after each turn of the scheduler. `arrivals` are requests by step."""
-    pool, turns, head = llm.prepare(list(arrivals.values())), [], llm.runner.logits
+    run = tiny.answering(llm, [], list(arrivals.values()))
+    pool, turns, head, waiting = llm.pool, [], llm.runner.logits, dict(arrivals)
     pool.keys.fill_(torch.nan), pool.values.fill_(torch.nan), pool.scores.zero_(), pool.positions.zero_()
-    scheduler, waiting = Scheduler(llm.runner, pool, llm.policy, [], llm._stepper), dict(arrivals)
     llm.runner.logits = lambda hidden: turns.append(head(hidden)) or turns[-1]
     batches, used = [], []
-    while waiting or not scheduler.done:
-        if request := waiting.pop(scheduler.counters.steps, None):
-            scheduler.waiting.append(Admission(request, range(len(request.methods))))
-        scheduler.advance()
+    while waiting or not run.done:
+        if request := waiting.pop(llm.counters.steps, None):
+            run.add([request])
+        run.advance()
         turns += [part.clone() for part in (pool.keys, pool.values, pool.scores, pool.positions, pool.free_blocks())]
-        batches.append(len(scheduler.running)), used.append(pool.used)
-    return turns, batches, used, scheduler.counters
+        batches.append(len(llm._scheduler.running)), used.append(pool.used)
+    return turns, batches, used, llm.counters
 
 
 def test_replays_give_eagers_logits_and_pool(triton_model, recordings):
@@ -51,7 +49,11 @@ def test_replays_give_eagers_logits_and_pool(triton_model, recordings):
     said = []
     replaying, eager = engine(triton_model, said), engine(triton_model, said, eager=True)
     (found, batches, used, counters), (expected, *_) = trace(replaying, arrivals), trace(eager, arrivals)
-    assert said == [] and replaying._stepper.replays == counters.steps == 8 and eager._stepper.replays == 0
+    assert (
+        said == []
+        and replaying._scheduler.stepper.replays == counters.steps == 8
+        and eager._scheduler.stepper.replays == 0
+    )
     assert {2, 3, 4} <= set(batches), "sequences arrive and depart, and a batch of 3 is padded"
     assert used[1] > used[0] and used[-2] < used[-3], "there are new blocks, and evictions"
     torch.testing.assert_close(found, expected, atol=2e-5, rtol=1e-5, equal_nan=True)
@@ -70,7 +72,7 @@ def test_the_new_kinds_of_cache_keep_their_graph(case, triton_model, tiny_model,
     said, arrivals = [], {0: kvc.Request(tiny.prompt(96), [method, None], 6)}
     replaying, eager = engine(folder, said, max_sequences=2), engine(folder, said, eager=True)
     (found, *_, counters), (expected, *_) = trace(replaying, arrivals), trace(eager, arrivals)
-    assert said == [] and replaying._stepper.replays == counters.steps == 5
+    assert said == [] and replaying._scheduler.stepper.replays == counters.steps == 5
     logits = [[turn for turn in turns if turn.shape[-1] == tiny.VOCAB] for turns in (found, expected)]
     torch.testing.assert_close(*logits, atol=1e-4, rtol=1e-4)
     assert len(logits[0]) == 6
@@ -84,17 +86,17 @@ def test_a_step_that_feeds_several_tokens_runs_eagerly_and_says_so(triton_model,
     said = []
     llm, question = engine(triton_model, said), {"question_ids": [1, 2, 3]}
     assert answers(llm, **question) == answers(engine(triton_model, [], eager=True), **question)
-    assert llm._stepper.replays == 2 and len(said) == 1 and "several tokens" in said[0]
+    assert llm._scheduler.stepper.replays == 2 and len(said) == 1 and "several tokens" in said[0]
 
 
 def test_a_layer_past_the_graphs_room_runs_eagerly(triton_model, recordings):
     said = []
     llm = engine(triton_model, said)
     llm.prepare([kvc.Request([1])])
-    for static, *_ in llm._stepper._graphs.values():
+    for static, *_ in llm._scheduler.stepper._graphs.values():
         object.__setattr__(static.parts[0][1], "entries", 20)
     assert answers(llm) == answers(engine(triton_model, [], eager=True))
-    assert llm._stepper.replays == 0 and "share of the pool" in said[0]
+    assert llm._scheduler.stepper.replays == 0 and "share of the pool" in said[0]
 
 
 @pytest.mark.parametrize("fault", ["a wait", "a stale number", "nothing replayed"])
@@ -114,6 +116,6 @@ def test_a_failed_capture_and_a_wrong_replay_fall_back(triton_model, recordings,
         monkeypatch.setattr(llm.kernels, "list_work", lists_by_a_number)
     else:
         monkeypatch.setattr(graphs, "capturer", lambda *_: lambda work: lambda: None)
-    assert answers(llm) == expected and llm._stepper.replays == 0 and llm.pool.used == 0
+    assert answers(llm) == expected and llm._scheduler.stepper.replays == 0 and llm.pool.used == 0
     assert len(said) == 1 and "goes on without CUDA graphs" in said[0]
     assert ("could not be captured" if fault == "a wait" else "differs from an eager one") in said[0]

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 import kvc
 from kvc import memory
 from kvc.checkpoint.configuration import read_shape
-from kvc.scheduler.requirements import least_blocks
+from kvc.requirements import least_blocks
 from kvc_eval.config import CONFIG_FOLDER, register_schemas
 from kvc_eval.running.cells import build_cells
 
@@ -42,7 +42,7 @@ def test_a_gpus_pool_takes_what_is_left(tiny_model, monkeypatch):
         requests = [kvc.Request(tiny.prompt(length), [tiny.METHODS["h2o"](cache_size=64)], 8)]
         work = memory.Workload.of(requests, llm.shape, 256)
         beside = memory.activation_bytes(llm.shape, 2, work) + memory.graph_bytes(llm.shape, 2, work) * (not llm.eager)
-        pool = llm._automatic_pool(requests) * memory.pool_block_bytes(llm.shape, 2)
+        pool = llm._blocks(lambda work=work: work) * memory.pool_block_bytes(llm.shape, 2)
         assert pool + beside == pytest.approx(300 << 20, abs=2000)
 
 

@@ -7,8 +7,6 @@ import pytest
 import torch
 
 import kvc
-from kvc.scheduler.cell import Role
-from kvc.scheduler.scheduler import Scheduler
 
 import oracle
 import tiny
@@ -63,14 +61,18 @@ def test_logits_match_the_masked_model(tiny_model, backend, pool, prefills):
     assert output.kv_bytes == llm.generate([prompt], kvc.KVCompress(cache_size=64), 1)[0].kv_bytes
 
 
+def is_draft(operation):
+    return getattr(operation, "queries", None) is not None
+
+
 def test_the_draft_decodes_within_the_budget_from_the_shared_prefill(tiny_model):
     llm = kvc.LLM(tiny_model())
     request = kvc.Request(tiny.prompt(250), [None, kvc.KVCLookahead(cache_size=64)], 40, fidelity=True)
-    scheduler, entries = Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request]), []
-    while not scheduler.done:
-        scheduler.advance()
-        entries += [s.cache.lengths.float().mean().item() for s in scheduler.running if s.role is Role.DRAFT]
-    assert entries == list(range(64, 80)) and scheduler.counters.prefills == 1
+    run, entries = tiny.answering(llm, [request]), []
+    while not run.done:
+        run.advance()
+        entries += [op.now.caches[0].lengths.float().mean().item() for op in llm._scheduler.running if is_draft(op)]
+    assert entries == list(range(64, 80)) and llm.counters.prefills == 1
 
 
 def test_a_finished_draft_keeps_no_pool_alive(tiny_model):
@@ -78,7 +80,7 @@ def test_a_finished_draft_keeps_no_pool_alive(tiny_model):
     gc.disable()
     try:
         llm.generate([tiny.prompt(100)], kvc.KVCLookahead(cache_size=48), 4)
-        pool, llm.pool, llm._stepper = weakref.ref(llm.pool), None, None
+        pool, llm._scheduler = weakref.ref(llm.pool), None
         assert pool() is None
     finally:
         gc.enable()

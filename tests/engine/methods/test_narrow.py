@@ -6,7 +6,6 @@ import torch
 import kvc
 import kvc_baselines as baselines
 from kvc.kernels.narrow import NarrowForm
-from kvc.scheduler.scheduler import Scheduler
 
 import narrow_cases
 import tiny
@@ -69,10 +68,10 @@ def test_the_pool_shows_the_saving(dtype, tiny_model):
     llm, used = kvc.LLM(tiny_model(head_dim=64), dtype, say=lambda *_: None), []
     for cell in (None, kvc.KVCompress(compression_rate=1, **NARROW), kvc.KVCompress(cache_size=128, **NARROW)):
         request = kvc.Request(tiny.prompt(600), [cell], 3, shows_kept=True)
-        scheduler = Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request])
-        scheduler.advance()
+        run = tiny.answering(llm, [request])
+        run.advance()
         held = llm.pool.used * llm.shape.block_bytes(2)
-        [output] = [result for _ in range(2) for result in scheduler.advance()]
+        [output] = [result for _ in range(2) for result in run.advance()]
         assert output.kv_bytes == held < output.peak_kv_bytes + 1 and llm.pool.used == 0
         used.append((held // llm.shape.blocks(1) // 4096, output.kept.sum(-1).float().mean()))
     assert used == [(38, 600), (16, 600), (8, pytest.approx(300, abs=1))]  # 38 entries of 104 bytes a block

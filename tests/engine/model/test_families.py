@@ -10,7 +10,7 @@ import transformers
 import kvc
 import kvc_baselines as baselines
 from kvc.model.stock import StockRunner
-from kvc.scheduler.scheduler import Scheduler
+from kvc.requirements import least_blocks
 
 import oracle
 import tiny
@@ -118,13 +118,13 @@ def test_an_argument_that_we_would_ignore_is_refused(tiny_model, monkeypatch):
 def test_sliding_layers_free_what_falls_out(family, tiny_model):
     folder, request = tiny_model(family, sliding_window=20), kvc.Request(tiny.prompt(200), [None, None], 100, samples=2)
     llm = kvc.LLM(folder, cache_tokens=1024, say=lambda *_: None)
-    scheduler, outputs, full = (
-        Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request]),
+    run, outputs, full = (
+        tiny.answering(llm, [request]),
         [],
         family != "mistral",
     )
-    while not scheduler.done:
-        outputs += scheduler.advance()
+    while not run.done:
+        outputs += run.advance()
         assert llm.pool.used <= 2 * llm.shape.kv_heads * (19 * full + 3 * (3 - full))
     assert [o.token_ids for o in outputs] == [transformers_tokens(folder, tiny.prompt(200), 100)] * 4
 
@@ -141,9 +141,9 @@ def test_mixed_layers_give_the_same_answers_in_any_pool(preempt, tiny_model):
     methods = [None] if preempt else [None, *(make(cache_size=32) for make in makers)]
     asked = {} if preempt else {"question_ids": tiny.prompt(40), "fidelity": True}
     requests = [kvc.Request(tiny.prompt(90 + 9 * seed, seed), methods, 20, **asked) for seed in range(2 + 3 * preempt)]
-    roomy, tight = (
-        kvc.LLM(tiny_model("gemma3_text"), cache_tokens=n, preempt=preempt) for n in (4096, 224 - 48 * preempt)
-    )
+    roomy = kvc.LLM(tiny_model("gemma3_text"), cache_tokens=4096, preempt=preempt)
+    least = roomy.shape.tokens(max(least_blocks(request, roomy.shape, preempt) for request in requests))
+    tight = kvc.LLM(tiny_model("gemma3_text"), cache_tokens=176 if preempt else least, preempt=preempt)
     found = [
         [(o.token_ids, o.kv_bytes) for cells in tiny.answers(llm, requests) for o in cells] for llm in (roomy, tight)
     ]

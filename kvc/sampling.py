@@ -1,7 +1,7 @@
-"""From logits to tokens, and to the distance between two distributions."""
+"""From logits to tokens."""
 
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -24,6 +24,26 @@ class Draw:
     banned: Collection[int] = ()
     sampling: Sampling = _GREEDY
     key: int = 0  # its random numbers follow from this alone
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How an answer's tokens are chosen, and when it ends. `Request` explains the fields."""
+
+    max_new_tokens: int
+    stop_token_ids: Collection[int] = ()
+    stop_at_first_token: bool = True
+    ignore_first_stop: bool = False
+    stop_when: Callable[[Sequence[int]], bool] | None = None
+    sampling: Sampling = _GREEDY
+    name: str = ""
+    sample: int = 0
+
+    def draw(self, step: int) -> Draw:
+        banned = () if step or self.stop_at_first_token else self.stop_token_ids
+        if not self.sampling.temperature:
+            return Draw(banned)
+        return Draw(banned, self.sampling, draw_key(self.sampling.seed, self.name, self.sample, step))
 
 
 def draw_key(seed: int, name: str, sample: int, step: int) -> int:
@@ -73,13 +93,6 @@ def _uniform(keys: Tensor, tokens: Tensor) -> Tensor:
     bits = (bits ^ shifted(bits, 30)) * _FIRST
     bits = (bits ^ shifted(bits, 27)) * _SECOND
     return ((shifted(bits ^ shifted(bits, 31), 11) + 1).float() * 2.0**-53).clamp(max=1 - 2.0**-24)
-
-
-def divergence(reference: Tensor, logits: Tensor) -> list[tuple[float, float]]:
-    """For each row: KL from the reference's distribution to the other, and 1 if their likeliest tokens agree."""
-    log_p, log_q = reference.float().log_softmax(-1), logits.float().log_softmax(-1)
-    kl = (log_p.exp() * (log_p - log_q)).sum(-1).clamp(min=0)
-    return torch.stack([kl, (log_p.argmax(-1) == log_q.argmax(-1)).float()], dim=1).tolist()
 
 
 def not_finite() -> KVCError:

@@ -1,4 +1,4 @@
-"""What the methods of one prefill are shown, and the choice of what each cell keeps."""
+"""What the methods of one prefill are shown, and the choice of what each compression keeps."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch.utils import _pytree as trees
 
 from kvc.cache.batch import Feed
 from kvc.cache.rebuilding import Labels, Rewrite
-from kvc.cache.selection import Selection, blocks_at_16_bits, select
+from kvc.cache.selection import Selection, select
 from kvc.cache.tables import SequenceCache
 from kvc.errors import KVCError
 from kvc.kernels.heads import Projections
@@ -22,23 +22,41 @@ from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
 from kvc.methods.base import Method
 from kvc.methods.checks import checked_counts, checked_rewrite, nan_scores
+from kvc.methods.compression import Compression
 from kvc.methods.held import Held
 from kvc.methods.layer import LayerView, shown
 from kvc.methods.prompt import ChatFrame, Draft, Prompt
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
-from kvc.scheduler.cell import Cell
 from kvc.shape import ModelShape
+
+DraftRecord = tuple[list[int], Tensor, Tensor]  # its tokens; its queries and keys, [layers, tokens, heads, head_dim]
+
+
+@dataclasses.dataclass(eq=False)
+class Choice:
+    """What a compression keeps of a prompt, once that is chosen."""
+
+    compression: Compression
+    drafts: Sequence[DraftRecord] = ()
+    selection: Selection | None = None
+    error: Exception | None = None
 
 
 class Scoring:
     """`caches` are the prefill's, and must be held whenever a method is called."""
 
-    def __init__(self, runner: ModelRunner, feed: Feed, cells: Sequence[Cell], chat: Callable[[], ChatFrame]) -> None:
-        self.runner, self.feed, self.chat, self.shape = runner, feed, chat, runner.shape.seen
-        self.length, self.caches = len(feed.token_ids), list[SequenceCache]()
-        methods = [cell.method for cell in cells if cell.method and (cell.is_rewritten or not cell.keeps_all)]
-        self._keys = {id(method): _sharing_key(method) for method in methods}  # once, as a hook may change its state
+    def __init__(
+        self,
+        runner: ModelRunner,
+        feed: Feed,
+        caches: Sequence[SequenceCache],
+        methods: Sequence[Method],
+        chat: Callable[[], ChatFrame],
+    ) -> None:
+        self.runner, self.feed, self.caches, self.chat = runner, feed, caches, functools.cache(chat)
+        self.shape, self.length = runner.shape.seen, len(feed.token_ids)
+        self._keys = {id(method): method.sharing_key() for method in methods}  # once, as a hook may change its state
         self.wanted = tuple(dict.fromkeys(statistic for method in methods for statistic in method.statistics()))
         self.sums: dict[AttentionSum, Tensor] = {}
         self._by_layer = {self._keys[id(method)]: method for method in methods if method.defines("score_layer")}
@@ -47,31 +65,31 @@ class Scoring:
         self._queries: list[Tensor] = []
 
     @property
-    def observer(self) -> Callable[[int, Projections, Any], None] | None:
-        return self._observe if self._by_layer or self._query_count else None
-
-    def forget(self) -> None:
-        self.sums, self._layer_scores = {}, {}
+    def observes(self) -> bool:
+        return bool(self._by_layer or self._query_count)
 
     def latest_queries(self, method: Method) -> Tensor | None:
         count = min(method.latest_queries(), self._query_count)
         return torch.stack([queries[-count:] for queries in self._queries]) if count else None
 
-    def choose(self, cells: Sequence[Cell]) -> list[tuple[Cell, Exception]]:
-        """Makes the cells' selections, and returns those whose method raised."""
-        groups: dict[Hashable, list[tuple[Cell, Method]]] = {}
-        for cell, method in ((cell, cell.method) for cell in cells if cell.method):
-            if cell.keeps_all:
-                heads = self.shape.cache_heads(method.layout)
-                self._settle(cell, Selection.whole(self.shape.layers, heads, self.length, self.runner.device))
+    def choose(self, choices: Sequence[Choice]) -> None:
+        """Gives each its selection, or the error that its method raised."""
+        groups: dict[Hashable, list[Choice]] = {}
+        for choice in choices:
+            method = choice.compression.method
+            if choice.compression.keeps_all:
+                heads, held = self.shape.cache_heads(method.layout), self.length - self.shape.dropped(self.length)
+                self._settle(choice, Selection.whole(self.shape.layers, heads, held, self.runner.device))
             else:
-                alone = cell.drafts or method.defines("score_for_budget")
-                groups.setdefault(cell if alone else self._keys[id(method)], []).append((cell, method))
-        return [error for group in groups.values() for error in self._choose_together(group)]
+                alone = choice.drafts or method.defines("score_for_budget")
+                groups.setdefault(choice if alone else self._key(method), []).append(choice)
+        for group in groups.values():
+            self._choose_together(group)
 
-    def draft(self, token_ids: list[int], queries: Tensor, keys: Tensor) -> Draft:
-        """`queries` and `keys` are the draft's own: [layers, tokens, heads, head_dim]."""
+    def _key(self, method: Method) -> Hashable:
+        return self._keys[id(method)] if id(method) in self._keys else method.sharing_key()
 
+    def _draft(self, token_ids: list[int], queries: Tensor, keys: Tensor) -> Draft:
         def attention(statistic: AttentionSum) -> Tensor:
             sums = queries.new_empty(self.shape.layers, self.shape.query_heads, self.length, dtype=torch.float32)
             for layer, (scale, rule) in enumerate(self.runner.seen_softmaxes):
@@ -82,10 +100,8 @@ class Scoring:
 
         return Draft(token_ids, attention, queries)
 
-    def rewriter(self, cell: Cell) -> Rewrite | None:
-        if cell.method is None or not cell.is_rewritten:
-            return None
-        method, prompt = cell.method, self._prompt(cell.method, cell.drafts)
+    def rewriter(self, choice: Choice) -> Rewrite:
+        method, prompt = choice.compression.method, self._prompt(choice)
 
         def rewrite(layers: slice, keys: Tensor, values: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
             kept = held_of(self.runner, layers, keys, values, labels, prompt.queries)
@@ -98,7 +114,7 @@ class Scoring:
 
         return rewrite
 
-    def _observe(self, layer: int, whole: Projections, source: Any) -> None:
+    def observe(self, layer: int, whole: Projections, source: Any) -> None:
         if self._query_count:
             self._queries.append(whole.query[-self._query_count :].clone())
         view = self._view(layer, whole, source)
@@ -129,11 +145,12 @@ class Scoring:
         return LayerView(layer, runner.shape, runner.config, runner.softmaxes[layer], runner.kernels, whole, source)
 
     def _require_layer_scores(self, method: Method) -> None:
-        if isinstance(error := self._layer_scores.get(self._keys[id(method)]), Exception):
+        if isinstance(error := self._layer_scores.get(self._key(method)), Exception):
             raise error
 
-    def _prompt(self, method: Method, drafts: Sequence[Draft]) -> Prompt:
-        if isinstance(layer_scores := self._layer_scores.get(self._keys[id(method)]), Exception):
+    def _prompt(self, choice: Choice) -> Prompt:
+        method, drafts = choice.compression.method, tuple(self._draft(*draft) for draft in choice.drafts)
+        if isinstance(layer_scores := self._layer_scores.get(self._key(method)), Exception):
             layer_scores = None
         if copies := method.runs_outside_code:
             layer_scores = trees.tree_map_only(Tensor, Tensor.clone, layer_scores)
@@ -152,13 +169,14 @@ class Scoring:
 
         pool = self.caches[0].pool
         keys, values = (functools.partial(self._read, storage) for storage in (pool.keys, pool.values))
-        seen = self.shape, list(self.feed.token_ids), pool.device, self.sums, keys, values, tuple(drafts)
+        seen = self.shape, list(self.feed.token_ids), pool.device, self.sums, keys, values, drafts
         chat = self.chat() if method.defines("replay_length") else ChatFrame(None)
         return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies)
 
-    def _rank(self, cell: Cell, method: Method) -> Ranking:
+    def _rank(self, choice: Choice) -> Ranking:
+        method = choice.compression.method
         self._require_layer_scores(method)
-        scores, name = method.score_for_budget(self._prompt(method, cell.drafts), cell.budget), type(method).__name__
+        scores, name = method.score_for_budget(self._prompt(choice), choice.compression.budget), type(method).__name__
         expected = (self.shape.layers, self.shape.cache_heads(method.layout), self.length)
         if not isinstance(scores, Tensor):
             raise KVCError(f"{name} gave no tensor of scores. Turn several into one in score or score_for_budget.")
@@ -173,45 +191,43 @@ class Scoring:
             )
         return Ranking(scores.to(self.runner.device, torch.float32), method.protected())
 
-    def _choose_together(self, group: list[tuple[Cell, Method]]) -> list[tuple[Cell, Exception]]:
-        """For the cells that share a ranking. It waits for the device once."""
-        ranking, wanted, errors = None, {}, []
-        for cell, method in group:
+    def _choose_together(self, group: list[Choice]) -> None:
+        """For those that share a ranking. It waits for the device once."""
+        ranking, wanted, shape = None, {}, self.runner.shape
+        for choice in group:
             try:
-                ranking = ranking or self._rank(cell, method)
-                wanted[cell] = allocated(cell, ranking, self.runner.shape)
+                ranking = ranking or self._rank(choice)
+                wanted[choice] = allocated(choice.compression, ranking, shape)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # a method can be anyone's code
-                errors.append((cell, error))
+                choice.error = error
         if ranking is None or not wanted:
-            return errors
+            return
         has_nan, *read = torch.stack([ranking.scores.isnan().any(-1).long(), *wanted.values()]).numpy(force=True)
         if has_nan.any():
-            shape = self.runner.shape
-            return errors + [
-                (cell, nan_scores(m, m.scoring_hook, has_nan, shape)) for cell, m in group if cell in wanted
-            ]
+            for choice in wanted:
+                method = choice.compression.method
+                choice.error = nan_scores(method, method.scoring_hook, has_nan, shape)
+            return
         clipped = [counts.clip(max(ranking.protected, 1), self.length) for counts in read]
-        scores = ranking.scores if any(cell.triggers for cell in wanted) else None
-        for cell, selection in zip(wanted, select(ranking.positions, clipped, scores, self.runner.device), strict=True):
-            self._settle(cell, selection)
-        return errors
+        scores = ranking.scores if any(choice.compression.can_recut for choice in wanted) else None
+        for choice, kept in zip(wanted, select(ranking.positions, clipped, scores, self.runner.device), strict=True):
+            self._settle(choice, kept)
 
-    def _settle(self, cell: Cell, selection: Selection) -> None:
-        uncut = cell.triggers and not cell.triggers.power and np.all(selection.counts == self.length)
+    def _settle(self, choice: Choice, selection: Selection) -> None:
+        triggers = choice.compression.triggers
+        uncut = triggers and not triggers.power and np.all(selection.counts == self.length)
         scores = torch.full_like(selection.positions, torch.nan, dtype=torch.float32) if uncut else selection.scores
-        cell.selection = dataclasses.replace(selection, scores=scores, form=cell.form)
-        cell.kv_blocks, cell.kv_halves = cell.selection.blocks, blocks_at_16_bits(selection.counts, cell.form)
+        choice.selection = dataclasses.replace(selection, scores=scores, form=choice.compression.form)
 
     def _read(self, storage: Tensor, layer: int) -> Tensor:
         return storage[self.caches[0].prompt_slots(slice(layer, layer + 1 or None), self.length)[0]]
 
 
-def allocated(cell: Cell, ranking: Ranking, shape: ModelShape) -> Tensor:
-    assert cell.method is not None
-    ranking.form = cell.form.at_16_bits if cell.form else None
-    return checked_counts(cell.method, cell.method.allocate(ranking, cell.budget), ranking, shape)
+def allocated(compression: Compression, ranking: Ranking, shape: ModelShape) -> Tensor:
+    ranking.form = compression.form.at_16_bits if compression.form else None
+    return checked_counts(compression.method, compression.method.allocate(ranking, compression.budget), ranking, shape)
 
 
 def held_of(
@@ -221,7 +237,3 @@ def held_of(
     scales = upload([scale for scale, _ in softmaxes], keys.device, torch.float32)
     own = None if queries is None else queries[layers]
     return Held(layers, keys, values, labels.positions, labels.scores, own, scales, softmaxes[0][1].cap)
-
-
-def _sharing_key(method: Method) -> Hashable:
-    return method.ranking_key(), type(method) if method.defines("score_layer") else None

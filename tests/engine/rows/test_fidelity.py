@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import kvc
-from kvc.scheduler.scheduler import Scheduler
 
 import oracle
 import tiny
@@ -24,7 +23,7 @@ def dense_steps(folder, prompt, name, question, answer):
 @pytest.mark.parametrize("backend", ["torch", "cpu"])
 @pytest.mark.parametrize("question", [[], tiny.prompt(7, 3)], ids=["visible", "hidden"])
 def test_kl_equals_the_dense_oracles(tiny_model, backend, question, monkeypatch):
-    monkeypatch.setattr("kvc.scheduler.decode.KNOWN_TOKENS_PER_STEP", 10)
+    monkeypatch.setattr("kvc.engine.decode.KNOWN_TOKENS_PER_STEP", 10)
     llm, prompt, names = (
         kvc.LLM(tiny_model(), backend=backend, device="cpu"),
         tiny.prompt(120),
@@ -77,10 +76,6 @@ def test_a_hidden_question_matches_the_masked_model(tiny_model, name):
 def test_what_is_kept_does_not_change_with_a_hidden_question(tiny_model, make):
     llm, kept = kvc.LLM(tiny_model()), []
     for question in (tiny.prompt(5, 1), tiny.prompt(30, 2)):
-        request = kvc.Request(tiny.prompt(150), [make(cache_size=48)], 20, question_ids=question)
-        scheduler = Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request])
-        while not (scheduler.running and scheduler.running[0].unfed == question):
-            scheduler.advance()
-        selection = scheduler.running[0].cell.selection
-        kept.append((selection.counts.tolist(), selection.positions.tolist()))
+        request = kvc.Request(tiny.prompt(150), [make(cache_size=48)], 20, question_ids=question, shows_kept=True)
+        kept.append(tiny.answers(llm, [request])[0][0].kept.tolist())
     assert kept[0] == kept[1]

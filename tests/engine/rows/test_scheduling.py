@@ -1,15 +1,17 @@
 """Forks, waves, preemption, and the blocks' bookkeeping."""
 
 import random
+import weakref
+from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import kvc
 import kvc_baselines as baselines
-from kvc.scheduler.admission import Admission
-from kvc.scheduler.requirements import comfortable_blocks, least_blocks
-from kvc.scheduler.scheduler import Scheduler
+from kvc.kernels.stopwatch import Stopwatch
+from kvc.requirements import least_blocks
 
 import tiny
 
@@ -18,19 +20,6 @@ TABLE = [None, *(make(cache_size=size) for size in (32, 48, 64, 96) for make in 
 
 def tokens(llm, requests):
     return [[output.token_ids for output in outputs] for outputs in tiny.answers(llm, requests)]
-
-
-def assert_each_block_has_one_owner(scheduler):
-    caches = {id(s.cache): s.cache for s in scheduler.running}
-    if scheduler.prefill and scheduler.prefill.source:
-        caches[id(scheduler.prefill.source)] = scheduler.prefill.source
-    blocks = scheduler.pool.free_blocks().tolist()
-    for cache in caches.values():
-        table, heads = cache.table.tolist(), zip(cache.starts.tolist(), cache.lengths.tolist(), strict=True)
-        owned = [block for start, length in heads for block in table[start : start - (-length // 16)]]
-        assert len(owned) == cache.blocks
-        blocks += owned
-    assert sorted(blocks) == list(range(scheduler.pool.size))
 
 
 @pytest.mark.parametrize("backend", ["torch", "cpu"])
@@ -59,11 +48,11 @@ def test_eviction_returns_blocks_and_the_full_cache_copies_none(tiny_model):
         ([None, kvc.KVCompress(cache_size=32)], 192),
     ]:
         request = kvc.Request(tiny.prompt(160), methods, 4)
-        scheduler = Scheduler(llm.runner, llm.prepare([request]), llm.policy, [request])
-        scheduler.advance()
+        run = tiny.answering(llm, [request])
+        run.advance()
         assert llm.pool.used == llm.shape.blocks(held)
-        while not scheduler.done:
-            scheduler.advance()
+        while not run.done:
+            run.advance()
         assert llm.pool.used == 0
 
 
@@ -75,9 +64,9 @@ def test_a_fork_that_waits_for_the_full_cell_takes_over_its_blocks(tiny_model, l
     assert sorted(llm.pool.free_blocks().tolist()) == list(range(llm.pool.size))
 
 
-def test_a_lone_drafting_cell_is_prefilled_once_in_the_pool_made_for_it(tiny_model):
+def test_a_lone_drafting_cell_is_prefilled_once_if_its_fork_fits_beside_it(tiny_model):
     llm, request = kvc.LLM(tiny_model()), kvc.Request(tiny.prompt(200), [kvc.KVCLookahead(cache_size=64)], 24)
-    llm.cache_tokens = llm.shape.tokens(comfortable_blocks(request, llm.shape, False))
+    llm.cache_tokens = 208 + 96
     tiny.answers(llm, [request])
     assert llm.counters.prefills == 1
 
@@ -119,50 +108,159 @@ def test_random_workloads_end_and_return_every_block(tiny_model, preempt):
             "max_sequences": generator.choice([1, 2, 256, 256]),
         }
         llm = kvc.LLM(tiny_model(), device="cpu", preempt=preempt, max_round_entries=1, **sizes)
-        scheduler, arrivals, outputs = Scheduler(llm.runner, llm.prepare(requests), llm.policy, []), list(requests), []
+        run, arrivals, outputs = tiny.answering(llm, [], requests), list(requests), []
         for _ in range(5000):
-            if arrivals and (scheduler.done or generator.random() < 0.4):
-                request = arrivals.pop()
-                scheduler.waiting.append(Admission(request, range(len(request.methods))))
-            if scheduler.done:
+            if arrivals and (run.done or generator.random() < 0.4):
+                run.add([arrivals.pop()])
+            if run.done:
                 break
-            outputs += scheduler.advance()
-            assert_each_block_has_one_owner(scheduler)
-        assert scheduler.done and llm.pool.used == 0, seed
-        preemptions += scheduler.counters.preemptions
+            outputs += run.advance()
+            tiny.assert_each_block_has_one_owner(llm)
+        assert run.done and llm.pool.used == 0, seed
+        preemptions += llm.counters.preemptions
 
         expected = {(o.request, o.cell): o for outputs in tiny.answers(roomy, requests) for o in outputs}
         assert sorted((id(o.request), o.cell) for o in outputs) == sorted((id(r), cell) for r, cell in expected)
         for output in outputs:
             twin = expected[output.request, output.cell]
             assert output.kv_bytes == twin.kv_bytes, seed
-            if not preempt or output.request.methods[output.cell] is None:
+            if not (preempt and (method := output.request.methods[output.cell]) and method.triggers()):
                 assert (output.token_ids, output.step_kl) == (twin.token_ids, twin.step_kl), seed
     assert preemptions > 10 if preempt else preemptions == 0
 
 
-def test_a_preempted_sequence_keeps_its_tokens(tiny_model):
-    llm = kvc.LLM(tiny_model(), preempt=True, cache_tokens=160)
-    requests = [kvc.Request(tiny.prompt(64, seed), [kvc.KVCompress(cache_size=48)], 60) for seed in range(3)]
-    scheduler, before, outputs = Scheduler(llm.runner, llm.prepare(requests), llm.policy, requests), {}, []
-    while not scheduler.done:
-        outputs += scheduler.advance()
-        before |= {waiting.request: list(waiting.generated) for waiting in scheduler.waiting if waiting.generated}
-    assert before and [len(output.token_ids) for output in outputs] == [60] * 3
-    for output in outputs:
-        kept = before.get(output.request, [])
-        assert output.token_ids[: len(kept)] == kept
+@pytest.mark.parametrize(
+    "method",
+    [
+        kvc.KVCompress(cache_size=48),
+        baselines.KVzip(evicted_share=0.5),
+        kvc.KVCCompact(cache_size=32, key_bits=None, value_bits=None),
+        baselines.TOVA(cache_size=16, compress_every=40),
+        kvc.KVCompress(cache_size=16, compress_every=40),
+    ],
+)
+def test_a_preempted_answer_is_the_one_that_it_would_have_been(tiny_model, method):
+    requests = [kvc.Request(tiny.prompt(64, seed), [method], 60, shows_kept=True) for seed in range(4)]
+    tight, roomy = (kvc.LLM(tiny_model(), device="cpu", preempt=True, cache_tokens=size) for size in (160, 1024))
+    found, expected = (
+        [(o.token_ids, o.kv_bytes, o.peak_kv_bytes, o.kept.tolist()) for [o] in tiny.answers(llm, requests)]
+        for llm in (tight, roomy)
+    )
+    assert found == expected and tight.counters.preemptions > roomy.counters.preemptions == 0
+
+
+@pytest.mark.parametrize(("method", "fidelity"), [(kvc.KVCompress, True), (kvc.KVCLookahead, False)])
+def test_prompts_batch_together_with_fidelity_or_drafts(tiny_model, method, fidelity):
+    llm, cells = kvc.LLM(tiny_model()), [None, method(cache_size=48)]
+    tiny.answers(llm, [kvc.Request(tiny.prompt(150, seed), cells, 32, fidelity=fidelity) for seed in range(16)])
+    assert 31 < llm.counters.steps <= 2.5 * 31 and llm.counters.prefills == 16
+
+
+def test_only_so_many_prompts_hold_their_scores_at_once(tiny_model, monkeypatch):
+    monkeypatch.setattr("kvc.rows.answering.SCORED_TOKENS", 450)
+    llm, held = kvc.LLM(tiny_model()), []
+    run = tiny.answering(
+        llm, [kvc.Request(tiny.prompt(150, n), [kvc.KVCLookahead(cache_size=48)], 20) for n in range(8)]
+    )
+    while not run.done:
+        run.advance()
+        held.append(sum(bool(s.resident and s.resident.scoring) for s in llm._scheduler.ledger.live))
+    assert max(held) == 3
+
+
+def test_a_peak_under_a_sliding_window_is_that_of_single_tokens(tiny_model, monkeypatch):
+    llm = kvc.LLM(tiny_model("gemma3_text"), say=lambda *_: None)
+    cells = [None, kvc.KVCompress(cache_size=32)]
+    requests = [kvc.Request(tiny.prompt(70 + n), cells, 2, question_ids=tiny.prompt(90 + 3 * n)) for n in range(8)]
+    peaks = []
+    for tokens_a_step in (1, 100, 4096):
+        monkeypatch.setattr("kvc.engine.decode.KNOWN_TOKENS_PER_STEP", tokens_a_step)
+        peaks.append([output.peak_kv_bytes for outputs in tiny.answers(llm, requests) for output in outputs])
+    assert peaks[0] == peaks[1] == peaks[2]
+
+
+def test_questions_that_share_a_prefill_are_each_compressed_as_if_alone(tiny_model):
+    llm, method = kvc.LLM(tiny_model()), kvc.KVCompress(cache_size=32, compress_every=4, key_bits=8, value_bits=8)
+    length = method.entries(1, llm.shape.head_dim) - 5  # the first question just fits the budget
+
+    def found(key):
+        asked = [
+            kvc.Request(tiny.prompt(length), [method], 4, question_ids=tiny.prompt(n), shares_prefill=key)
+            for n in (2, 60)
+        ]
+        return [(o.token_ids, o.peak_kv_bytes) for [o] in tiny.answers(llm, asked)]
+
+    assert found("shared") == found(None)
+
+
+def test_no_table_outlives_its_batch(tiny_model):
+    """A view of one member's table would keep the whole batch's alive."""
+    llm, cells = (
+        kvc.LLM(tiny_model(), max_sequences=12),
+        [kvc.KVCompress(cache_size=n, compress_every=16) for n in (16, 32)],
+    )
+    requests = [kvc.Request(tiny.prompt(40, n), [None, *cells], 20 + 9 * n, samples=2) for n in range(8)]
+    run, batches = tiny.answering(llm, requests), weakref.WeakSet()
+    while not run.done:
+        run.advance()
+        batches |= {batch.table.untyped_storage() for batch in llm._scheduler._batches}
+        assert len(batches) <= 1
+    assert not batches
+
+
+def test_time_in_a_layer_hook_counts_as_compression(tiny_model, monkeypatch):
+    clock = [0.0]
+
+    @dataclass(frozen=True, kw_only=True)
+    class Slow(kvc.Method):
+        def score_layer(self, layer):
+            clock[0] += 1
+            return layer.keys.norm(dim=-1).T
+
+    monkeypatch.setattr("kvc.kernels.stopwatch.time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    llm = kvc.LLM(tiny_model(), device="cpu")
+    llm.generate([tiny.prompt(50)], Slow(cache_size=16), 2)
+    assert llm.counters.compression_seconds == 3
+
+
+def test_a_gpus_time_comes_from_events_and_is_waited_for_only_at_the_end(monkeypatch):
+    card = SimpleNamespace(now=0, passed=0)
+
+    class Event:
+        def __init__(self, enable_timing):
+            assert enable_timing
+
+        def record(self):
+            self.at = card.now
+
+        def query(self):
+            return self.at <= card.passed
+
+        def synchronize(self):
+            card.passed = self.at
+
+        def elapsed_time(self, end):
+            return end.at - self.at
+
+    monkeypatch.setattr(torch.cuda, "Event", Event)
+    watch = Stopwatch(torch.device("cuda"))
+    for milliseconds in (500, 2000):
+        with watch.running():
+            card.now += milliseconds
+        card.now += 9000
+    card.passed = 600
+    assert [watch.collect(wait) for wait in (False, False, True)] == [0.5, 0, 2]
 
 
 def test_a_round_takes_the_longest_uncompressed_up_to_its_limit(tiny_model):
     llm = kvc.LLM(tiny_model(max_position_embeddings=112), preempt=True, max_round_entries=1)
     method = kvc.KVCompress(cache_size=32, compress_every=1)
     requests = [kvc.Request(tiny.prompt(64, seed), [method], 20) for seed in range(5)]
-    scheduler = Scheduler(llm.runner, llm.prepare(requests), llm.policy, requests)
+    run = tiny.answering(llm, requests)
     waits = []
-    while scheduler.counters.steps < 3:
-        scheduler.advance()
-        waits.append([sequence.uncompressed for sequence in scheduler.running])
+    while llm.counters.steps < 3:
+        run.advance()
+        waits.append([op.position - op.now.last_round for op in llm._scheduler.running])
     # The limit rises to one sequence of 112 tokens, which holds two of 48.
     assert waits[-3:] == [[0, 0, 1, 1, 1], [1, 1, 0, 0, 2], [0, 2, 1, 1, 0]]
 
@@ -170,9 +268,9 @@ def test_a_round_takes_the_longest_uncompressed_up_to_its_limit(tiny_model):
 def test_a_shared_count_of_uncompressed_tokens_triggers_a_server(tiny_model):
     llm, method = kvc.LLM(tiny_model(), preempt=True), kvc.KVCompress(cache_size=32, compress_after_tokens=6)
     requests = [kvc.Request(tiny.prompt(64, seed), [method], 20) for seed in range(3)]
-    scheduler, used = Scheduler(llm.runner, llm.prepare(requests), llm.policy, requests), []
-    while scheduler.counters.steps < 4:
-        scheduler.advance()
+    run, used = tiny.answering(llm, requests), []
+    while llm.counters.steps < 4:
+        run.advance()
         used.append(llm.shape.tokens(llm.pool.used))
     assert used[-4:] == [144, 96, 144, 96]
 

@@ -8,7 +8,7 @@ import torch
 import transformers
 
 import kvc
-from kvc.scheduler.sampling import Draw, choose_tokens, draw_key
+from kvc.sampling import Draw, choose_tokens, draw_key
 
 import oracle
 import tiny

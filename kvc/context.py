@@ -1,0 +1,291 @@
+"""A handle to cached tokens, and the operations that go on from it."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from kvc.engine.feeding import Extend, Feeding, Generate
+from kvc.engine.prefill import Prefill
+from kvc.engine.recutting import Recompress
+from kvc.engine.snapshot import Operation, Snapshot
+from kvc.errors import KVCError, require_int
+from kvc.inputs import require_known_tokens, token_ids_of
+from kvc.methods.base import Method
+from kvc.methods.compression import Compression
+from kvc.request import Output, Request, Sampling
+from kvc.requirements import require_method
+from kvc.rows.drafts import compressed
+from kvc.rows.replies import output_of, rules_of
+from kvc.runtime import Runtime
+
+Result = TypeVar("Result")
+_GREEDY = Sampling()
+
+
+class Context:
+    """Tokens in the cache, which never change. `LLM.prefill` makes the first, and each operation makes a new one.
+
+    Its blocks return when it is closed, when a `with` block ends, or when the last reference to it is lost. Each
+    operation has a twin that begins with `start_` and returns at once; `LLM.step` then does the work.
+    """
+
+    def __init__(self, llm: Runtime, snapshot: Snapshot, drafts: Sequence[Operation] = ()) -> None:
+        self._llm, self._snapshot, key = llm, snapshot, object()
+        snapshot.handles[key] = True
+        self._let_go = weakref.finalize(self, _let_go, llm, snapshot, key, drafts)
+        self._let_go.atexit = False
+
+    @classmethod
+    def _made_by(cls, llm: Runtime, snapshot: Snapshot, drafts: Sequence[Operation] = ()) -> Context:
+        scheduler, context = llm._for_contexts(), cls(llm, snapshot, drafts)
+        snapshot.recipe.output = snapshot
+        for op in (*drafts, snapshot.recipe):
+            scheduler.submit(op)
+        return context
+
+    def __repr__(self) -> str:
+        method = self._snapshot.compression.method if self._snapshot.compression else "the full cache"
+        return f"<Context of {self._snapshot.length} tokens under {method}{', closed' if self.closed else ''}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __copy__(self) -> Context:
+        return Context(self._llm, self._open())
+
+    def close(self) -> None:
+        """Contexts made from it stay valid. If it is still being made, and nothing waits for it, that is aborted."""
+        self._let_go()
+        if self._llm._scheduler:
+            self._llm._scheduler.settle()
+
+    @property
+    def closed(self) -> bool:
+        return not self._let_go.alive
+
+    @property
+    def done(self) -> bool:
+        """Whether the operation that makes it has ended."""
+        return self._snapshot.recipe.done
+
+    @property
+    def length(self) -> int:
+        """The tokens that it has seen, however few entries it keeps."""
+        return self._snapshot.length
+
+    @property
+    def token_ids(self) -> list[int]:
+        return [token for op in _lineage(self._snapshot) for token in op.token_ids()]
+
+    @property
+    def kv_bytes(self) -> int:
+        """The keys and values of its blocks, with those that it shares."""
+        blocks = self.wait()._snapshot.size.blocks
+        return blocks * self._snapshot.recipe.shape.block_bytes(self._llm.dtype.itemsize)
+
+    def wait(self) -> Self:
+        """Steps the engine until it is made. An error or Ctrl-C closes it."""
+        _wait(self._llm, self._open().recipe, self.close)
+        return self
+
+    def compress(self, method: Method | None) -> Context:
+        """A smaller context. The prefill must have been told of the method, at any budget."""
+        return self.start_compress(method).wait()
+
+    def extend(self, token_ids: Any) -> Context:
+        """A context that has also seen these token ids, or this text."""
+        return self.start_extend(token_ids).wait()
+
+    def log_probs(self, token_ids: Any) -> Tensor:
+        """The log-probability of each token after this context and the tokens before it, in nats, on the host."""
+        return self.start_log_probs(token_ids).wait()
+
+    def generate(self, max_new_tokens: int = 64, ignore_eos: bool = False, **options: Any) -> Output:
+        """The output's `context` goes on after its tokens. The options are those of `start_generate`."""
+        return self.start_generate(max_new_tokens, ignore_eos, **options).wait()
+
+    def start_compress(self, method: Method | None) -> Context:
+        source, llm = self._open(), self._llm
+        require_method(method)
+        if method is None:
+            return Context(llm, source)
+        if source.compression:
+            return self._compress_again(source.compression, method)
+        prefill, shape = _lineage(source)[0], source.recipe.shape
+        assert isinstance(prefill, Prefill)
+        if not any(told is method or told.sharing_key() == method.sharing_key() for told in prefill.methods):
+            raise KVCError(
+                f"The prefill was not told of this {type(method).__name__}, and has gathered no scores for it. Pass it "
+                "as llm.prefill(..., methods=[method]). Only its budget and its bits may differ afterwards."
+            )
+        if (compression := Compression.of(method, source.length, shape.context, shape, llm.dtype.itemsize)) is None:
+            return Context(llm, source)
+        _require_room(source, 0, compressed=True)
+        if method.defines("replay_length"):
+            llm._announce_replay(source.length + compression.replay_length(source.length, prefill.chat(), shape))
+        if source.recipe is not prefill:  # the scores must cover the later tokens too
+            source = Prefill(shape, self.token_ids, [method], prefill.chat, prefill.long_rope, yields=True).snapshot()
+        lengths = compression.draft_lengths(shape.context - source.length - 1)
+        return Context._made_by(llm, *compressed(source, compression, lengths, llm.checkpoint.end_token_ids))
+
+    def start_extend(self, token_ids: Any) -> Context:
+        source = self._open()
+        return Context._made_by(self._llm, Extend(source.recipe.shape, source, self._following(token_ids)).snapshot())
+
+    def start_log_probs(self, token_ids: Any) -> Pending[Tensor]:
+        source = self._open()
+        op = Extend(source.recipe.shape, source, self._following(token_ids), scores=True)
+        self._llm._for_contexts().submit(op)
+        return Pending(self._llm, op, lambda: torch.tensor(op.log_probs, dtype=torch.float32, device="cpu"))
+
+    def start_generate(
+        self,
+        max_new_tokens: int = 64,
+        ignore_eos: bool = False,
+        *,
+        sampling: Sampling = _GREEDY,
+        sample: int = 0,
+        stop_token_ids: Collection[int] = (),
+        stop_when: Callable[[Sequence[int]], bool] | None = None,
+    ) -> Pending[Output]:
+        """It stops at the model's end tokens, at `stop_token_ids`, or as `Request.stop_when` says.
+
+        A draw follows from the context's tokens, the seed, `sample` and the step alone.
+        """
+        source, llm = self._open(), self._llm
+        require_int("max_new_tokens", max_new_tokens, 1)
+        require_int("sample", sample, 0)
+        require_known_tokens(list(stop_token_ids), source.recipe.shape.vocab_size)
+        _require_room(source, max_new_tokens, generated=True)
+        stops = (*stop_token_ids, *(() if ignore_eos else llm.checkpoint.end_token_ids))
+        method = source.compression.method if source.compression else None
+        request = Request(self.token_ids, [method], max_new_tokens, stops, sampling=sampling, stop_when=stop_when)
+        op = Generate(source.recipe.shape, source, rules_of(request, sample))
+        after = Context._made_by(llm, op.snapshot())
+
+        def output() -> Output:
+            result = output_of(request, 0, source, op, llm.dtype.itemsize)
+            result.text, result.sample, result.context = llm.checkpoint.decode(result.token_ids), sample, after
+            return result
+
+        return Pending(llm, op, output)
+
+    def _compress_again(self, first: Compression, method: Method) -> Context:
+        source, name = self._snapshot, type(first.method).__name__
+        shape, remedy = source.recipe.shape, "Compress the uncompressed context, or prefill context.token_ids anew."
+        if not first.can_recut:
+            raise KVCError(
+                f"{name} scores a prompt, and cannot compress a second time: that takes a method with rescore or "
+                f"triggers. {remedy}"
+            )
+        form = method.narrow_form(shape.head_dim, self._llm.dtype.itemsize)
+        same = type(method) is type(first.method) and method.sharing_key() == first.method.sharing_key()
+        if not (method is first.method or same) or form != first.form:
+            raise KVCError(f"A second time, this context takes only the same {name}, at any budget. {remedy}")
+        budget = method.entries(source.length, shape.head_dim) or shape.context
+        return Context._made_by(
+            self._llm, Recompress(shape, source, Compression(method, budget, False, form)).snapshot()
+        )
+
+    def _following(self, tokens: Any) -> list[int]:
+        checkpoint = self._llm.checkpoint
+        token_ids = token_ids_of(tokens, checkpoint.tokenizer, checkpoint.name, begins=False)
+        require_known_tokens(token_ids, checkpoint.shape.vocab_size)
+        _require_room(self._snapshot, len(token_ids))
+        return token_ids
+
+    def _open(self) -> Snapshot:
+        self._llm._require_open()
+        if self.closed:
+            raise KVCError("This context is closed. Keep it open while you use it, or make it again.")
+        return self._snapshot
+
+
+class Pending(Generic[Result]):
+    """A `generate` or a `log_probs` that is under way. Losing the last reference to it aborts it."""
+
+    def __init__(self, llm: Runtime, op: Feeding, result: Callable[[], Result]) -> None:
+        self._llm, self._op, self._result = llm, op, result
+        self._abort = weakref.finalize(self, _abort, llm, op)
+        self._abort.atexit = False
+
+    @property
+    def done(self) -> bool:
+        return self._op.done
+
+    @property
+    def token_ids(self) -> list[int]:
+        """The tokens that it has generated so far."""
+        return self._op.tokens[self._op.given :]
+
+    def wait(self) -> Result:
+        """Steps the engine until it has ended. Ctrl-C aborts it."""
+        _wait(self._llm, self._op, self.abort)
+        return self._result()
+
+    def abort(self) -> None:
+        self._abort()
+        if self._llm._scheduler:
+            self._llm._scheduler.settle()
+
+
+def _wait(llm: Runtime, op: Operation, give_up: Callable[[], None]) -> None:
+    try:
+        while not op.done:
+            llm.step()
+        if op.error:
+            raise op.error
+    except BaseException:
+        give_up()
+        raise
+
+
+def _let_go(llm: Runtime, snapshot: Snapshot, key: object, drafts: Sequence[Operation]) -> None:
+    if (scheduler := llm._scheduler) is None:
+        return
+
+    def change() -> None:
+        scheduler.ledger.let_go(snapshot, key)
+        for draft in () if snapshot.handles or snapshot.users else drafts:
+            scheduler.ledger.abort(draft)
+
+    scheduler.later(change)
+
+
+def _abort(llm: Runtime, op: Operation) -> None:
+    if scheduler := llm._scheduler:
+        scheduler.later(partial(scheduler.ledger.abort, op))
+
+
+def _lineage(snapshot: Snapshot) -> list[Operation]:
+    """The operations that made it, from the prefill on."""
+    ops = [snapshot.recipe]
+    while source := ops[-1].source:
+        ops.append(source.recipe)
+    return ops[::-1]
+
+
+def _require_room(source: Snapshot, more: int, compressed: bool = False, generated: bool = False) -> None:
+    shape, length = source.recipe.shape, source.length + more
+    most = shape.context if compressed or source.compression else shape.max_positions
+    if length > most:
+        limit = "context" if most == shape.max_positions else "sliding window"
+        beyond = "" if most == shape.max_positions else " Only the full cache runs past it."
+        raise KVCError(
+            f"A context of {source.length:,} tokens and {more:,} more pass the model's {limit} of {most:,}. Evicted "
+            f"tokens count too. Ask for fewer, or begin a new context.{beyond}"
+        )
+    if shape.rope_switch and max(source.fed, source.least_rope_length) <= shape.rope_switch < length - generated:
+        raise KVCError(
+            f"This would cross LongRoPE's switch at {shape.rope_switch:,} tokens, and cached keys are not rotated "
+            "again. Prefill with long_rope=True."
+        )

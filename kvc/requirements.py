@@ -1,0 +1,105 @@
+"""What a request needs of the model and of the pool, known before any work."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from kvc.errors import KVCError, require_int
+from kvc.inputs import require_known_tokens
+from kvc.methods.base import Method
+from kvc.methods.compression import Compression
+from kvc.methods.prompt import ChatFrame
+from kvc.request import Request
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
+
+
+def compression_of(method: Method | None, request: Request, shape: ModelShape, itemsize: int = 2) -> Compression | None:
+    length = len(request.token_ids)
+    return Compression.of(method, length, length + request.tokens_fed_after_prefill, shape, itemsize)
+
+
+def takes_long_rope(request: Request, shape: ModelShape) -> bool:
+    """Cached keys are never rotated again, so a sequence that could cross LongRoPE's switch is past it throughout."""
+    return len(request.token_ids) + request.tokens_fed_after_prefill > (shape.rope_switch or math.inf)
+
+
+def require_method(method: object) -> None:
+    if method is not None and not isinstance(method, Method):
+        raise KVCError(f"{method!r} is not a method. Pass one such as kvc.KVCompress(cache_size=128), or None.")
+
+
+def check_requests(requests: Sequence[Request], shape: ModelShape, cache_tokens: int | None, preempt: bool) -> None:
+    """Needs no weights, so it can run before they are loaded."""
+    for request in requests:
+        _check_request(request, shape)
+    if cache_tokens is not None:
+        blocks = shape.blocks(cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
+        require_pool(
+            requests, shape, blocks, preempt, "Raise engine.cache_tokens, or lower max_prompt_tokens or max_new_tokens."
+        )
+
+
+def require_pool(requests: Sequence[Request], shape: ModelShape, blocks: int, preempt: bool, remedy: str) -> None:
+    needed, length = max(((least_blocks(r, shape, preempt), len(r.token_ids)) for r in requests), default=(0, 0))
+    if needed > blocks:
+        raise KVCError(
+            f"The pool holds {blocks // shape.blocks(1) * BLOCK_SIZE} tokens, but a prompt of {length} tokens needs "
+            f"{shape.tokens(needed)}: it is prefilled whole, and each cell needs room for its answer. {remedy}"
+        )
+
+
+def _check_request(request: Request, shape: ModelShape) -> None:
+    require_int("max_new_tokens", request.max_new_tokens, 1)
+    require_int("samples", request.samples, 1)
+    if len(request.token_ids) == 0:
+        raise KVCError("A prompt is empty. Give it at least one token.")
+    for method in request.methods:
+        require_method(method)
+    for ids in (request.token_ids, request.question_ids, list(request.stop_token_ids)):
+        require_known_tokens(ids, shape.vocab_size)
+    length = len(request.token_ids) + len(request.question_ids)
+    compresses = any(
+        method.budget(len(request.token_ids)) or method.narrow_form(shape.head_dim) or method.rewrites_whole_prompts
+        for method in filter(None, request.methods)
+    )
+    most = shape.context if compresses else shape.max_positions
+    if length + request.max_new_tokens > most:
+        limit = "context" if most == shape.max_positions else "sliding window"
+        beyond = "" if most == shape.max_positions else " Only the full cache runs past it."
+        raise KVCError(
+            f"A prompt of {length:,} tokens and {request.max_new_tokens} new ones pass the model's {limit} of "
+            f"{most:,}. Lower max_prompt_tokens or max_new_tokens.{beyond}"
+        )
+    if request.chat:
+        replay_reach(request, shape, lambda: request.chat or ChatFrame(None))
+
+
+def replay_reach(request: Request, shape: ModelShape, chat: Callable[[], ChatFrame]) -> int:
+    """The most tokens that its methods replay after the prompt."""
+    replaying = (compression_of(m, request, shape) for m in request.methods if m and m.defines("replay_length"))
+    if not (compressions := list(filter(None, replaying))):
+        return 0
+    frame = request.chat or chat().around(request.token_ids)
+    return max(compression.replay_length(len(request.token_ids), frame, shape) for compression in compressions)
+
+
+def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]:
+    """For each cell, a bound on the blocks that it holds at its longest. A server may put a cell's rounds off."""
+    length, room = len(request.token_ids), request.tokens_fed_after_prefill
+    sizes = []
+    for method in request.methods:
+        if (compression := compression_of(method, request, shape)) is None:
+            sizes.append(shape.whole_blocks(length, room, method.layout if method and preempt else "grouped"))
+            continue
+        method, form = compression.method, compression.form
+        gained = (not preempt and compression.blocks_gained) or blocks_for(room)
+        gained = min(max(gained, *map(blocks_for, method.draft_lengths()), 0), blocks_for(room))
+        most = form.blocks(length) + blocks_for(room) if form else blocks_for(length + room)
+        blocks = min(compression.head_blocks(shape) + gained, most)
+        sizes.append(blocks * shape.seen.blocks(1, method.layout) + shape.window_blocks(length, room))
+    return sizes
+
+
+def least_blocks(request: Request, shape: ModelShape, preempt: bool) -> int:
+    """The smallest pool that runs the request, one cell at a time, each in the blocks of a prefill of its own."""
+    room = request.tokens_fed_after_prefill if request.fidelity else 0
+    return max([shape.whole_blocks(len(request.token_ids), room), *fork_blocks(request, shape, preempt)])

@@ -1,0 +1,201 @@
+"""A loaded model's pool, graphs and scheduler: how large they are made, and when they are made anew."""
+
+import contextlib
+import gc
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+
+from kvc import memory
+from kvc.cache.pool import BlockPool
+from kvc.checkpoint.checkpoint import Checkpoint
+from kvc.engine.limits import Counters, Limits
+from kvc.engine.scheduler import Scheduler
+from kvc.errors import KVCError
+from kvc.fit import largest_that_fits
+from kvc.kernels.tf32 import without_tf32
+from kvc.model import graphs
+from kvc.model.runner import ModelRunner
+from kvc.request import Request
+from kvc.requirements import least_blocks, require_pool
+from kvc.shape import BLOCK_SIZE
+
+
+@contextlib.contextmanager
+def on_device(device: torch.device, what_and_remedy: str) -> Iterator[None]:
+    """Triton launches on the current device, so that must be ours."""
+    try:
+        with torch.cuda.device(device if device.type == "cuda" else -1), without_tf32():
+            yield
+    except (RuntimeError, MemoryError) as error:
+        if isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error):
+            raise KVCError(f"Out of memory on {device} for {what_and_remedy}.") from error
+        raise
+
+
+class Runtime:
+    """`LLM` explains these settings, and a caller may change them between runs."""
+
+    checkpoint: Checkpoint
+    runner: ModelRunner
+    device: torch.device
+    dtype: torch.dtype
+    policy: Limits
+    cache_tokens: int | None
+    memory_utilization: float
+    eager: bool
+    counters: Counters
+    _say: Callable[[str, str], None]
+
+    _scheduler: Scheduler | None = None
+    _made_for: int | None = None  # the `cache_tokens` of the pool
+    _beside: int = 0  # the bytes that a GPU's pool has left for all else
+    _serves_contexts = False
+
+    @property
+    def pool(self) -> BlockPool | None:
+        return self._scheduler.pool if self._scheduler else None
+
+    @property
+    def used_bytes(self) -> int:
+        """The keys and values of all blocks in use. A block that contexts share counts once."""
+        if self._scheduler is None:
+            return 0
+        self._scheduler.settle()
+        return self._scheduler.pool.used * self.runner.shape.block_bytes(self.dtype.itemsize)
+
+    def step(self) -> bool:
+        """Does a little of all that was started, and says whether any is left."""
+        self._require_open()
+        with self._working():
+            return bool(self._scheduler and self._scheduler.step())
+
+    def _working(self) -> contextlib.AbstractContextManager[None]:
+        return on_device(self.device, "activations. Lower engine.memory_utilization or engine.cache_tokens")
+
+    def _announce_replay(self, reach: int) -> None:
+        if reach > (most := self.runner.shape.context):
+            self._say("replay", f"A replay runs past the model's {most:,} positions, where it may attend poorly.")
+
+    def _require_open(self) -> None:
+        if not hasattr(self, "runner"):
+            raise KVCError("This LLM is closed, and its contexts with it. Make a new one.")
+
+    def _free(self) -> None:
+        if self._scheduler:
+            self._scheduler.close()
+        self._scheduler = None
+        if runner := vars(self).pop("runner", None):
+            vars(runner).clear()
+        gc.collect()
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()
+
+    def _for_requests(self, requests: Sequence[Request], work: memory.Workload) -> Scheduler:
+        """A GPU keeps room for the activations of these requests. That is less than its limits would take."""
+        shape, preempt = self.runner.shape, self.policy.preempt
+        if self._sizes_itself_on_a_gpu and self._is_idle and self._scheduler:
+            least = max((least_blocks(request, shape, preempt) for request in requests), default=0)
+            if least > self._scheduler.pool.size or self._beside_pool(work) > self._beside:
+                self._scheduler = None
+        scheduler = self._provide(lambda: work)
+        if self.cache_tokens is None:
+            remedy = "Lower max_prompt_tokens or max_new_tokens"
+            remedy += ", or raise engine.memory_utilization." if self.device.type == "cuda" else "."
+            require_pool(requests, shape, self._most_blocks(), preempt, remedy)
+        self._capture(scheduler, work)
+        return scheduler
+
+    def _for_contexts(self) -> Scheduler:
+        self._require_open()
+        if self._sizes_itself_on_a_gpu and not self._serves_contexts and self._is_idle:
+            self._scheduler = None
+        scheduler = self._provide(self._limits_workload)
+        if not self._serves_contexts and self._is_idle:
+            self._capture(scheduler, memory.Workload.of_limits(self.runner.shape, 0, self.policy.max_sequences))
+            self._serves_contexts = True
+        return scheduler
+
+    @property
+    def _sizes_itself_on_a_gpu(self) -> bool:
+        return self.device.type == "cuda" and self.cache_tokens is None
+
+    @property
+    def _is_idle(self) -> bool:
+        if self._scheduler is None:
+            return True
+        self._scheduler.settle()
+        return not (self._scheduler.ledger.live or self._scheduler.ledger.goals)
+
+    def _provide(self, workload: Callable[[], memory.Workload]) -> Scheduler:
+        if self._scheduler and self._made_for != self.cache_tokens:
+            if not self._is_idle:
+                raise KVCError("cache_tokens has changed while contexts are open. Close them first.")
+            self._scheduler = None
+        if self._scheduler is None:
+            with on_device(self.device, "the pool. Lower engine.cache_tokens or engine.memory_utilization"):
+                pool = BlockPool(self._blocks(workload), self.runner.shape.head_dim, self.dtype, self.device)
+            self._scheduler = Scheduler(graphs.Stepper(self.runner, pool, self._say), self.policy)
+            if self.cache_tokens is None and self.device.type != "cuda":
+                self._scheduler.most_blocks = _host_ceiling(self.runner, self.dtype)
+            self._made_for, self._serves_contexts = self.cache_tokens, False
+        self._scheduler.counters = self.counters
+        return self._scheduler
+
+    def _blocks(self, workload: Callable[[], memory.Workload]) -> int:
+        shape = self.runner.shape
+        if self.cache_tokens is not None:
+            return shape.blocks(self.cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
+        if self.device.type != "cuda":
+            most = self.policy.max_sequences * shape.blocks(shape.max_positions)
+            return min(memory.host_pool_blocks(memory.pool_block_bytes(shape, self.dtype.itemsize))[0], most)
+        self._beside = self._beside_pool(work := workload())
+        return self._gpu_blocks(work, memory.gpu_bytes_left(self.device, self.memory_utilization))
+
+    def _most_blocks(self) -> int:
+        assert self._scheduler is not None
+        return max(self._scheduler.pool.size, self._scheduler.most_blocks())
+
+    def _gpu_blocks(self, work: memory.Workload, left: int) -> int:
+        block_bytes = memory.pool_block_bytes(self.runner.shape, self.dtype.itemsize, work)
+        return max(left - self._beside_pool(work), 0) // block_bytes
+
+    def _beside_pool(self, work: memory.Workload) -> int:
+        config, runner = self.checkpoint.config, self.runner
+        return memory.beside_pool_bytes(
+            config, runner.shape, self.dtype, self.device, work, runner.kernels.name, self.eager
+        )
+
+    def _limits_workload(self) -> memory.Workload:
+        """With the longest prompt that the pool can hold beside that prompt's own activations."""
+        shape, sequences = self.runner.shape, self.policy.max_sequences
+        left = memory.gpu_bytes_left(self.device, self.memory_utilization)
+
+        def fits(tokens: int) -> bool:
+            return self._gpu_blocks(memory.Workload.of_limits(shape, tokens, sequences), left) >= shape.whole_blocks(
+                tokens
+            )
+
+        longest = largest_that_fits(BLOCK_SIZE, shape.max_positions, fits, BLOCK_SIZE)
+        if longest is None:
+            raise KVCError(
+                f"The weights leave no room for contexts on {self.device}. Lower max_sequences, raise "
+                "memory_utilization, or set cache_tokens."
+            )
+        return memory.Workload.of_limits(shape, longest, sequences)
+
+    def _capture(self, scheduler: Scheduler, work: memory.Workload) -> None:
+        """Graphs are made in an empty pool. Steps that they do not cover run eagerly, and say so."""
+        shape, pool, stepper = self.runner.shape, scheduler.pool, scheduler.stepper
+        if self.eager or not shape.fused or pool.used:
+            return
+        with on_device(self.device, "the CUDA graphs. Set engine.eager=true"):
+            if capture := graphs.capturer(self.runner.kernels, self.device):
+                pool.hold_narrow_scores(work.scores_per_block(self.dtype.itemsize))
+                if not stepper.covers(needs := work.graph_needs(shape)):
+                    stepper.capture(needs, capture)
+
+
+def _host_ceiling(runner: ModelRunner, dtype: torch.dtype) -> Callable[[], int]:
+    block_bytes = memory.pool_block_bytes(runner.shape, dtype.itemsize)
+    return lambda: memory.host_pool_blocks(block_bytes)[1]

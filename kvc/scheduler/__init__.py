@@ -1,1 +1,0 @@
-"""Decides what is prefilled, forked, decoded, compressed and preempted, and when."""

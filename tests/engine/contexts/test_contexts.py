@@ -1,0 +1,346 @@
+"""Contexts: compress once, and go on."""
+
+import dataclasses
+import gc
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import kvc
+import kvc_baselines as baselines
+
+import tiny
+from cached_oracle import Cached
+
+EVICTING = kvc.KVCompress(cache_size=48)
+CONTINUAL = [
+    kvc.KVCompress(cache_size=32, compress_every=5),
+    baselines.RKV(cache_size=24, compress_every=8),
+    baselines.StreamingLLM(cache_size=20, compress_every=7),
+    baselines.TOVA(cache_size=16, compress_every=3, key_bits=8, value_bits=4),
+]
+
+
+def engine(folder, **settings):
+    return kvc.LLM(folder, "float32", "cpu", **{"say": lambda *_: None} | settings)
+
+
+def reference_log_probs(folder, before, after):
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype="float32", attn_implementation="eager")
+    with torch.no_grad():
+        logits = model(torch.tensor([before + after])).logits[0, len(before) - 1 : -1]
+    return logits.log_softmax(-1).gather(1, torch.tensor(after)[:, None])[:, 0]
+
+
+@pytest.mark.parametrize(("family", "fused"), [("llama", True), ("llama", False), ("gpt2", True), ("gemma2", False)])
+def test_log_probs_are_transformers(tiny_model, family, fused):
+    prompt, question, answer = tiny.prompt(70), tiny.prompt(21, 1), tiny.prompt(300, 2)
+    with engine(tiny_model(family), fused=fused) as llm:
+        asked = llm.prefill(prompt).extend(question)
+        expected = reference_log_probs(tiny_model(family), prompt + question, answer)
+        torch.testing.assert_close(asked.log_probs(answer), expected, atol=2e-4, rtol=0)
+        torch.testing.assert_close(asked.log_probs(answer[:1]), expected[:1], atol=2e-4, rtol=0)
+        assert asked.log_probs([]).shape == (0,) and asked.length == 91
+
+
+def test_log_probs_never_hold_all_tokens_logits(tiny_model):
+    class Largest(TorchDispatchMode):
+        rows = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            if isinstance(result, torch.Tensor) and result.shape[-1:] == (tiny.VOCAB,) and result.ndim == 2:
+                self.rows = max(self.rows, len(result))
+            return result
+
+    whole = engine(tiny_model()).prefill([1, 2])
+    with Largest() as largest:
+        whole.log_probs(tiny.prompt(1000))
+    assert 0 < largest.rows <= 256
+
+
+@pytest.mark.parametrize(
+    "method", [None, EVICTING, kvc.KVCLookahead(cache_size=48), kvc.KVCCompact(cache_size=32), *CONTINUAL]
+)
+@pytest.mark.parametrize("family", ["llama", "gemma3_text"])
+def test_a_context_answers_as_a_request_does(tiny_model, family, method):
+    llm, prompt, question = engine(tiny_model(family)), tiny.prompt(130), tiny.prompt(19, 1)
+    warm = kvc.Sampling(1.0, seed=2)
+    request = kvc.Request(prompt, [method], 20, llm.checkpoint.end_token_ids, question_ids=question, sampling=warm)
+    [[expected]] = tiny.answers(llm, [request])
+    with llm.prefill(prompt, methods=[method]) as whole:
+        small = whole.compress(method)
+    assert llm.used_bytes == small.kv_bytes == expected.kv_bytes
+    for _ in range(2):
+        found = small.extend(question).generate(20, sampling=warm)
+        assert dataclasses.replace(found, request=request, context=None) == expected
+    assert found.context.token_ids == prompt + question + found.token_ids
+    assert found.context.length == 149 + len(found.token_ids)
+    del small, found
+    assert llm.used_bytes == 0
+
+
+@pytest.mark.parametrize("method", [EVICTING, *CONTINUAL])
+def test_triggers_fire_as_if_tokens_came_one_by_one(tiny_model, method):
+    small = engine(tiny_model()).prefill(tiny.prompt(90), [method]).compress(method)
+    at_once = small.generate(45, ignore_eos=True)
+    tokens, context, singly = at_once.token_ids, small, []
+    for token in tokens:
+        singly.append(context.log_probs([token]))
+        context = context.extend([token])
+    torch.testing.assert_close(small.log_probs(tokens), torch.cat(singly), atol=1e-5, rtol=0)
+    first = small.generate(17, ignore_eos=True)
+    assert first.token_ids + first.context.generate(28, ignore_eos=True).token_ids == tokens
+    others = [small.extend(tokens), at_once.context.extend([])]
+    assert {other.kv_bytes for other in others} == {context.kv_bytes}
+    for other in others:
+        torch.testing.assert_close(other.log_probs([1, 2, 3]), context.log_probs([1, 2, 3]), atol=1e-5, rtol=0)
+
+
+def test_ten_questions_add_only_their_own_blocks(tiny_model):
+    llm = engine(tiny_model())
+    whole, one_block_a_head = llm.prefill(tiny.prompt(500)), llm.shape.blocks(1) * llm.shape.block_bytes(4)
+    asked = [whole.extend(tiny.prompt(9, n)) for n in range(10)]
+    assert llm.used_bytes == (32 + 10) * one_block_a_head and asked[0].kv_bytes == 32 * one_block_a_head
+    whole.close()
+    assert llm.used_bytes == (31 + 10) * one_block_a_head
+    del asked[1:]
+    assert llm.used_bytes == asked[0].kv_bytes
+
+
+def test_a_long_conversation_holds_only_its_last_context(tiny_model):
+    llm = engine(tiny_model("mistral", sliding_window=20, max_position_embeddings=4096), cache_tokens=128)
+    context = llm.prefill([1])
+    for turn in range(1100):  # more recipes than Python's stack has room for
+        context = context.extend([turn % 250])
+        assert llm.used_bytes == context.kv_bytes
+    before = context.log_probs([4, 5])
+    tiny.drop(llm, context)
+    assert llm.used_bytes == 0 and torch.equal(context.log_probs([4, 5]), before)
+
+
+@pytest.mark.parametrize("every", [0, 64])
+def test_a_second_compression_rescores_what_is_held(tiny_model, every):
+    first, second = (baselines.StreamingLLM(cache_size=size, compress_every=every) for size in (40, 20))
+    prompt, question, answer = tiny.prompt(90), tiny.prompt(30, 1), tiny.prompt(5, 2)
+    llm, dense = engine(tiny_model()), Cached(tiny_model(), prompt)
+    asked = llm.prefill(prompt, [first]).compress(first).extend(question)
+    again = asked.compress(second)
+    positions = torch.arange(120).expand(3, 2, -1)
+    dense.keep(((positions < 4) | (positions >= 54))[..., :90])
+    logits = [dense.feed(token) for token in question][-1:]
+    dense.keep((positions < 4) | (positions >= 104))
+    logits += [dense.feed(token) for token in answer[:-1]]
+    expected = torch.stack(logits).log_softmax(-1)[range(5), answer]
+    torch.testing.assert_close(again.log_probs(answer), expected, atol=2e-4, rtol=0)
+    assert (asked.kv_bytes, again.kv_bytes) == tuple(llm.shape.blocks(n) * llm.shape.block_bytes(4) for n in (70, 20))
+
+
+@pytest.mark.parametrize("method", [*CONTINUAL, baselines.TOVA(cache_size=32)])
+def test_a_second_compression_meets_its_budget(tiny_model, method):
+    llm, larger = engine(tiny_model()), dataclasses.replace(method, cache_size=64)
+    small = llm.prefill(tiny.prompt(300), [method]).compress(larger)
+    for context in (small, small.generate(3, ignore_eos=True).context):
+        again = context.compress(method)
+        assert again.kv_bytes <= llm.shape.blocks(method.cache_size) * llm.shape.block_bytes(4) < small.kv_bytes
+        assert again.length == context.length and len(again.generate(12, ignore_eos=True).token_ids) == 12
+
+
+def test_an_extended_context_is_scored_over_all_of_its_tokens(tiny_model):
+    llm, tokens = engine(tiny_model()), tiny.prompt(120)
+    late, direct = llm.prefill(tokens[:70], [EVICTING]).extend(tokens[70:]), llm.prefill(tokens, [EVICTING])
+    assert torch.equal(*(context.compress(EVICTING).log_probs([1, 2, 3]) for context in (late, direct)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SameRule(kvc.KVCompress):
+    def allocate(self, ranking, cache_size):
+        return super().allocate(ranking, cache_size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EqualHeads(kvc.KVCompress):
+    allocate = kvc.Method.allocate
+
+
+@pytest.mark.parametrize("size", [32, 56])
+def test_block_eviction_is_score_allocate_and_compact(tiny_model, size):
+    llm, found = engine(tiny_model()), []
+    for kind in (kvc.KVCompress, SameRule):
+        method = kind(cache_size=size, compress_every=6)
+        after = llm.prefill(tiny.prompt(150), [method]).compress(method).extend(tiny.prompt(60, 1))
+        found.append((after.log_probs(tiny.prompt(20, 2)), after._snapshot.resident.caches[0].host_lengths().tolist()))
+    torch.testing.assert_close(found[0][0], found[1][0], atol=1e-4, rtol=0)
+    assert found[0][1] == found[1][1]
+
+
+def test_a_trigger_follows_the_methods_own_allocate(tiny_model):
+    method = EqualHeads(cache_size=56, compress_every=10)
+    after = engine(tiny_model()).prefill(tiny.prompt(150), [method]).compress(method).extend(tiny.prompt(20, 1))
+    assert np.all(after._snapshot.resident.caches[0].host_lengths() == 56)
+
+
+def test_a_narrow_continual_cache_can_arrive_in_a_pool_that_is_in_use(tiny_model):
+    method = kvc.KVCompress(cache_size=16, compress_every=4, key_bits=4, value_bits=4)
+    llm, fresh = engine(tiny_model(), cache_tokens=512), engine(tiny_model())
+    whole = llm.prefill(tiny.prompt(150), [method])
+    assert whole.compress(method).generate(20).token_ids == fresh.generate([tiny.prompt(150)], method, 20)[0].token_ids
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_answers_go_on_beside_a_long_prefill(tiny_model, fused, monkeypatch):
+    monkeypatch.setattr("kvc.engine.prefill.TOKENS_PER_TURN", 100)
+    llm, method = engine(tiny_model(num_hidden_layers=6), fused=fused), baselines.ExpectedAttention(cache_size=40)
+    expected = [llm.generate([tiny.prompt(n)], m, 12, True)[0].token_ids for n, m in ((20, None), (600, method))]
+    short = llm.prefill(tiny.prompt(20)).start_generate(12, ignore_eos=True)
+    long, abandoned, progress = llm.start_prefill(tiny.prompt(600), [method]), llm.start_prefill(tiny.prompt(700)), []
+    while not long.done:
+        llm.step()
+        progress.append(len(short.token_ids))
+    assert progress == [2, 3, 4, 5, 6, 7]
+    llm.step(), llm.step(), abandoned.close()
+    assert [short.wait().token_ids, long.compress(method).generate(12, True).token_ids] == expected
+    del short, long
+    assert llm.used_bytes == 0 and not llm.step()
+
+
+def test_started_operations_share_steps_and_can_be_aborted(tiny_model):
+    llm = engine(tiny_model())
+    with llm.start_prefill(tiny.prompt(100), [EVICTING]) as whole, whole.start_compress(EVICTING) as small:
+        answers = [small.start_extend([n]).start_generate(10, ignore_eos=True) for n in range(5)]
+    for _ in range(4):
+        llm.step()
+    answers.pop().abort()
+    aborted = answers.pop()
+    aborted.abort()
+    with pytest.raises(kvc.KVCError, match="aborted"):
+        aborted.wait()
+    assert [len(answer.wait().token_ids) for answer in answers] == [10] * 3 and llm.counters.steps == 10
+    del answers
+    assert llm.used_bytes == 0
+
+
+def test_contexts_and_streams_share_an_engine(tiny_model):
+    llm = engine(tiny_model())
+    whole, requests = llm.prefill(tiny.prompt(50)), [kvc.Request(tiny.prompt(30), max_new_tokens=n) for n in (2, 9, 40)]
+    before, stream = whole.generate(15, ignore_eos=True).token_ids, llm.stream(requests)
+    lengths = [len(next(stream).token_ids)]
+    assert whole.generate(15, ignore_eos=True).token_ids == before
+    assert lengths + [len(output.token_ids) for output in stream] == [2, 9, 40] and llm.used_bytes == whole.kv_bytes
+
+
+def test_a_hosts_pool_grows_for_what_it_must_hold(tiny_model, monkeypatch):
+    monkeypatch.setattr("kvc.memory._MODEST_CPU_POOL", 100_000)
+    llm, narrow = engine(tiny_model()), CONTINUAL[-1]
+    small = llm.prefill(tiny.prompt(60), [narrow]).compress(narrow)
+    before, size = small.log_probs([1, 2, 3]), llm.pool.size
+    others = [llm.prefill(tiny.prompt(200, n)) for n in range(3)]
+    assert llm.pool.size > 4 * size and torch.equal(small.log_probs([1, 2, 3]), before)
+    assert llm.counters.prefills == 1 + len(others)
+
+
+def test_misuse_names_its_remedy_and_leaves_the_engine_usable(tiny_model):
+    llm = engine(tiny_model(max_position_embeddings=256), cache_tokens=384)
+    whole = llm.prefill(tiny.prompt(200), [EVICTING, baselines.StreamingLLM(cache_size=8)])
+    small, closed = whole.compress(kvc.KVCompress(cache_size=32)), whole.extend([1])
+    expected, streaming = small.generate(5).token_ids, whole.compress(baselines.StreamingLLM(cache_size=16))
+    closed.close()
+    for misuse, remedy in [
+        (closed.generate, "closed.*make it again"),
+        (lambda: whole.compress(baselines.SnapKV(cache_size=64)), r"not told of this SnapKV.*methods=\[method\]"),
+        (lambda: whole.compress("snapkv"), "not a method"),
+        (lambda: small.compress(EVICTING), "cannot compress a second time.*uncompressed context"),
+        (lambda: streaming.compress(EVICTING), "only the same StreamingLLM"),
+        (lambda: small.extend(tiny.prompt(57)), "pass the model's context of 256.*Ask for fewer"),
+        (lambda: small.generate(57), "pass the model's context of 256"),
+        (lambda: small.log_probs([tiny.VOCAB]), "outside the model's"),
+        (lambda: small.extend([0.5]), "whole numbers"),
+        (lambda: llm.prefill([]), "empty"),
+        (lambda: llm.prefill(tiny.prompt(257)), "passes the model's context"),
+        (lambda: llm.prefill(tiny.prompt(200)), "Open contexts hold 256 of the pool's 384.*Close some"),
+        (lambda: llm.generate([tiny.prompt(200)], None, 2), "Open contexts hold"),
+        (lambda: small.generate(3, stop_when=lambda _: llm.step()), "has called the engine that runs it"),
+    ]:
+        with pytest.raises(kvc.KVCError, match=remedy):
+            misuse()
+        assert small.generate(5).token_ids == expected
+        tiny.assert_each_block_has_one_owner(llm)
+    llm.close()
+    with pytest.raises(kvc.KVCError, match="LLM is closed"):
+        small.generate()
+
+
+def test_long_rope_is_chosen_at_the_prefill(tmp_path):
+    factors = {"short_factor": [1.0] * 8, "long_factor": [3.0] * 8, "original_max_position_embeddings": 64}
+    folder = tiny.save(
+        tmp_path,
+        "phi3",
+        hidden_size=128,
+        original_max_position_embeddings=64,
+        rope_parameters={"rope_type": "longrope"} | factors,
+    )
+    llm, prompt, more = engine(folder), tiny.prompt(50), tiny.prompt(30, 1)
+    with pytest.raises(kvc.KVCError, match="long_rope=True"):
+        llm.prefill(prompt).extend(more)
+    found = llm.prefill(prompt, long_rope=True).log_probs(more)
+    torch.testing.assert_close(found, reference_log_probs(folder, prompt, more), atol=2e-4, rtol=0)
+
+
+def test_ctrl_c_at_any_point_loses_nothing(tiny_model):
+    class Interrupting(TorchDispatchMode):
+        left = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.left -= 1
+            if self.left == 0:
+                raise KeyboardInterrupt
+            return function(*args, **kwargs or {})
+
+    llm, method = (
+        engine(tiny_model(), cache_tokens=1024),
+        kvc.KVCLookahead(cache_size=32, draft_tokens=2, compress_every=2),
+    )
+    whole = llm.prefill(tiny.prompt(70), [method])
+    asked = whole.compress(method).extend([1, 2])
+    expected = [asked.generate(6).token_ids, whole.compress(method).generate(3).token_ids]
+    interruptions = 0
+    for point in range(1, 2400, 97):
+        beside, interrupting = asked.start_generate(6), Interrupting()
+        interrupting.left = point
+        try:
+            with interrupting:
+                whole.compress(method).generate(3)
+        except KeyboardInterrupt:
+            interruptions += 1
+        assert [beside.wait().token_ids, whole.compress(method).generate(3).token_ids] == expected
+        tiny.assert_each_block_has_one_owner(llm)
+    del whole, asked, beside
+    gc.collect()
+    assert llm.used_bytes == 0 and interruptions > 15
+
+
+def test_prompts_in_other_forms(tiny_model):
+    llm, messages = engine(tiny_model()), [{"role": "user", "content": "a river"}]
+    ids = llm.tokenizer("user: a river<turn>model:").input_ids
+    expected = llm.generate([ids], None, 4)[0].token_ids
+    for form in (messages, [messages], torch.tensor(ids), torch.tensor([ids]), [torch.tensor([ids])], np.array([ids])):
+        assert [output.token_ids for output in llm.generate(form, None, 4)] == [expected]
+    assert llm.prefill(messages).token_ids == llm.prefill("user: a river").extend("<turn>model:").token_ids == ids
+    assert next(llm.stream([kvc.Request(torch.tensor([ids]), max_new_tokens=4)])).token_ids == expected
+    with pytest.raises(kvc.KVCError, match=r"not a loaded LlamaForCausalLM.*save_pretrained"):
+        kvc.LLM(tiny.model())
+
+
+def test_a_replay_takes_the_chat_frame_that_was_applied(tiny_model):
+    llm, method, text = engine(tiny_model()), baselines.KVzip(evicted_share=0.5), "a river, a stone, a night " * 4
+    plain, chat = kvc.ChatFrame(llm.tokenizer), kvc.ChatFrame.of(llm.tokenizer)
+    for prompt, applied, other in ((text, plain, chat), (f"user: {text}<turn>model:", chat, plain)):
+        ids = llm.tokenizer(prompt).input_ids
+        requests = [kvc.Request(ids, [method], 8, chat=frame, shows_kept=True) for frame in (None, applied, other)]
+        [default], [right], [wrong] = tiny.answers(llm, requests)
+        assert torch.equal(default.kept, right.kept) and not torch.equal(default.kept, wrong.kept)
+        assert llm.generate(prompt, method, 8, ignore_eos=True)[0].token_ids == right.token_ids

@@ -7,6 +7,7 @@ result. Loading and one short warm-up are outside the clock, for everyone.
 import dataclasses
 import functools
 import json
+import runpy
 import sys
 import time
 from collections.abc import Callable
@@ -45,8 +46,12 @@ def ours(job: Job) -> Job:
     if "rate" in job:
         triggers: Any = {"compress_on_prefill": True, "compress_on_pressure": True}
         methods = [kvc.KVCompress(compression_rate=job["rate"], protected_window=32, **triggers)]
+    if fidelity := job.get("fidelity", False):
+        methods = runpy.run_path(str(Path(__file__).with_name("count_launches.py")))["table2_cells"](job["cache_sizes"])
     llm.generate([job["prompts"][0][:64]], max_new_tokens=4)
-    requests = [kvc.Request(prompt, methods or [None], job["new_tokens"]) for prompt in job["prompts"]]
+    requests = [
+        kvc.Request(prompt, methods or [None], job["new_tokens"], fidelity=fidelity) for prompt in job["prompts"]
+    ]
     if job["device"] == "cuda":  # compiles the kernels of compression
         list(llm.stream([kvc.Request(job["prompts"][0], methods or [None], 2)]))
     outputs: list[Any] = []

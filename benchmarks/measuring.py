@@ -42,11 +42,11 @@ class Ledger:
         return self.results[key]
 
 
-def run_process(command: list[str]) -> tuple[str, Result]:
+def run_process(command: list[str], more_environment: dict[str, str] | None = None) -> tuple[str, Result]:
     """Its output, and its wall time and peak memory."""
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
-        start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=out, stderr=errors, env=os.environ | ENVIRONMENT)
+        start, environment = time.perf_counter(), os.environ | ENVIRONMENT | (more_environment or {})
+        process = subprocess.Popen(command, stdout=out, stderr=errors, env=environment)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
         out.seek(0), errors.seek(0)
@@ -55,9 +55,10 @@ def run_process(command: list[str]) -> tuple[str, Result]:
         return out.read(), {"seconds": seconds, "peak_mib": usage.ru_maxrss / 1024}
 
 
-def run_contender(python: str, name: str, job: Result) -> Result:
+def run_contender(python: str, name: str, job: Result, more_environment: dict[str, str] | None = None) -> Result:
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
         json.dump(job, file)
         file.flush()
-        printed, _ = run_process([python, str(Path(__file__).with_name("contenders.py")), name, file.name])
+        command = [python, str(Path(__file__).with_name("contenders.py")), name, file.name]
+        printed, _ = run_process(command, more_environment)
     return json.loads(next(line for line in reversed(printed.splitlines()) if line.startswith('{"seconds"')))

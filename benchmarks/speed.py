@@ -12,13 +12,16 @@ from typing import Any
 
 from benchmarks.launches import print_launches
 from benchmarks.measuring import THREADS, Ledger, Result, run_contender, run_process
+from benchmarks.release import release_environment
 from benchmarks.workloads import SHARED, model_origin, prompts_of_length
 from kvc.model.devices import resolve_device
 
 CELLS = [(name, size) for name in ("SnapKV", "PyramidKV", "AdaSnapKV") for size in (128, 256, 512, 1024)]
 TODAYS = ("KVzip", "ExpectedAttention", "CriticalKV", "KeyDiff", "TOVA")
 TODAYS_CELLS = [(name, share) for name in TODAYS for share in (0.25, 0.5, 0.75, 0.875)]
+TABLE = "subsets=[narrativeqa]", "limit=4", "max_prompt_tokens=4096"
 DTYPES = {"cpu": ("bfloat16", "float32"), "cuda": ("bfloat16", "float16")}
+RELEASE = "0e65076"
 PEERS = ("kvpress", "vllm", "transformers")
 # A short form of each kind of work decides a contender's precision for it: prompts, their length, and the rest.
 TRIALS: dict[str, tuple[tuple[int, int], Result]] = {
@@ -52,13 +55,16 @@ class Benchmark:
             python = {"vllm": self.options.vllm, "kvpress": self.options.kvpress}.get(name, sys.executable)
             settings = {"model": self.options.model, "device": self.device, "dtype": dtype} | job
             settings |= {"eager": self.options.vllm_eager} | ({"prompts": self.prompts(*size)} if size else {})
-            return run_contender(python, "transformers" if name == "kvpress" else name, settings)
+            environment = release_environment(RELEASE) if name == "release" else None
+            return run_contender(
+                python, {"kvpress": "transformers", "release": "ours"}.get(name, name), settings, environment
+            )
 
         return self.recorded(f"{key}/{name}", dtype, measure) | {"name": name}
 
     def faster_dtype(self, name: str, kind: str) -> str:
         forced = (self.options.peer_dtype if name in PEERS else None) or self.options.dtype
-        size, job = TRIALS[kind]
+        (size, job), name = TRIALS[kind], "ours" if name == "release" else name
         return forced or min(
             DTYPES[self.device], key=lambda dtype: self.contend(f"trial/{kind}", name, dtype, size, **job)["seconds"]
         )
@@ -66,7 +72,7 @@ class Benchmark:
     def at_its_best(self, kind: str, turn: object, name: str, size: tuple[int, int], **job: Any) -> Result:
         return self.contend(f"{kind}/{turn}", name, self.faster_dtype(name, kind), size, **job)
 
-    def whole_run(self, key: str, *overrides: str) -> Result:
+    def whole_run(self, key: str, *overrides: str, released: bool = False) -> Result:
         dtype = self.faster_dtype("ours", "cells")
 
         def measure() -> Result:
@@ -75,7 +81,7 @@ class Benchmark:
                 rest = [f"engine.device={self.device}", "max_new_tokens=32", f"results_dir='{folder}'"]
                 rest += [f"data.path='{self.options.data}'"] * self.options.data.is_dir()
                 command = [sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides]
-                return run_process(command)[1]
+                return run_process(command, release_environment(RELEASE) if released else None)[1]
 
         return self.recorded(key, dtype, measure)
 
@@ -110,9 +116,41 @@ class Benchmark:
         return narrow, wide
 
     def table(self, turn: int) -> Pair:
-        records = "subsets=[narrativeqa]", "limit=4", "max_prompt_tokens=4096"
-        whole = self.whole_run(f"table/{turn}/all", *records)
-        return whole, self.whole_run(f"table/{turn}/full", *records, "methods=[full]")
+        whole = self.whole_run(f"table/{turn}/all", *TABLE)
+        return whole, self.whole_run(f"table/{turn}/full", *TABLE, "methods=[full]")
+
+    def against_release(self, turn: int, key: str, kind: str, size: tuple[int, int], **job: Any) -> Pair:
+        """Who goes first alternates, in case the machine drifts."""
+        names = ("ours", "release") if turn % 2 else ("release", "ours")
+        found = {name: self.at_its_best(kind, f"{turn}/release/{key}", name, size, **job) for name in names}
+        return found["ours"], found["release"]
+
+    def release_rows(self) -> dict[str, Row]:
+        """Each row of ours once more, with the release in the peer's place."""
+
+        def row(title: str, kind: str, size: tuple[int, int], **job: Any) -> Row:
+            return Row(f"{title}; {RELEASE}", 0.9, lambda turn: self.against_release(turn, title, kind, size, **job))
+
+        def table(turn: int) -> Pair:
+            ours, theirs = (self.whole_run(f"table/{turn}/release={on}", *TABLE, released=on) for on in (False, True))
+            return ours, theirs
+
+        serving: Result = {"new_tokens": 256, "pool": 4096}
+        probed: Result = {"new_tokens": 32, "fidelity": True, "cache_sizes": [48, 64, 96, 128]}
+        return {
+            "fidelity": row("37 cells with fidelity, 4 prompts of 256 tokens", "cells", (4, 256), **probed),
+            "release-cells": row("12 cells", "cells", (1, 4096), new_tokens=32, cells=CELLS),
+            "release-todays": row(
+                "5 of today's methods at 4 shares", "cells", (1, 4096), new_tokens=32, cells=TODAYS_CELLS
+            ),
+            "release-second-path": row(
+                "12 cells on transformers' layers", "cells", (1, 4096), new_tokens=32, cells=CELLS, fused=False
+            ),
+            "release-table": Row(f"37 cells, 4 records, whole process; {RELEASE}", 0.9, table),
+            "release-prefill": row("Prefill", "prefill", (1, 4096), new_tokens=1),
+            "release-throughput": row("Uncompressed throughput", "throughput", (32, 1000), rate=1, **serving),
+            "release-rate-64": row("Throughput at rate 64", "throughput", (32, 1000), rate=64, **serving),
+        }
 
     def prefill(self, turn: int) -> Pair:
         ours, *peers = (
@@ -147,22 +185,30 @@ class Benchmark:
             return self.against_plain("paged_attention", self.faster_dtype("ours", "throughput"), turn)
 
         scoring = functools.partial(self.against_plain, "scoring", "", folder=str(self.options.predictions))
-        return {
-            "cells": Row("12 cells; kvpress, a run per cell", 20, self.cells),
-            "todays": Row("5 of today's methods at 4 shares; kvpress, a run per cell", 10, self.todays),
-            "second-path": Row("12 cells on our blocks; on transformers' layers", 0, self.second_path),
-            "table": Row("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
-            "prefill": Row("Prefill; the faster of vLLM and transformers", 1, self.prefill),
-            "peak": Row("Prefill; its arithmetic at the peak of a matrix product", 0, self.peak),
-            "throughput": Row("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
-            "rate-64": Row("Throughput at rate 64; vLLM", 3, lambda turn: self.throughput(turn, 64)),
-            "paged": Row("Paged attention over 1 GiB; reading it in order", 0.6, paged),
-            "narrow": Row("Narrow entries, 4,096 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 4096)),
-            "narrow-short": Row(
-                "Narrow entries, 304 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 304)
-            ),
-        } | (
-            {"scoring": Row("Scoring; rouge and fuzzywuzzy", 10, scoring)} if self.options.predictions.is_dir() else {}
+        return (
+            {
+                "cells": Row("12 cells; kvpress, a run per cell", 20, self.cells),
+                "todays": Row("5 of today's methods at 4 shares; kvpress, a run per cell", 10, self.todays),
+                "second-path": Row("12 cells on our blocks; on transformers' layers", 0, self.second_path),
+                "table": Row("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
+                "prefill": Row("Prefill; the faster of vLLM and transformers", 1, self.prefill),
+                "peak": Row("Prefill; its arithmetic at the peak of a matrix product", 0, self.peak),
+                "throughput": Row("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
+                "rate-64": Row("Throughput at rate 64; vLLM", 3, lambda turn: self.throughput(turn, 64)),
+                "paged": Row("Paged attention over 1 GiB; reading it in order", 0.6, paged),
+                "narrow": Row(
+                    "Narrow entries, 4,096 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 4096)
+                ),
+                "narrow-short": Row(
+                    "Narrow entries, 304 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 304)
+                ),
+            }
+            | self.release_rows()
+            | (
+                {"scoring": Row("Scoring; rouge and fuzzywuzzy", 10, scoring)}
+                if self.options.predictions.is_dir()
+                else {}
+            )
         )
 
     def print_ratios(self, names: list[str]) -> list[str]:
@@ -224,11 +270,15 @@ def main() -> None:
     parser.add_argument("--ledger", type=Path, default=Path(".cache/bench.jsonl"), help="delete it to measure afresh")
     parser.add_argument("--repeats", type=int, default=3, help="turns of each row")
     parser.add_argument(
-        "--rows", nargs="+", help="only these: cells, table, prefill, throughput, launches, growth, ..."
+        "--rows",
+        nargs="+",
+        help="only these: cells, table, prefill, release (all beside the last release), ...",
     )
     benchmark = Benchmark(parser.parse_args())
     known = [*benchmark.rows(), "launches", "help", "growth"]
-    names = benchmark.options.rows or known
+    beside_release = [name for name in known if name.startswith("release-")]
+    names = benchmark.options.rows or [name for name in known if name not in beside_release]
+    names = [name for given in names for name in (beside_release if given == "release" else [given])]
     if not set(names) <= set(known):
         parser.error(f"choose rows from: {', '.join(known)}")
     missed = benchmark.print_ratios(names) if benchmark.rows().keys() & names else []

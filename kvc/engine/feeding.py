@@ -91,11 +91,11 @@ class Feeding(Operation):
     @property
     def promised(self) -> int:
         """The free blocks that it may still take, if it reserves."""
-        parts = zip(self.now.caches, self.shape.parts, self._most, strict=True)
-        return sum(
-            max(most - c.blocks + self._slid_past(part, int(c.borrowed[0])) * len(c.borrowed), 0)
-            for c, part, most in parts
-        )
+        total = 0
+        for cache, part, most in zip(self.now.caches, self.shape.parts, self._most, strict=True):
+            passed = self._slid_past(part, int(cache.borrowed[0])) if cache.lender else 0
+            total += max(most - cache.blocks + passed * len(cache.borrowed), 0)
+        return total
 
     def feed(self, most: int) -> Feed:
         """Known tokens go several at a time, but never past a point at which the cache is cut or is at its largest."""

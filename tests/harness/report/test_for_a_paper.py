@@ -176,20 +176,20 @@ def test_a_table_wider_than_the_screen_keeps_its_columns_in_parts(report, tmp_pa
         .querySelectorAll('thead')].map(head => [getComputedStyle(head).display, head.lastElementChild.cells.length])"""
     [parts] = browser.evaluate(report / "index.html", probe, tmp_path)
     assert len(parts) > 1 and {display for display, _ in parts} == {"table-header-group"}
-    assert sum(cells - 1 for _, cells in parts) == len(PAPER_SUBSETS)
+    assert sum(columns - 1 for _, columns in parts) == len(PAPER_SUBSETS)
 
 
 def test_load_gives_predictions_with_their_settings_and_imports_no_torch(results_dir, kvc_command, tmp_path):
-    frame = kvc_eval.load(results_dir)
-    own = frame[(frame["method"] == "snapkv") & (frame["method.window"] == 8)]
+    loaded = kvc_eval.load(results_dir)
+    own = loaded[(loaded["method"] == "snapkv") & (loaded["method.window"] == 8)]
     assert (
-        len(frame) == 8 * 64 + 6
+        len(loaded) == 8 * 64 + 6
         and len(own) == 64
         and set(own["dtype"]) == {"float16"}
         and set(own["pred"]) == {"words"}
     )
     kvc_command("cache", results_dir, "--out", tmp_path)
     keys = ["run", "cell", "dataset", "_id"]
-    assert kvc_eval.load(tmp_path).set_index(keys)["score"].to_dict() == frame.set_index(keys)["score"].to_dict()
+    assert kvc_eval.load(tmp_path).set_index(keys)["score"].to_dict() == loaded.set_index(keys)["score"].to_dict()
     check = f"import sys, kvc_eval; kvc_eval.load({str(results_dir)!r}); assert 'torch' not in sys.modules"
     run_process(sys.executable, "-c", check)

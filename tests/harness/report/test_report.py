@@ -219,7 +219,7 @@ def test_a_run_stored_in_format_1_opens_whole(kvc_command):
     expected = json.loads((folder.parent / "format-1.expected").read_text())
     for part in ("raw", "cached"):
         [results] = load_runs(folder / part)
-        assert {f"{c} {s}": frame.to_dict("split")["data"] for (c, s), frame in results.measures.items()} == expected
+        assert {f"{c} {s}": found.to_dict("split")["data"] for (c, s), found in results.measures.items()} == expected
         assert [row["compression_rate"] for row in measured_rows(folder / part)] == ["1", "4"]
         assert len(list(measured_throughput_figures(measured_rows(folder / part)))) == 3
     assert "8 done, 0 missing" in kvc_command("status", folder / "raw")
@@ -275,7 +275,7 @@ def test_the_page_works_offline_in_a_browser_and_text_stays_text(hostile_report,
     assert {link[:1] for link in re.findall(r'(?:src|href)="(?!data:)([^"]*)"', page)} == {"#"}
     probe = """<script>onload = () => { document.body.textContent = JSON.stringify({
         title: document.title, scripts: document.scripts.length, images: [...document.images].map(i => i.naturalWidth),
-        losses: [...document.querySelectorAll('.losses td')].map(cell => cell.textContent)}) }</script>"""
+        losses: [...document.querySelectorAll('.losses td')].map(td => td.textContent)}) }</script>"""
     Path(tmp_path / "page.html").write_text(page + probe)
     flags = (
         "--headless",

@@ -2,6 +2,7 @@
 
 mutmut names a module by its path, and skips decorated functions. So it works on a copy of the harness in
 build/mutants, where `kvc_eval` is at the top and each property is a plain method that is wrapped afterwards.
+Functions lose their `lru_cache` there, which would give a mutant the answers of the unchanged code.
 """
 
 import argparse
@@ -16,15 +17,24 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PARTS = {  # the modules that are changed, and the quick tests that should notice
     "statistics": (["report/statistics/*.py"], ["report/test_statistics.py", "report/test_unequal_rows.py"]),
-    "metrics": (["tasks/metrics/*.py", "tasks/rouge.py"], ["tasks/test_metrics.py"]),
-    "keys": (["store/identity.py"], ["store/test_keys.py"]),
+    "metrics": (
+        ["tasks/metrics/*.py", "tasks/rouge.py"],
+        [
+            "tasks/test_metrics.py",
+            "tasks/test_scoring.py::test_rouge_equals_the_package_on_random_texts",
+            "tasks/test_scoring.py::test_rouge_overflows_where_a_flat_script_does",
+        ],
+    ),
+    "keys": (["store/identity.py"], ["store/test_keys.py", "running/test_cell_keys.py"]),
 }
 _PROPERTIES = ("property", "cached_property")
 
 
-def with_plain_properties(source: str) -> str:
+def undecorated(source: str) -> str:
     """`@property def f` becomes `def f`, followed by `f = property(f)`."""
     module = ast.parse(source)
+    for function in (node for node in module.body if isinstance(node, ast.FunctionDef)):
+        function.decorator_list = [found for found in function.decorator_list if "lru_cache" not in ast.unparse(found)]
     for kind in (node for node in module.body if isinstance(node, ast.ClassDef)):
         for method in [node for node in kind.body if isinstance(node, ast.FunctionDef)]:
             if len(method.decorator_list) == 1 and ast.unparse(method.decorator_list[0]) in _PROPERTIES:
@@ -39,7 +49,7 @@ def stage(part: str) -> Path:
     for source in (ROOT / "eval/kvc_eval", ROOT / "tests"):
         shutil.copytree(source, folder / source.name, ignore=shutil.ignore_patterns("__pycache__"))
     for path in (path for pattern in modules for path in (folder / "kvc_eval").glob(pattern)):
-        path.write_text(with_plain_properties(path.read_text(encoding="utf-8")), encoding="utf-8")
+        path.write_text(undecorated(path.read_text(encoding="utf-8")), encoding="utf-8")
     settings = {
         "source_paths": ["kvc_eval"],
         "only_mutate": [f"kvc_eval/{pattern}" for pattern in modules],

@@ -20,14 +20,16 @@ def _matches(pattern: str, names: Iterable[str | None]) -> bool:
 def names_cell(results: Results, key: str, name: str) -> bool:
     """With its budget, as in snapkv@128, snapkv(window=8)@128 or SnapKV@128."""
     cell = results.cells[key]
-    return cell.is_named(name) or _matches(name, [cell.name, results.labels[key] + cell.name.removeprefix(cell.method)])
+    return cell.is_named(name) or _matches(
+        name, [cell.name, results.unmarked_labels[key] + cell.name.removeprefix(cell.method)]
+    )
 
 
 def _names_method(results: Results, key: str, pattern: str) -> bool:
     cell = results.cells[key]
     if "@" in pattern or pattern == key:
         return names_cell(results, key, pattern)
-    titles = cell.method, cell.typed, results.labels[key], METHOD_TITLES.get(cell.method)
+    titles = cell.method, cell.typed, results.unmarked_labels[key], METHOD_TITLES.get(cell.method)
     return _matches(pattern, titles) or cell.is_named(pattern + cell.name.removeprefix(cell.method))
 
 
@@ -90,7 +92,7 @@ def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
         }
         shown = {key: results.cells[key] for key, _ in measures}
         if measures and (set(shown) != {results.full} or "budget" not in by_kind):
-            labels = {key: results.labels[key] for key in shown}  # a variant keeps the name that tells it apart
+            labels = {key: results.unmarked_labels[key] for key in shown}  # a variant keeps what tells it apart
             chosen.append(
                 dataclasses.replace(results, cells=shown, measures=measures, renamed=labels | results.renamed)
             )
@@ -130,5 +132,5 @@ def _variant(results: Results, key: str, old: str) -> str:
     alike = [
         k for k, c in results.cells.items() if c.budget == results.cells[key].budget and _names_method(results, k, old)
     ]
-    label = results.labels[key]
+    label = results.unmarked_labels[key]
     return label[label.find(" (") :] if len(alike) > 1 and " (" in label else ""

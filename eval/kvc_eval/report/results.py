@@ -101,8 +101,12 @@ class Results:
         return sorted(self.cells, key=lambda key: cell_order(self.cells[key]))
 
     @cached_property
+    def unmarked_labels(self) -> dict[str, str]:
+        return cell_labels(self.cells) | self.renamed
+
+    @cached_property
     def labels(self) -> dict[str, str]:
-        labels = cell_labels(self.cells) | self.renamed
+        labels = self.unmarked_labels
         uncorrected = (key for key, cell in self.cells.items() if is_uncorrected(self.run, cell))
         return labels | {key: f"{labels[key]} (uncorrected)" for key in uncorrected}
 

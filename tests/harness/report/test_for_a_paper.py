@@ -18,6 +18,7 @@ from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
 from kvc_eval.report.tables.scores import score_table
+from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
 
 import browser
@@ -79,6 +80,12 @@ def test_labels_rename_methods_variants_subsets_and_models(results_dir):
         "S (window=8)",
         "S (window=32)",
     ]
+
+
+def test_an_uncorrected_cell_is_marked_once_however_it_is_picked_or_renamed(tmp_path):
+    store(tmp_path, CellInfo("kvzip", 64, settings={"key_bits": 8}), {"lcc": [1]}, dtype="float32")
+    [results] = only(relabelled(load_runs(tmp_path), ["kvzip=Narrow"]), ["Narrow"])
+    assert list(results.labels.values()) == ["Narrow (uncorrected)"]
 
 
 def test_each_variant_can_be_compared(report):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.statistics.significance import Gap, holm
 from kvc_eval.report.statistics.spread import ByContext, Spread
 
@@ -86,8 +86,11 @@ def test_an_interval_follows_its_seed_and_keeps_to_its_limits():
     values = {"a": pd.Series([1.0, 2, 99])}
     wide = Bootstrap().estimate(values, (0, 100)).average
     assert (wide.low, wide.high) == (0, 100)
-    lows = [Bootstrap(seed).estimate({"a": pd.Series(FIRST)}).average.low for seed in (0, 0, 1)]
-    assert lows[0] == lows[1] != lows[2]
+    skewed = pd.Series(np.exp(SECOND))
+    highs = [Bootstrap(seed).estimate({"a": skewed}).average.high for seed in (0, 0, 1)]
+    assert highs[0] == highs[1] != highs[2]
+    low, high = stats.ttest_1samp(skewed, 0).confidence_interval()
+    assert Bootstrap().estimate({"a": skewed}).average.low == pytest.approx(low) and highs[0] > high
     zero = Bootstrap().estimate({"a": pd.Series([0.0, 0])}, (0, math.inf)).average
     assert (zero.low, zero.high) == (0, 0)
 
@@ -97,3 +100,24 @@ def test_right_or_wrong_scores_get_wilsons_interval(right):
     found = Bootstrap().estimate({"a": pd.Series(100.0 * (np.arange(400) < right))}, (0, 100)).average
     wilson = stats.binomtest(right, 400).proportion_ci(method="wilson")
     assert (found.low, found.high) == pytest.approx((100 * wilson.low, 100 * wilson.high), abs=0.03)
+
+
+def test_right_or_wrong_scores_that_follow_their_context_count_once_for_each():
+    def interval(scores, contexts=None):
+        found = Bootstrap().estimate({"a": pd.Series(scores)}, (0, 100), contexts).average
+        return found.low, found.high
+
+    scores, contexts = (
+        np.array([100.0] * 9 + [0.0] * 3),
+        {"a": {str(record): f"c{record % 12}" for record in range(60)}},
+    )
+    assert interval(np.tile(scores, 5), contexts) == pytest.approx(interval(scores))
+    # The variance 3/4 · 1/4 / 11 is that of 11 independent answers, and both ends lie t errors from 3/4.
+    for end in np.divide(interval(scores), 100):
+        assert abs(end - 0.75) == pytest.approx(stats.t.isf(0.025, 11) * math.sqrt(end * (1 - end) / 11))
+
+
+def test_an_interval_covers_what_its_printed_ends_do():
+    estimate = Estimate(2, 1.004, 2.996, 10)
+    assert [estimate.covers(value) for value in (0.99, 1, 3, 3.01)] == [False, True, True, False]
+    assert Estimate(2, None, None, 1).covers(2) is None

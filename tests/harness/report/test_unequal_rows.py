@@ -13,7 +13,7 @@ import kvc_eval
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.figures.drawing import draw
 from kvc_eval.report.page.chapters import comparisons_chapter, published_chapter, run_chapter
-from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.statistics.analysis import Analysis, mean_of_subsets, ratio_of_bytes
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
 from kvc_eval.report.tables.scores import score_table
@@ -205,3 +205,42 @@ def test_every_comparison_that_could_have_been_made_counts_against_a_lead(tmp_pa
     assert analysis.adjusted_p(A.key, cell("full").key) == adjusted
     # (2.39 + 0.84)² standard deviations of 10.2, over a gap of 4.5, is 53.5 records.
     assert verdict_of(tmp_path).endswith("by 4.50, which is within noise (about 24 more records would settle it).")
+
+
+def test_bytes_are_compared_on_shared_records_and_have_no_mean_without_every_subset(tmp_path):
+    for info, scores in ((A, {"lcc": [1, 1], "trec": [1]}), (B, {"lcc": [1]})):
+        store(tmp_path, info, scores, rows=lambda index: {"kv_bytes": 100 + 900 * index})
+    [results] = load_runs(tmp_path)
+    assert ratio_of_bytes(results, A.key, B.key) == 1
+    assert [mean_of_subsets(results, info.key, "kv_bytes") for info in (A, B)] == [325, None]
+
+
+def test_a_budget_of_one_cell_has_no_verdict_and_cells_without_a_budget_have_one(tmp_path):
+    for info in (A, CellInfo("B"), CellInfo("C")):
+        store(tmp_path, info, {"lcc": [1, 0]}, kl=0.1)
+    [results] = load_runs(tmp_path)
+    assert verdicts(*(Analysis(results, BOOTSTRAP, measure) for measure in ("score", "kl"))) == [
+        "Here B and C tie for the best score; B and C tie for the best KL."
+    ]
+
+
+def test_a_cells_own_interval_keeps_to_its_measures_range_and_to_its_contexts(tmp_path):
+    def rows(index):
+        return {"context_hash": f"c{index // 10}", "kl": [0.01, 0.02, 150][index // 10]}
+
+    store(tmp_path, A, {"lcc": np.repeat([0.1, 0.2, 0.99], 10)}, rows=rows)
+    score, kl = (Analysis(load_runs(tmp_path)[0], BOOTSTRAP, name).estimates[A.key].average for name in ("score", "kl"))
+    assert (score.low, score.high, kl.low) == (0, 100, 0) and kl.high > 200
+
+
+@pytest.mark.parametrize(
+    ("scores", "ending"),
+    [
+        ([0.6], "but a subset has one record, which is too few to tell that from noise."),
+        ([0.9, 0.1, 0.5001], "which is within noise (no practical run would settle it)."),
+    ],
+)
+def test_a_lead_that_cannot_be_settled(scores, ending, tmp_path):
+    store(tmp_path, A, {"lcc": scores})
+    store(tmp_path, B, {"lcc": [0.5] * len(scores)})
+    assert verdict_of(tmp_path).endswith(ending)

@@ -50,7 +50,7 @@ def test_a_run_keeps_its_released_key_and_its_folder_under_another_label(tmp_pat
         (CellInfo("a@b", settings=SETTINGS, evicted_share=0.5), "a@b@0.5", True),
         (CellInfo("mine", settings=SETTINGS), "mine(window=8)", True),
         (CellInfo("mine", 128, typed="mine(bits=2)"), "mine(bits=2)@128", True),
-        (CellInfo("snapkv (rerun)"), "snapkv (other)", False),
+        (CellInfo("snapkv"), "snapkv (other run)", False),
     ],
 )
 def test_what_names_a_cell(cell, name, named):

@@ -147,6 +147,13 @@ def test_word_metrics_by_hand(metric, prediction, answer, score):
     assert METRICS[metric](prediction, [answer]) == pytest.approx(score)
 
 
+@pytest.mark.parametrize(
+    ("prediction", "answer", "score"), [("Option B fits, more than option C does", "B", 1), ("A", "Paris", 0)]
+)
+def test_two_options_are_no_list_and_an_answer_that_is_no_letter_is_never_chosen(prediction, answer, score):
+    assert METRICS["choice"](prediction, [answer]) == score
+
+
 def test_rouge_on_ascii_is_the_packages():
     generator, pieces = random.Random(0), ["a", "B", "b", "cc", " ", " ", ".", ",", "!", "\n", "'"]
     for _ in range(200):

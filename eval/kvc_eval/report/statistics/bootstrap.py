@@ -97,10 +97,14 @@ class Bootstrap:
 
 
 def _percentiles(spread: Spread, errors: np.ndarray) -> tuple[float, float]:
-    """Widened from the normal's quantile to Student's, as the spread is itself estimated (Hesterberg 2015)."""
-    widening = special.stdtrit(spread.freedom, _TAILS[1]) / special.ndtri(_TAILS[1])
-    low, high = spread.mean + widening * np.quantile(errors, _TAILS)
-    return float(low), float(high)
+    """Widened from the normal's quantile to Student's, as the spread is itself estimated (Hesterberg 2015).
+
+    A skew may lengthen one side. It never shortens the other, as among a few contexts it is mostly chance.
+    """
+    student = special.stdtrit(spread.freedom, _TAILS[1])
+    below, above = np.quantile(errors, _TAILS) * student / special.ndtri(_TAILS[1])
+    least = student * spread.error
+    return float(spread.mean + min(below, -least)), float(spread.mean + max(above, least))
 
 
 def _wilson(spread: Spread, wrong: float, right: float) -> tuple[float, float]:

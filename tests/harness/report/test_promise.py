@@ -92,6 +92,7 @@ def simulated_run(design, skills, generator):
                 row_key(str(record), sample): {
                     "_id": str(record),
                     "record_hash": "0",
+                    "pred": "words",
                     "sample": sample,
                     "score": scores[record, sample],
                     "context_hash": f"{0 if design.same_contexts else number}-{contexts[record]}",

@@ -79,7 +79,8 @@ class Benchmark:
             with tempfile.TemporaryDirectory() as folder:
                 model = ["model=smollm2-135m", f"model.path='{self.options.model}'", f"model.dtype={dtype}"]
                 rest = [f"engine.device={self.device}", "max_new_tokens=32", f"results_dir='{folder}'"]
-                rest += [f"data.path='{self.options.data}'"] * self.options.data.is_dir()
+                if self.options.data.is_dir():
+                    rest.append(f"data.path='{self.options.data}'")
                 command = [sys.executable, "-m", "kvc_eval", "run", "experiment=table2", *model, *rest, *overrides]
                 return run_process(command, release_environment(RELEASE) if released else None)[1]
 
@@ -286,7 +287,8 @@ def main() -> None:
         missed.append("launches")
     if "help" in names:
         imported = help_imports_torch()
-        missed += ["help"] * imported
+        if imported:
+            missed.append("help")
         print(f"\n`kvc --help` {'imports' if imported else 'does not import'} torch.")
     if "growth" in names:
         benchmark.print_growth()

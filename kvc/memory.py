@@ -111,7 +111,7 @@ class Workload:
 
 
 def pool_block_bytes(shape: ModelShape, itemsize: int, work: Workload | None = None) -> int:
-    """Keys and values, scores and positions, a cell each in the free list and in three tables, and a step's scratch."""
+    """Keys and values, scores and positions, a place each in the free list and in three tables, and a step's scratch."""
     per_entry = shape.group_size * 4 * (1 + (shape.head_dim + shape.layers) / LEAST_SPLIT)
     entries = max(BLOCK_SIZE, work.narrow_block if work else 0)
     scratch = math.ceil(LAYER_SHARE * entries * per_entry / min(part.layers for part in shape.parts))
@@ -199,7 +199,7 @@ def scoring_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
     rebuilding = max(min(entries * dim, 2 * ENTRIES_AT_ONCE), entries // layers * dim) * _REBUILDING_BYTES_PER_CHANNEL
     queries = (work.sequences + 1) * work.latest_queries * layers * heads * dim * itemsize
     rebuilding += work.recut_blocks * shape.block_bytes(itemsize)
-    return kept + queries + max(view + one_layer, replay * bool(fed), rebuilding)
+    return kept + queries + max(view + one_layer, replay if fed else 0, rebuilding)
 
 
 def graph_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:

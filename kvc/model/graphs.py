@@ -197,7 +197,7 @@ def _padding(part: ModelShape, pool: BlockPool, readers: int, density: int) -> P
     entries = LAYER_SHARE * pool.size * BLOCK_SIZE * max(density, 1) // part.layers
     starts, lengths = zeros(part.layers, readers, dtype=torch.int64), zeros(part.layers, readers)
     spans = zeros(part.layers, readers, 4) if density or part.sliding_window else None
-    forms = (NarrowForm(4, 4, part.head_dim),) * bool(density)  # the Triton kernels take any form as data
+    forms = (NarrowForm(4, 4, part.head_dim),) if density else ()  # the Triton kernels take any form as data
     bounds = entries, part.group_size, entries, entries
     return PagedHeads(zeros(pool.size), starts, lengths, zeros(readers, 3), *bounds, None, spans, forms)
 

@@ -22,7 +22,7 @@ def test_the_tutorial_runs_from_the_demo_to_a_latex_table(kvc_terminal, tmp_path
             program, *arguments = shlex.split(line.replace("make demo", "kvc run experiment=demo"), comments=True)
             if program == "kvc":
                 smaller = ["model.path=distilbert/distilgpt2", f"limit={2 if 'demo' in line else 4}"]
-                shown = kvc_terminal(*arguments, *smaller * (arguments[0] in ("run", "inspect")))
+                shown = kvc_terminal(*arguments, *(smaller if arguments[0] in ("run", "inspect") else []))
                 assert line != "make demo" or "What to try next" in shown
                 commands += 1
             elif program == "python" or (program == "pdflatex" and shutil.which(program)):

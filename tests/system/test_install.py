@@ -15,7 +15,7 @@ def test_install_and_run(tmp_path, source):
     package = f"git+{clone.as_uri()}"
     if source != "git":
         # Without a flag, build makes the wheel from the sdist.
-        run_process(sys.executable, "-m", "build", *["--sdist"] * (source != "wheel"), cwd=clone)
+        run_process(sys.executable, "-m", "build", *([] if source == "wheel" else ["--sdist"]), cwd=clone)
         [package] = (clone / "dist").glob("*.whl" if source == "wheel" else "*.tar.gz")
     run_process(sys.executable, "-m", "venv", environment)
     pip = environment / "bin/pip", "install", "-q", "--no-compile"

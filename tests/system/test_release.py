@@ -39,7 +39,7 @@ RUNS = {
 def command(name):
     model, overrides, _ = RUNS[name]
     job = ["run", f"model.path={model}-model", "data.path=data", "data.prompts=builtin", "subsets=[hotpotqa]"]
-    budget = ["cache_sizes=[48]"] * (not any("rates" in override for override in overrides))
+    budget = [] if any("rates" in override for override in overrides) else ["cache_sizes=[48]"]
     return [*job, *budget, "max_new_tokens=4", f"results_dir={name}", *overrides]
 
 

@@ -79,8 +79,8 @@ def _place(error: BaseException) -> str | None:
     if isinstance(error, SyntaxError) and error.filename and error.lineno:
         return f"{error.filename}, line {error.lineno}"
     hers = {path for path, _ in _imported.values()}
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).resolve() in hers]
-    return f"{frames[-1].filename}, line {frames[-1].lineno}, in {frames[-1].name}" if frames else None
+    calls = [call for call in traceback.extract_tb(error.__traceback__) if Path(call.filename).resolve() in hers]
+    return f"{calls[-1].filename}, line {calls[-1].lineno}, in {calls[-1].name}" if calls else None
 
 
 def _sources(module: str) -> dict[str, tuple[Path, str]]:

@@ -20,8 +20,8 @@ def test_every_published_score(shared, kvc_command):
     assert results
     for path in results:
         published = json.loads(path.read_text())
-        flags = ["--by-length"] * isinstance(next(iter(published.values())), dict)
-        flags += ["--code-similarity", "difflib"] * ("difflib" in path.parent.name)
+        flags = ["--by-length"] if isinstance(next(iter(published.values())), dict) else []
+        flags += ["--code-similarity", "difflib"] if "difflib" in path.parent.name else []
         assert json.loads(kvc_command("score", path.parent, "--json", *flags)) == published, path
 
 

@@ -14,7 +14,7 @@ from kvc_eval.tasks.longbench.predictions import BENCHMARK
 from kvc_eval.tasks.longbench.subsets import subset_named
 from kvc_eval.tasks.predictions import PredictionSet
 
-# ROUGE scores 0 where its recursion overflows. The official script calls it from its third frame, of Python's 1,000.
+# ROUGE scores 0 where its recursion overflows. The official script calls it at a depth of 3, of Python's 1,000.
 _FRAMES_LEFT = 997
 
 

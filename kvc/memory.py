@@ -111,7 +111,7 @@ class Workload:
 
 
 def pool_block_bytes(shape: ModelShape, itemsize: int, work: Workload | None = None) -> int:
-    """Keys and values, scores and positions, a place each in the free list and in three tables, and a step's scratch."""
+    """Keys and values, scores and positions, a place in the free list and in three tables, and a step's scratch."""
     per_entry = shape.group_size * 4 * (1 + (shape.head_dim + shape.layers) / LEAST_SPLIT)
     entries = max(BLOCK_SIZE, work.narrow_block if work else 0)
     scratch = math.ceil(LAYER_SHARE * entries * per_entry / min(part.layers for part in shape.parts))

@@ -116,6 +116,13 @@ class Output:
     """bool [layers, cache heads, prompt length] on the host, over the layers that methods see, if it was asked for."""
     context: Any = None
     """From `Context.generate`: the `Context` that goes on after all of `token_ids`."""
+    read_bytes: float = 0.0
+    """The blocks that one of the answer's decoding steps reads, on average, with the summaries that pick them.
+
+    An answer of one token takes no step, and has what a step over its cache reads.
+    """
+    read_bytes_16bit: float = 0.0
+    """`read_bytes` with wide entries counted at 16 bits."""
 
     @property
     def cut_off(self) -> bool:

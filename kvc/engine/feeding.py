@@ -229,6 +229,7 @@ class Generate(Feeding):
         # By index into `tokens`: the states from which it drew, and the queries and keys of what it fed.
         self.states: dict[int, Tensor] | None = {} if keeps_states else None
         self.queries: dict[int, tuple[Tensor, Tensor]] | None = {} if keeps_queries else None
+        self.reads: list[Size] = []  # beside the answer: what the step behind each token read
 
     @property
     def answer(self) -> list[int]:
@@ -264,3 +265,4 @@ class Generate(Feeding):
         except Exception as error:  # a rule can be anyone's code
             self.error = error
         self.tokens.append(token)
+        self.reads.append(self.now.size)

@@ -6,6 +6,7 @@ import functools
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -54,6 +55,9 @@ class Reply:
             blocks = shape.whole_blocks(length, 0, layout), shape.whole_blocks(length, answer.room, layout)
             output.kv_bytes, output.peak_kv_bytes = (count * shape.block_bytes(itemsize) for count in blocks)
             output.at_16_bits = blocks[0] * shape.block_bytes(2), blocks[1] * shape.block_bytes(2)
+            lengths = range(length + answer.given, length + len(answer.tokens))
+            read = _mean_step([shape.whole_blocks(tokens, 0, layout) for tokens in lengths])
+            output.read_bytes, output.read_bytes_16bit = read * shape.block_bytes(itemsize), read * shape.block_bytes(2)
         if request.shows_kept:
             size = shape.seen.layers, shape.cache_heads(layout), length
             output.kept = self.kept() if self.kept else torch.ones(size, dtype=torch.bool, device="cpu")
@@ -70,7 +74,16 @@ def output_of(request: Request, cell: int, context: Snapshot, answer: Generate |
     peak, peak_at_16_bits = answer.peak if answer else (0, 0)
     output.peak_kv_bytes = peak * shape.block_bytes(itemsize)
     output.at_16_bits = size.at_16_bits * shape.block_bytes(2), peak_at_16_bits * shape.block_bytes(2)
+    if answer:
+        read, read_at_16_bits = map(_mean_step, zip(*answer.reads, strict=True))
+        output.read_bytes = read * shape.block_bytes(itemsize)
+        output.read_bytes_16bit = read_at_16_bits * shape.block_bytes(2)
     return output
+
+
+def _mean_step(by_token: Sequence[int]) -> float:
+    """An answer's first token comes from its prompt, and so counts only if it is alone."""
+    return fmean(by_token[1:] or by_token)
 
 
 def rules_of(request: Request, sample: int) -> Rules:

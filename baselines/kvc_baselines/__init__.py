@@ -7,6 +7,7 @@ from kvc_baselines.expected_attention import ExpectedAttention
 from kvc_baselines.h2o import H2O
 from kvc_baselines.keydiff import KeyDiff
 from kvc_baselines.kvzip import KVzip
+from kvc_baselines.kvzip_plus import KVzipPlus
 from kvc_baselines.presses import Press
 from kvc_baselines.pyramidkv import PyramidKV
 from kvc_baselines.random import Random
@@ -17,5 +18,5 @@ from kvc_baselines.tova import TOVA
 
 __all__ = [
     "H2O", "RKV", "TOVA", "AdaPyramidKV", "AdaSnapKV", "CriticalKV", "DefensiveKV", "ExpectedAttention", "KVzip",
-    "KeyDiff", "Press", "PyramidKV", "Random", "SnapKV", "StreamingLLM",
+    "KVzipPlus", "KeyDiff", "Press", "PyramidKV", "Random", "SnapKV", "StreamingLLM",
 ]  # fmt: skip

@@ -46,12 +46,16 @@ class KVzip(Method):
                 """A softmax of its own, over the sinks, the chunk and the fed tokens."""
                 sinks = min(self.sinks, chunk.start)
                 keys = torch.cat([layer.keys[:sinks], layer.keys[chunk], layer.keys[prompt.length :]])
-                largest = layer.attention(AttentionMax(), keys)[:, sinks : sinks + chunk.stop - chunk.start]
+                largest = self._importance(layer, keys, chunk, slice(sinks, sinks + chunk.stop - chunk.start))
                 scores[layer.place, :, chunk] = largest.unflatten(0, (prompt.shape.kv_heads, -1)).amax(1)
 
             prompt.replay(fed, observe)
         scores[..., : self.sinks] = torch.inf
         return scores
+
+    def _importance(self, layer: LayerView, keys: Tensor, chunk: slice, columns: slice) -> Tensor:
+        """[query heads, chunk]. The chunk lies at `chunk` in the prompt, and at `columns` among `keys`."""
+        return layer.attention(AttentionMax(), keys)[:, columns]
 
     def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
         heads = ranking.heads * (ranking.layers if self.across_layers else 1)

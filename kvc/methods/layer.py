@@ -100,6 +100,17 @@ class LayerView:
         """[query heads, window, length] in float32: the attention of the last queries."""
         return self._rule.weights(self.queries[-window:], self.keys, self.scale)
 
+    def attention_rows(self, keys: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """Each run of queries, with its weights as [query heads, run, keys up to the run's last] in float32.
+
+        It is for a statistic that `attention` lacks, and is slower. `keys` are as there.
+        """
+        keys = self.keys if keys is None else keys
+        tile = ENTRIES_AT_ONCE // 4 if keys.is_cpu else ENTRIES_AT_ONCE
+        for run in runs(len(self.queries), self.shape.query_heads * len(keys), tile):
+            visible = keys[: len(keys) - len(self.queries) + run.stop]
+            yield run, self._rule.weights(self.queries[run], visible, self.scale)
+
     @cached_property
     def value_output_norms(self) -> Tensor:
         """[KV heads, length]: the L1 norm of a value after the output projection, as a mean over its query heads."""

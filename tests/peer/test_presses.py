@@ -20,6 +20,10 @@ OURS = {
         lambda **budget: baselines.KVzip(chunk_size=200, **budget),
         lambda r: kvpress.KVzipPress(r, chunk_size=200),
     ),
+    "kvzip-plus": (
+        lambda **budget: baselines.KVzipPlus(chunk_size=200, **budget),
+        lambda r: kvpress.KVzipPress(r, chunk_size=200, kvzip_plus_normalization=True),
+    ),
     "expected-attention": (baselines.ExpectedAttention, kvpress.ExpectedAttentionPress),
     "critical-kv": (baselines.CriticalKV, lambda ratio: kvpress.CriticalAdaKVPress(kvpress.SnapKVPress(ratio))),
     "keydiff": (baselines.KeyDiff, kvpress.KeyDiffPress),

@@ -159,6 +159,26 @@ def test_defensive_kv_equals_its_dense_oracle(share, across_layers, llm, tiny_mo
     torch.testing.assert_close(logits, dense.generate(6), atol=2e-4, rtol=1e-3)
 
 
+def test_kvzip_plus_equals_its_dense_oracle(llm, tiny_model, monkeypatch):
+    monkeypatch.setattr("kvc.methods.layer.ENTRIES_AT_ONCE", 100_000)  # several runs of queries
+    prompt, hidden, expected = PROMPT[:60], {}, []
+    fed = llm.tokenizer("\n\nRepeat the previous context exactly.\n", add_special_tokens=False).input_ids + prompt
+    dense = Cached(tiny_model(), prompt)
+    for layer, block in enumerate(dense.model.model.layers):
+        block.input_layernorm.register_forward_hook(lambda _, __, out, layer=layer: hidden.update({layer: out[0]}))
+    dense.length = 0
+    dense.feed(*prompt, *fed)
+    for layer, attention in dense.attention.items():
+        slices = dense.modules[layer].o_proj.weight.data.chunk(8, dim=1)
+        norms = torch.stack([(dense.values[layer][g // 4, :60] @ slices[g].T).norm(dim=1) for g in range(8)])
+        weights = attention[:, 60:, :60] * norms[:, None] / hidden[layer][60:].norm(dim=1)[:, None]
+        expected.append(weights.amax(1).view(2, 4, 60).amax(1))
+    cell = baselines.KVzipPlus(cache_size=20, sinks=0)
+    [[output]] = tiny.answers(llm, [kvc.Request(prompt, [cell], 1, shows_kept=True)])
+    assert torch.equal(output.kept.flatten(), best(torch.stack(expected).flatten(), 6 * 20))
+    kvc.testing.check_method(cell, llm, [40])
+
+
 def rkv_cut(dense, slots, size):
     """`slots` holds each head's positions in the authors' order."""
     for (layer, head), order in slots.items():

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from kvc.llm import LLM
     from kvc.memory import Room, device_room, needed_bytes, require_room_for_weights
     from kvc.methods.base import Method, Triggers, later_field
+    from kvc.methods.calibration import Calibration
     from kvc.methods.compact import KVCCompact
     from kvc.methods.held import Held
     from kvc.methods.kvcompress import KVCompress
@@ -48,6 +49,7 @@ _NAMES = {
     "llm": "LLM",
     "memory": "Room device_room needed_bytes require_room_for_weights",
     "methods.base": "Method Triggers later_field",
+    "methods.calibration": "Calibration",
     "methods.compact": "KVCCompact",
     "methods.held": "Held",
     "methods.layer": "LayerView",

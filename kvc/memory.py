@@ -74,8 +74,11 @@ class Workload:
         rebuilt = [m for m in methods if m.narrow_form(shape.head_dim) or (m.triggers() and m.defines("rescore"))]
         scorers = [m for m in methods if any(map(m.defines, ("score_layer", "score_for_budget", "rewrite")))]
         recut = (blocks for method, blocks in forks if method in rebuilt and method and method.triggers())
+        calibrations = [
+            text.bound(shape) for method in methods if (text := method.calibration_pass())
+        ]  # each a prefill
         return cls(
-            max((len(request.token_ids) for request in requests), default=0),
+            max([0, *calibrations, *(len(request.token_ids) for request in requests)]),
             statistics + drafts,
             {method.layout for method in methods},
             min(sequences, sum(len(r.methods) * (r.samples + r.fidelity) + 1 for r in requests) or 1),

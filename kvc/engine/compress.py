@@ -75,6 +75,8 @@ class Compress(Operation):
         if compression.can_recut:
             latest = scoring.latest_queries(compression.method)
             made.kept, made.queries = labels or self.selection, () if latest is None else latest.unbind(1)
+            made.prompt_length, made.carried = length, self.choice.carried
+            made.last_round = compression.first_round(length)
         made.caches, self.resident = [cache], made
 
 

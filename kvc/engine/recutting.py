@@ -15,7 +15,7 @@ from kvc.engine.scoring import allocated, held_of
 from kvc.engine.snapshot import Snapshot
 from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
-from kvc.methods.checks import nan_scores
+from kvc.methods.checks import checked_join, nan_scores
 from kvc.methods.compression import Compression
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
@@ -79,11 +79,13 @@ def _survivors(
 ) -> tuple[Labels, torch.Tensor]:
     method, held = compression.method, reading.labels
     queries, parts = torch.stack(list(op.now.queries), dim=1) if op.now.queries else None, []
+    sizes = {"length": op.position, "prompt_length": op.now.prompt_length, "budget": compression.budget}
     for run in held.runs(runner.shape.head_dim):
-        parts.append(method.rescore(held_of(runner, run, *reading.entries(run), held.of(run), queries)))
+        own = held_of(runner, run, *reading.entries(run), held.of(run), queries, **sizes)
+        parts.append(method.rescore(own.carrying(op.now.carried, method.runs_outside_code)))
         if parts[-1].shape != (expected := held.positions[run].shape):
             raise KVCError(f"{type(method).__name__}.rescore gave {tuple(parts[-1].shape)}, not {tuple(expected)}.")
-    scores = torch.cat(parts).float().masked_fill(held.positions < 0, -torch.inf)
+    scores = checked_join(method, torch.cat(parts).float()).masked_fill(held.positions < 0, -torch.inf)
     ranking = Ranking(scores, method.protected())
     allotted = allocated(compression, ranking, runner.shape)
     has_nan, wanted = torch.stack([scores.isnan().any(-1).long(), allotted]).numpy(force=True)

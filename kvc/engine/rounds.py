@@ -16,7 +16,7 @@ def plan_round(running: Sequence[Feeding], event: Event, shared_clock: bool, lim
 
     Without `shared_clock` each counts its own tokens. One that has reserved its room is never put off.
     """
-    since = {place: op.position - op.now.last_round for place, op in enumerate(running) if op.triggers}
+    since = {place: max(op.position - op.now.last_round, 0) for place, op in enumerate(running) if op.triggers}
     total, entries, fired = sum(since.values()) if shared_clock else 0, 0, []
     for place in sorted(since, key=lambda place: -since[place]):
         op = running[place]

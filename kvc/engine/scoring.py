@@ -21,7 +21,7 @@ from kvc.kernels.heads import Projections
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
 from kvc.methods.base import Method
-from kvc.methods.checks import checked_counts, checked_rewrite, nan_scores
+from kvc.methods.checks import checked_carry, checked_counts, checked_rewrite, nan_scores
 from kvc.methods.compression import Compression
 from kvc.methods.held import Held
 from kvc.methods.layer import LayerView, shown
@@ -41,6 +41,7 @@ class Choice:
     drafts: Sequence[DraftRecord] = ()
     selection: Selection | None = None
     error: Exception | None = None
+    carried: Any = None
 
 
 class Scoring:
@@ -85,6 +86,14 @@ class Scoring:
                 groups.setdefault(choice if alone else self._key(method), []).append(choice)
         for group in groups.values():
             self._choose_together(group)
+        for choice in (choice for choice in choices if choice.compression.carries and not choice.error):
+            try:
+                self._require_layer_scores(method := choice.compression.method)
+                choice.carried = checked_carry(method, method.carry_over(self._prompt(choice)), self.shape)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # a method can be anyone's code
+                choice.error = error
 
     def _key(self, method: Method) -> Hashable:
         return self._keys[id(method)] if id(method) in self._keys else method.sharing_key()
@@ -102,9 +111,10 @@ class Scoring:
 
     def rewriter(self, choice: Choice) -> Rewrite:
         method, prompt = choice.compression.method, self._prompt(choice)
+        sizes = {"length": self.length, "prompt_length": self.length, "budget": choice.compression.budget}
 
         def rewrite(layers: slice, keys: Tensor, values: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
-            kept = held_of(self.runner, layers, keys, values, labels, prompt.queries)
+            kept = held_of(self.runner, layers, keys, values, labels, prompt.queries, **sizes)
             try:
                 new = method.rewrite(kept, prompt)
             except Exception:
@@ -152,26 +162,32 @@ class Scoring:
         method, drafts = choice.compression.method, tuple(self._draft(*draft) for draft in choice.drafts)
         if isinstance(layer_scores := self._layer_scores.get(self._key(method)), Exception):
             layer_scores = None
-        if copies := method.runs_outside_code:
-            layer_scores = trees.tree_map_only(Tensor, Tensor.clone, layer_scores)
+        copies, learned = method.runs_outside_code, None
 
-        def replay(token_ids: Sequence[int], observe: Callable[[LayerView], None]) -> None:
+        def feed(token_ids: Sequence[int], observe: Callable[[LayerView], None], at: int = 0, given: int = 0) -> None:
             def show(*layer: Any) -> None:
                 with shown(view := self._view(*layer), copies) as own:
                     observe(own)
                 view.close()
 
+            self.runner.replay(Feed(token_ids, at, given=given or len(token_ids)), self.caches, show)
+
+        def replay(token_ids: Sequence[int], observe: Callable[[LayerView], None]) -> None:
             if not 0 < len(token_ids) <= (most := method.replay_length(self.length, self.chat())):
                 name = type(method).__name__
                 raise KVCError(f"{name} replays {len(token_ids)} tokens, but its replay_length() gives {most}.")
             given = self.feed.given if self.shape.rope_switch else self.length + len(token_ids)
-            self.runner.replay(Feed(token_ids, self.length, given=given), self.caches, show)
+            feed(token_ids, observe, self.length, given)
 
+        if text := method.calibration_pass():
+            learned = text.learn(self.runner, method.settings_key(), self.chat().tokenizer, feed, method.calibrate)
+        if copies:
+            layer_scores, learned = trees.tree_map_only(Tensor, Tensor.clone, (layer_scores, learned))
         pool = self.caches[0].pool
         keys, values = (functools.partial(self._read, storage) for storage in (pool.keys, pool.values))
         seen = self.shape, list(self.feed.token_ids), pool.device, self.sums, keys, values, drafts
         chat = self.chat() if method.defines("replay_length") else ChatFrame(None)
-        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies)
+        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies, learned)
 
     def _rank(self, choice: Choice) -> Ranking:
         method = choice.compression.method
@@ -231,9 +247,15 @@ def allocated(compression: Compression, ranking: Ranking, shape: ModelShape) -> 
 
 
 def held_of(
-    runner: ModelRunner, layers: slice, keys: Tensor, values: Tensor, labels: Labels, queries: Tensor | None
+    runner: ModelRunner,
+    layers: slice,
+    keys: Tensor,
+    values: Tensor,
+    labels: Labels,
+    queries: Tensor | None,
+    **sizes: int,
 ) -> Held:
     softmaxes = runner.seen_softmaxes[layers]
     scales = upload([scale for scale, _ in softmaxes], keys.device, torch.float32)
     own = None if queries is None else queries[layers]
-    return Held(layers, keys, values, labels.positions, labels.scores, own, scales, softmaxes[0][1].cap)
+    return Held(layers, keys, values, labels.positions, labels.scores, own, scales, softmaxes[0][1].cap, **sizes)

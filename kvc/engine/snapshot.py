@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -38,6 +38,8 @@ class Resident:
     last_cut: int = 0
     last_round: int = 0  # the position at which a trigger last fired, whether or not there was anything to cut
     queries: Sequence[Tensor] = ()  # the latest, each [layers, heads, head_dim]
+    prompt_length: int = 0
+    carried: Any = None  # what the method's `carry_over` gave
 
     @property
     def size(self) -> Size:

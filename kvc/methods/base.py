@@ -15,6 +15,7 @@ from torch import Tensor
 from kvc.errors import KVCError, require_int
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.statistics import AttentionSum
+from kvc.methods.calibration import Calibration
 from kvc.methods.held import Held
 from kvc.methods.layer import LayerView
 from kvc.methods.prompt import ChatFrame, Prompt
@@ -45,6 +46,8 @@ class Triggers:
     on_pressure: bool = False
     aligned: bool = False
     """`every` counts from the prompt's start: it fires after each step that feeds a multiple of it as a position."""
+    once_full: bool = False
+    """`every` counts from the step that fills the budget, unless entries are narrow: those need every trigger."""
 
     @property
     def interval(self) -> int | None:
@@ -151,6 +154,22 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     def latest_queries(self) -> int:
         """How many of them `prompt.queries` and `held.queries` must have."""
         return 0
+
+    def calibration_pass(self) -> Calibration | None:
+        """A text whose layers `calibrate` is shown, once for all prompts."""
+        return None
+
+    def calibrate(self, layer: LayerView) -> Any:
+        """A tensor, or a tuple or a dict of them, which the other hooks find in `prompt.calibration`."""
+        raise NotImplementedError
+
+    def carry_over(self, prompt: Prompt) -> Any:
+        """What `rescore` finds in `held.carried`: a tensor, or a tuple or a dict of them, with layers first."""
+        return None
+
+    def join_layers(self, scores: Tensor) -> Tensor:
+        """`rescore` sees some layers at a time. This sees all their scores, and gives those that are ranked."""
+        return scores
 
     def rescore(self, held: Held) -> Tensor:
         """[layers, cache heads, n]: new scores at a trigger, by which `allocate` cuts the cache back to its budget."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as trees
 
 from kvc.errors import KVCError
 from kvc.methods.base import Method
@@ -42,6 +43,21 @@ def checked_counts(method: Method, counts: Any, ranking: Ranking, shape: ModelSh
             f"{name}.allocate gave NaN or infinity in layer {_layer(shape, int(faults[0, 0]))}. Mend the method."
         )
     return counts.to(ranking.device, torch.int64)
+
+
+def checked_carry(method: Method, carried: Any, shape: ModelShape) -> Any:
+    parts, layers = trees.tree_leaves(carried), shape.seen.layers
+    if carried is not None and not all(isinstance(part, Tensor) and part.shape[:1] == (layers,) for part in parts):
+        raise KVCError(f"{type(method).__name__}.carry_over must give tensors whose first axis is the {layers} layers.")
+    return carried
+
+
+def checked_join(method: Method, scores: Tensor) -> Tensor:
+    """What `join_layers` makes of the scores."""
+    joined = method.join_layers(scores)
+    if not isinstance(joined, Tensor) or joined.shape != scores.shape:
+        raise KVCError(f"{type(method).__name__}.join_layers must give a tensor of {tuple(scores.shape)}.")
+    return joined.float()
 
 
 def nan_scores(method: Method, hook: str, has_nan: np.ndarray, shape: ModelShape) -> KVCError:

@@ -57,7 +57,16 @@ class Compression:
 
     @property
     def needs_scores(self) -> bool:
-        return self.rewrites or not self.keeps_all
+        return self.rewrites or self.carries or not self.keeps_all
+
+    @property
+    def carries(self) -> bool:
+        return self.can_recut and self.method.defines("carry_over")
+
+    def first_round(self, length: int) -> int:
+        """The position from which its trigger counts, after a prompt of this length."""
+        waits = self.triggers and self.triggers.once_full and not self.form
+        return max(length, self.budget) if waits else length
 
     def draft_lengths(self, most: int) -> tuple[int, ...]:
         if self.keeps_all or most < 1:

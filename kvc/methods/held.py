@@ -1,9 +1,11 @@
 """What a method may see of the entries that it keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as trees
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,19 @@ class Held:
     scales: Tensor
     """[layers]: of the logits."""
     cap: float = 0.0
+    length: int = 0
+    """The tokens fed so far, evicted ones too, and so the next token's position."""
+    prompt_length: int = 0
+    """Those among them that were prefilled. A question that was fed after the compression is not."""
+    budget: int = 0
+    """The entries that a head is cut to, on average."""
+    carried: Any = None
+    """In `rescore`: these layers' part of what the method's `carry_over` returned."""
+
+    def carrying(self, carried: Any, as_copy: bool) -> "Held":
+        """For the engine: with its own layers' part of `carried`."""
+        own = trees.tree_map_only(Tensor, lambda part: part[self.layers], carried)
+        return replace(self, carried=trees.tree_map_only(Tensor, Tensor.clone, own) if as_copy else own)
 
     def logits(self, queries: Tensor | None = None, keys: Tensor | None = None) -> Tensor:
         """[layers, cache heads, group, queries, n] in float32, without a causal mask. Padding is -inf.

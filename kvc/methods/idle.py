@@ -15,6 +15,7 @@ _HOOKS = (
     "statistics", "score", "score_layer", "score_for_budget", "protected", "allocate", "least_cache_size", "fits",
     "mean_entries", "triggers", "draft_lengths", "replay_length", "latest_queries", "rescore", "rewrite", "ranking_key",
     "budget", "layer_candidates", "share_candidates", "head_candidates", "pool_and_group", "__post_init__",
+    "carry_over", "join_layers",
 )  # fmt: skip
 
 
@@ -40,7 +41,7 @@ def _rescores_by_choice(method: Method, own: dict[str, Any]) -> bool:
     triggers = method.triggers()
     if triggers is None:
         return "triggers" in own
-    return dataclasses.replace(triggers, power=0, aligned=False) != Triggers()
+    return dataclasses.replace(triggers, power=0, aligned=False, once_full=False) != Triggers()
 
 
 def _misspelt(kind: type, own: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -23,7 +23,7 @@ class Source(Protocol):
     def hidden(self) -> Tensor: ...
     def project(self, hidden: Tensor) -> tuple[Tensor, Tensor]: ...
     def output_weight(self) -> Tensor: ...
-    def rotation(self, positions: Tensor) -> tuple[Tensor, ...]: ...
+    def rotation(self, positions: Tensor, dtype: torch.dtype | None = None) -> tuple[Tensor, ...]: ...
 
 
 class LayerView:
@@ -90,6 +90,15 @@ class LayerView:
         found = self._source.rotation(positions.to(self.keys.device))
         still = self.keys.new_ones(len(positions), self.shape.head_dim)
         return (found[0], found[1]) if found else (still, torch.zeros_like(still))
+
+    @cached_property
+    def frequencies(self) -> Tensor:
+        """[pairs] in float32: RoPE turns the channels i and i + pairs by so much a position. It may be empty."""
+        found = self._source.rotation(torch.ones(1, dtype=torch.int64, device=self.keys.device), torch.float32)
+        if not found:
+            return self.keys.new_empty(0, dtype=torch.float32)
+        cos, sin = (part[0].double().chunk(2)[0] for part in found)
+        return torch.atan2(sin, cos).float()
 
     def attention(self, statistic: AttentionSum, keys: Tensor | None = None) -> Tensor:
         """[query heads, keys] in float32, in linear memory. Other `keys` must end with those of the queries."""

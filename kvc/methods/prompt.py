@@ -87,6 +87,8 @@ class Prompt:
     """Feeds tokens after the uncompressed prompt, and shows each layer to a function. The cache stays as it is."""
     copies: bool = False
     """Whether `attention` gives a copy of the sums that all cells share."""
+    calibration: Any = None
+    """What `calibrate` returned for the method's own text, with a first axis of layers on each tensor."""
 
     @property
     def length(self) -> int:

@@ -82,6 +82,6 @@ class _Source:
     def output_weight(self) -> Tensor:
         return self.block.out.matrix().to(self.runner.dtype)
 
-    def rotation(self, positions: Tensor) -> Rotation:
+    def rotation(self, positions: Tensor, dtype: torch.dtype | None = None) -> Rotation:
         rotary = self.runner.decoder.rotary
-        return rotary(positions, torch.full_like(positions, self.given), self.runner.dtype) if rotary else ()
+        return rotary(positions, torch.full_like(positions, self.given), dtype or self.runner.dtype) if rotary else ()

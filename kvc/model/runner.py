@@ -81,8 +81,8 @@ class ModelRunner(ABC):
         return hidden[0].clone(), dict(zip(wanted, prompt.sums, strict=True))
 
     def replay(self, feed: Feed, caches: Sequence[SequenceCache], observe: Observer) -> None:
-        """Feeds tokens after a prefilled prompt, and stores none of them."""
-        self.run_prompt(PromptPass(self, feed, caches, (), observe))
+        """Feeds tokens after a prefilled prompt, or alone if their position is 0, and stores none of them."""
+        self.run_prompt(PromptPass(self, feed, caches, (), observe, stores=False))
 
     @property
     def seen_softmaxes(self) -> list[tuple[float, AttentionRule]]:
@@ -134,7 +134,9 @@ class PromptPass:
         wanted: Sequence[AttentionSum],
         observe: Observer | None,
         pause: Pause | None = None,
+        stores: bool = True,
     ) -> None:
+        self.stores = stores
         self.runner, self.feed, self.caches, self.wanted, self.observe = runner, feed, caches, wanted, observe
         self.pool, self.length, self.pause, shape = caches[0].pool, len(feed.token_ids), pause, runner.shape
         size = len(wanted), shape.seen.layers, shape.query_heads, self.length
@@ -168,7 +170,7 @@ class PromptPass:
         return attended
 
     def _slots_of(self, part: ModelShape, cache: SequenceCache) -> Iterator[Tensor]:
-        unstored = self.length if self.feed.position else part.dropped(self.length)
+        unstored = part.dropped(self.length) if self.stores else self.length
         for run in runs(part.layers, self.length * part.kv_heads, ENTRIES_AT_ONCE // 4):
             slots = cache.prompt_slots(run, self.length - unstored)[..., None]
             yield from torch.nn.functional.pad(slots, (0, 0, 0, 0, unstored, 0), value=-1) if unstored else slots

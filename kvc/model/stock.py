@@ -246,7 +246,7 @@ class _Source:
                 return weight.data
         raise KVCError("This model's attention has no plain output projection. Use a method that needs none.")
 
-    def rotation(self, positions: Tensor) -> Rotation:
+    def rotation(self, positions: Tensor, dtype: torch.dtype | None = None) -> Rotation:
         """It is checked against the layer's own last queries, as some layers turn other pairs of channels, or none."""
         own, last = self._arguments.get("position_embeddings"), slice(-8, None)
         if own is None and getattr(self.runner.config, "rope_parameters", None) and not self.rotations:
@@ -266,5 +266,8 @@ class _Source:
             dict(zip(inspect.signature(type(module).forward).parameters, [module, *arguments], strict=False)) | keywords
         )
         named = {name: value for name, value in named.items() if name != "self"} | {"position_ids": positions[None]}
+        if dtype:  # a rotary module answers in the type of its first argument
+            first = next(iter(named))
+            named[first] = named[first][..., :1].to(dtype)
         with give_own_lengths(self.runner.model, torch.full((len(positions),), self.given, device="cpu")):
             return tuple(part[0].repeat(1, copies) for part in module.forward(**named))

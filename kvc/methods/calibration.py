@@ -1,0 +1,46 @@
+"""What a method learns from a text of its own: one pass for each model, whatever the number of prompts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch.utils import _pytree as trees
+
+from kvc.errors import KVCError
+from kvc.methods.layer import LayerView
+from kvc.shape import ModelShape
+
+Pass = Callable[[Sequence[int], Callable[[LayerView], None]], None]  # feeds tokens, and shows each layer to a function
+
+_learned: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()  # by loaded model
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A text that is fed as a prompt of its own, with no chat template."""
+
+    text: str = field(repr=False)
+    most_tokens: int = 32768
+
+    def bound(self, shape: ModelShape) -> int:
+        """On the tokens that are fed. Without a tokenizer it counts one for each byte, and a few special ones."""
+        return min(self.most_tokens, shape.context, len(self.text.encode()) + 4)
+
+    def learn(
+        self, model: Any, key: Hashable, tokenizer: Any, feed: Pass, calibrate: Callable[[LayerView], Any]
+    ) -> Any:
+        """What `calibrate` gives, with a first axis of layers. It runs once for a `model` and a `key`."""
+        known, layers = _learned.setdefault(model, {}), []
+        if (self, key) not in known:
+            if tokenizer is None:
+                raise KVCError("A calibration text needs the model's tokenizer. Save one beside the model.")
+            token_ids = tokenizer(self.text, verbose=False)["input_ids"][: self.bound(model.shape)]
+            if not token_ids or max(token_ids) >= model.shape.vocab_size:
+                raise KVCError("The calibration text is empty, or has tokens that the model lacks. Use another text.")
+            feed(token_ids, lambda layer: layers.append(trees.tree_map(torch.clone, calibrate(layer))))
+            known[self, key] = trees.tree_map(lambda *parts: torch.stack(parts), *layers)
+        return known[self, key]

@@ -15,8 +15,9 @@ from kvc_baselines.rkv import RKV
 from kvc_baselines.snapkv import SnapKV
 from kvc_baselines.streaming_llm import StreamingLLM
 from kvc_baselines.tova import TOVA
+from kvc_baselines.triattention import TriAttention
 
 __all__ = [
     "H2O", "RKV", "TOVA", "AdaPyramidKV", "AdaSnapKV", "CriticalKV", "DefensiveKV", "ExpectedAttention", "KVzip",
-    "KVzipPlus", "KeyDiff", "Press", "PyramidKV", "Random", "SnapKV", "StreamingLLM",
+    "KVzipPlus", "KeyDiff", "Press", "PyramidKV", "Random", "SnapKV", "StreamingLLM", "TriAttention",
 ]  # fmt: skip

@@ -38,6 +38,22 @@ def test_the_watch_sees_a_stray_tensor():
 
 
 @pytest.mark.parametrize("backend", ["torch", "triton"])
+def test_kvzip_plus_and_triattention_keep_to_the_device_and_agree_with_the_cpu(triton_model, backend, tmp_path):
+    (tmp_path / "text").write_text("A river runs past the stone.")
+    methods = [
+        baselines.KVzipPlus(cache_size=16),
+        baselines.TriAttention(cache_size=16, compress_every=2),
+        baselines.TriAttention(cache_size=16, compress_every=2, calibration_file=str(tmp_path / "text")),
+    ]
+    requests = [kvc.Request(tiny.prompt(24), methods, 5, shows_kept=True)]
+    [expected] = tiny.answers(kvc.LLM(triton_model, "float32", "cpu"), requests)
+    llm = kvc.LLM(triton_model, "float32", backend=backend, cache_tokens=192)
+    with strict_devices():
+        [found] = tiny.answers(llm, requests)
+    assert [(o.token_ids, o.kept.tolist()) for o in found] == [(o.token_ids, o.kept.tolist()) for o in expected]
+
+
+@pytest.mark.parametrize("backend", ["torch", "triton"])
 def test_no_tensor_is_made_on_the_wrong_device(triton_model, backend):
     llm = kvc.LLM(triton_model, "float32", backend=backend, cache_tokens=192, preempt=True)
     methods = [

@@ -119,3 +119,11 @@ def test_a_method_that_rewrites_is_not_taken_for_the_full_cache():
     require_continual(at_share_0("OneBit"), "maths")
     with pytest.raises(KVCError, match="compresses nothing"):
         require_continual(at_share_0("Keeping"), "maths")
+
+
+def test_a_calibration_text_enters_the_key_by_its_hash(tmp_path):
+    settings, keys = default_settings("triattention") | {"calibration_file": str(tmp_path / "text")}, []
+    for content in ("old", "old", "new"):
+        (tmp_path / "text").write_text(content)
+        keys.append(build_cells(RunConfig(methods=["triattention"], method={"triattention": settings}))[0][0].key)
+    assert keys[0] == keys[1] != keys[2]

@@ -1,0 +1,123 @@
+"""TriAttention (arXiv 2604.04921): while decoding, keep the keys that a typical query will meet at later positions."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from kvc import Calibration, Held, KVCError, LayerView, Method, Prompt, Triggers, require_int
+
+_OFFSETS = 17  # the future queries stand 1, 2, 4, ..., 65,536 positions ahead
+_CHARACTERS_PER_TOKEN = 32  # a bound, so that a huge file is not read to its end
+
+Tensors = dict[str, Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TriAttention(Method):
+    calibration_file: str | None = None
+    """A text in UTF-8, whose queries stand for those to come. Without one, each prompt's own do."""
+    calibration_tokens: int = 32768
+    calibration_hash: str | None = field(default=None, init=False)
+    """Of the text. As a field it enters the key of stored results."""
+    pin_prompt: bool = True
+    """It holds only for a prompt that is shorter than the budget."""
+    average_layers: bool = True
+    compress_every: int = 128
+
+    def __post_init__(self) -> None:
+        require_int("calibration_tokens", self.calibration_tokens, 1)
+        require_int("compress_every", self.compress_every, 0)
+        if self.calibration_file is not None:
+            object.__setattr__(self, "calibration_hash", hashlib.sha256(self._text.encode()).hexdigest()[:12])
+        super().__post_init__()
+
+    @cached_property
+    def _text(self) -> str:
+        remedy = "Name a file of text in UTF-8, or leave calibration_file unset to calibrate on each prompt."
+        try:
+            with Path(str(self.calibration_file)).expanduser().open(encoding="utf-8-sig") as file:
+                text = file.read(self.calibration_tokens * _CHARACTERS_PER_TOKEN)
+        except (OSError, ValueError, RuntimeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise KVCError(f"TriAttention cannot read {self.calibration_file}: {cause}. {remedy}") from error
+        if not text.strip():
+            raise KVCError(f"TriAttention finds no text in {self.calibration_file}. {remedy}")
+        return text
+
+    def triggers(self) -> Triggers | None:
+        return Triggers(every=self.compress_every, once_full=True) if self.compress_every else None
+
+    def calibration_pass(self) -> Calibration | None:
+        return None if self.calibration_file is None else Calibration(self._text, self.calibration_tokens)
+
+    def calibrate(self, layer: LayerView) -> Tensors:
+        """Each query head's mean query, and the mean modulus of each of its pairs."""
+        # At position 0 RoPE turns nothing, and leaves only the factor by which some models scale what it turns.
+        at_start = layer.rotation(torch.zeros(1, dtype=torch.int64, device=layer.keys.device))
+        by_head, pairs = layer.queries_before_rope.split(1, dim=1), _pairs(layer)
+        means, moduli = [], []
+        for own in by_head:  # one at a time, as a long text's queries are large in float32
+            queries = layer.rotate(own.float(), *at_start)[..., pairs]
+            means.append(queries.mean(0))
+            moduli.append(torch.hypot(*queries.chunk(2, -1)).mean(0))
+        return {"mean": torch.cat(means), "modulus": torch.cat(moduli)}
+
+    def score_layer(self, layer: LayerView) -> Tensors:
+        """Channels that RoPE leaves alone count as pairs of frequency 0."""
+        still = layer.shape.head_dim // 2 - len(layer.frequencies)
+        rope = {"pairs": _pairs(layer), "frequencies": torch.nn.functional.pad(layer.frequencies, (0, still))}
+        return rope | self.calibrate(layer) if self.calibration_file is None else rope
+
+    def carry_over(self, prompt: Prompt) -> Tensors:
+        if not prompt.layer_scores["frequencies"].any():
+            raise KVCError(
+                "TriAttention scores by RoPE's frequencies, and finds no RoPE in the layers that it would compress. "
+                "Use another method for this model, such as r-kv."
+            )
+        return prompt.layer_scores | (prompt.calibration or {})
+
+    def score(self, prompt: Prompt) -> Tensor:
+        """Only a prompt that is longer than the budget loses entries here, and such a prompt is not pinned."""
+        carried, shape, scores = self.carry_over(prompt), prompt.shape, []
+        copies = shape.cache_heads(self.layout) // shape.kv_heads
+        for layer in range(shape.layers):
+            keys = prompt.keys(layer).transpose(0, 1).repeat_interleave(copies, 0)[None]
+            own = {name: part[layer : layer + 1] for name, part in carried.items()}
+            scores.append(_scores(keys, own, prompt.length, torch.ones_like(keys[..., 0], dtype=torch.bool)))
+        return self.join_layers(torch.cat(scores))
+
+    def rescore(self, held: Held) -> Tensor:
+        pinned = held.prompt_length if self.pin_prompt and held.prompt_length < held.budget else 0
+        return _scores(held.keys, held.carried, held.length, held.positions >= pinned)
+
+    def join_layers(self, scores: Tensor) -> Tensor:
+        return scores.mean(0, keepdim=True).expand_as(scores) if self.average_layers else scores
+
+
+def _pairs(layer: LayerView) -> Tensor:
+    """The channels in a new order: each pair's real part, and then each pair's imaginary part."""
+    channels, turned = torch.arange(layer.shape.head_dim, device=layer.keys.device), 2 * len(layer.frequencies)
+    return torch.cat([channels[:turned].view(2, -1), channels[turned:].view(2, -1)], 1).flatten()
+
+
+def _scores(keys: Tensor, carried: Tensors, fed: int, candidates: Tensor) -> Tensor:
+    """From keys [layers, heads, n, head_dim], after `fed` tokens. What is no candidate scores infinity."""
+    ahead = fed + 2 ** torch.arange(_OFFSETS, device=keys.device)
+    angles = carried["frequencies"].double()[:, None, :, None] * ahead
+    cos, sin = angles.cos().mean(-1).float(), angles.sin().mean(-1).float()
+    real, imaginary = carried["mean"].chunk(2, -1)
+    spread = carried["modulus"] - torch.hypot(real, imaginary)
+    weights = torch.cat([real * cos - imaginary * sin, real * sin + imaginary * cos, spread], -1)
+    paired = keys.float().take_along_dim(carried["pairs"][:, None, None], 3)
+    features = torch.cat([paired, torch.hypot(*paired.chunk(2, -1))], -1)
+    scores = weights.unflatten(1, (keys.shape[1], -1)) @ features.mT  # [layers, heads, group, n]
+
+    counted = candidates[:, :, None]
+    count = counted.sum(-1, keepdim=True)
+    centred = (scores - (scores * counted).sum(-1, keepdim=True) / count) * counted
+    deviation = (centred.square().sum(-1, keepdim=True) / count).sqrt().clamp(min=1e-6)
+    return (centred / deviation).amax(2).masked_fill(~candidates, torch.inf)

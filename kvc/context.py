@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NoReturn, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from kvc.engine.feeding import Extend, Feeding, Generate
+from kvc.engine.ledger import Ledger
 from kvc.engine.prefill import Prefill
 from kvc.engine.recutting import Recompress
 from kvc.engine.snapshot import Operation, Snapshot
-from kvc.errors import KVCError, require_int
+from kvc.errors import KVCError, require_int, unknown
 from kvc.inputs import require_known_tokens, token_ids_of
 from kvc.methods.base import Method
 from kvc.methods.compression import Compression
 from kvc.request import Output, Request, Sampling
-from kvc.requirements import require_method
+from kvc.requirements import require_method, require_rules
 from kvc.rows.drafts import compressed
 from kvc.rows.replies import output_of, rules_of
 from kvc.runtime import Runtime
@@ -36,10 +36,15 @@ class Context:
     """
 
     def __init__(self, llm: Runtime, snapshot: Snapshot, drafts: Sequence[Operation] = ()) -> None:
-        self._llm, self._snapshot, key = llm, snapshot, object()
-        snapshot.handles[key] = True
-        self._let_go = weakref.finalize(self, _let_go, llm, snapshot, key, drafts)
-        self._let_go.atexit = False
+        self._llm, self._snapshot, self._drafts, self._key, self._closed = llm, snapshot, drafts, object(), False
+        snapshot.handles[self._key] = True
+
+    def __del__(self) -> None:
+        if not self._closed and self._llm._scheduler:
+            self._llm._scheduler.later(
+                partial(_let_go, self._llm._scheduler.ledger, self._snapshot, self._key, self._drafts)
+            )
+        self._closed = True
 
     @classmethod
     def _made_by(cls, llm: Runtime, snapshot: Snapshot, drafts: Sequence[Operation] = ()) -> Context:
@@ -62,15 +67,21 @@ class Context:
     def __copy__(self) -> Context:
         return Context(self._llm, self._open())
 
+    def __deepcopy__(self, _: object) -> Context:
+        return self if self.closed else self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise KVCError("A context lives in its engine, and cannot be saved. Save its token_ids, and prefill those.")
+
     def close(self) -> None:
         """Contexts made from it stay valid. If it is still being made, and nothing waits for it, that is aborted."""
-        self._let_go()
+        self.__del__()
         if self._llm._scheduler:
             self._llm._scheduler.settle()
 
     @property
     def closed(self) -> bool:
-        return not self._let_go.alive
+        return self._closed or not hasattr(self._llm, "runner")
 
     @property
     def done(self) -> bool:
@@ -111,6 +122,8 @@ class Context:
 
     def generate(self, max_new_tokens: int = 64, ignore_eos: bool = False, **options: Any) -> Output:
         """The output's `context` goes on after its tokens. The options are those of `start_generate`."""
+        for name in options.keys() - (known := ("sampling", "sample", "stop_token_ids", "stop_when")):
+            raise KVCError(f"{unknown('option', name, known)} A temperature goes in sampling=kvc.Sampling(...).")
         return self.start_generate(max_new_tokens, ignore_eos, **options).wait()
 
     def start_compress(self, method: Method | None) -> Context:
@@ -129,11 +142,15 @@ class Context:
             )
         if (compression := Compression.of(method, source.length, shape.context, shape, llm.dtype.itemsize)) is None:
             return Context(llm, source)
-        _require_room(source, 0, compressed=True)
+        if source.length > shape.context:
+            raise KVCError(
+                f"A context of {source.length:,} tokens passes the model's sliding window of {shape.context:,}. "
+                "Only the full cache runs past it: compress a shorter one."
+            )
         if method.defines("replay_length"):
             llm._announce_replay(source.length + compression.replay_length(source.length, prefill.chat(), shape))
         if source.recipe is not prefill:  # the scores must cover the later tokens too
-            source = Prefill(shape, self.token_ids, [method], prefill.chat, prefill.long_rope, yields=True).snapshot()
+            source = llm._prefill_of(self.token_ids, [method], prefill.long_rope).snapshot()
         lengths = compression.draft_lengths(shape.context - source.length - 1)
         return Context._made_by(llm, *compressed(source, compression, lengths, llm.checkpoint.end_token_ids))
 
@@ -164,13 +181,14 @@ class Context:
         source, llm = self._open(), self._llm
         require_int("max_new_tokens", max_new_tokens, 1)
         require_int("sample", sample, 0)
-        require_known_tokens(list(stop_token_ids), source.recipe.shape.vocab_size)
+        require_rules(sampling, stop_token_ids, stop_when, source.recipe.shape)
         _require_room(source, max_new_tokens, generated=True)
         stops = (*stop_token_ids, *(() if ignore_eos else llm.checkpoint.end_token_ids))
         method = source.compression.method if source.compression else None
         request = Request(self.token_ids, [method], max_new_tokens, stops, sampling=sampling, stop_when=stop_when)
         op = Generate(source.recipe.shape, source, rules_of(request, sample))
         after = Context._made_by(llm, op.snapshot())
+        after._snapshot.handles[after._key] = False  # outputs pile up, so it may be dropped until it is first used
 
         def output() -> Output:
             result = output_of(request, 0, source, op, llm.dtype.itemsize)
@@ -187,6 +205,8 @@ class Context:
                 f"{name} scores a prompt, and cannot compress a second time: that takes a method with rescore or "
                 f"triggers. {remedy}"
             )
+        if first.keeps_all:
+            raise KVCError(f"{name}'s first budget kept every entry unscored, so it has nothing to go by. {remedy}")
         form = method.narrow_form(shape.head_dim, self._llm.dtype.itemsize)
         same = type(method) is type(first.method) and method.sharing_key() == first.method.sharing_key()
         if not (method is first.method or same) or form != first.form:
@@ -207,6 +227,7 @@ class Context:
         self._llm._require_open()
         if self.closed:
             raise KVCError("This context is closed. Keep it open while you use it, or make it again.")
+        self._snapshot.handles[self._key] = True
         return self._snapshot
 
 
@@ -215,8 +236,13 @@ class Pending(Generic[Result]):
 
     def __init__(self, llm: Runtime, op: Feeding, result: Callable[[], Result]) -> None:
         self._llm, self._op, self._result = llm, op, result
-        self._abort = weakref.finalize(self, _abort, llm, op)
-        self._abort.atexit = False
+
+    def __del__(self) -> None:
+        if not self._op.done and self._llm._scheduler:
+            self._llm._scheduler.later(partial(self._llm._scheduler.ledger.abort, self._op))
+
+    def __copy__(self) -> Self:
+        return self
 
     @property
     def done(self) -> bool:
@@ -233,7 +259,7 @@ class Pending(Generic[Result]):
         return self._result()
 
     def abort(self) -> None:
-        self._abort()
+        self.__del__()
         if self._llm._scheduler:
             self._llm._scheduler.settle()
 
@@ -249,21 +275,10 @@ def _wait(llm: Runtime, op: Operation, give_up: Callable[[], None]) -> None:
         raise
 
 
-def _let_go(llm: Runtime, snapshot: Snapshot, key: object, drafts: Sequence[Operation]) -> None:
-    if (scheduler := llm._scheduler) is None:
-        return
-
-    def change() -> None:
-        scheduler.ledger.let_go(snapshot, key)
-        for draft in () if snapshot.handles or snapshot.users else drafts:
-            scheduler.ledger.abort(draft)
-
-    scheduler.later(change)
-
-
-def _abort(llm: Runtime, op: Operation) -> None:
-    if scheduler := llm._scheduler:
-        scheduler.later(partial(scheduler.ledger.abort, op))
+def _let_go(ledger: Ledger, snapshot: Snapshot, key: object, drafts: Sequence[Operation]) -> None:
+    ledger.let_go(snapshot, key)
+    for draft in () if snapshot.handles or snapshot.users else drafts:
+        ledger.abort(draft)
 
 
 def _lineage(snapshot: Snapshot) -> list[Operation]:
@@ -274,9 +289,9 @@ def _lineage(snapshot: Snapshot) -> list[Operation]:
     return ops[::-1]
 
 
-def _require_room(source: Snapshot, more: int, compressed: bool = False, generated: bool = False) -> None:
+def _require_room(source: Snapshot, more: int, generated: bool = False) -> None:
     shape, length = source.recipe.shape, source.length + more
-    most = shape.context if compressed or source.compression else shape.max_positions
+    most = shape.context if source.compression else shape.max_positions
     if length > most:
         limit = "context" if most == shape.max_positions else "sliding window"
         beyond = "" if most == shape.max_positions else " Only the full cache runs past it."

@@ -26,5 +26,13 @@ def require_choice(name: str, value: str, choices: Iterable[str]) -> None:
         raise KVCError(unknown(name, value, choices))
 
 
+def copy_of(error: Exception) -> Exception:
+    """To raise in place of one that is kept: a raised error gains its callers' variables, and keeps them alive."""
+    copy = type(error).__new__(type(error), *error.args)
+    copy.args, copy.__cause__ = error.args, error.__cause__
+    vars(copy).update(vars(error))
+    return copy.with_traceback(error.__traceback__)
+
+
 def first_line(error: BaseException) -> str:
     return next(iter(str(error).strip().splitlines()), type(error).__name__)

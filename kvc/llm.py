@@ -18,7 +18,6 @@ from kvc.checkpoint.fp8 import verify_products
 from kvc.checkpoint.loading import load_model
 from kvc.context import Context
 from kvc.engine.limits import Counters, Limits
-from kvc.engine.prefill import Prefill
 from kvc.errors import KVCError, require_int
 from kvc.inputs import is_one_prompt, require_known_tokens, token_ids_of
 from kvc.kernels.check import verify_kernels
@@ -110,7 +109,7 @@ class LLM(Runtime):
         memory.require_room_for_weights(self.checkpoint.config, self.shape, self.dtype, self.device)
         self.eager, self._say = eager, say
         self.counters = Counters()  # since the latest stream began
-        self._latest_run: Generator[Output | Failure, None, None] | None = None
+        self._latest_run: Answering | None = None
         with on_device(self.device, "the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
@@ -125,9 +124,7 @@ class LLM(Runtime):
 
     def close(self) -> None:
         """Frees the weights and the pool, whatever still refers to this object."""
-        if self._latest_run is not None:
-            self._latest_run.close()
-        self._latest_run = None
+        self._end_stream()
         self._free()
 
     def __enter__(self) -> Self:
@@ -156,11 +153,10 @@ class LLM(Runtime):
                 f"A prompt of {len(token_ids):,} tokens passes the model's context of {shape.max_positions:,}. Cut it."
             )
         require_known_tokens(token_ids, shape.vocab_size)
-        chat, told = self._chat, [method for method in listed if isinstance(method, Method)]
+        told = [method for method in listed if isinstance(method, Method)]
         self._announce_idle_parts(told)
         long_rope = bool(shape.rope_switch) and (long_rope or len(token_ids) > (shape.rope_switch or 0))
-        op = Prefill(shape, token_ids, told, lambda: chat().around(token_ids), long_rope, yields=True)
-        return Context._made_by(self, op.snapshot())
+        return Context._made_by(self, self._prefill_of(token_ids, told, long_rope).snapshot())
 
     def generate(
         self, prompts: Any, method: Method | None = None, max_new_tokens: int = 64, ignore_eos: bool = False
@@ -180,21 +176,21 @@ class LLM(Runtime):
                 outputs.append(result)
         return sorted(outputs, key=lambda output: output.request.tag)
 
-    def stream(self, requests: Sequence[Request]) -> Generator[Output | Failure, None, None]:
+    def stream(self, requests: Iterable[Request]) -> Generator[Output | Failure, None, None]:
         """Yields each cell of each request as it finishes. All requests are checked before any work.
 
-        A request stops only at its own `stop_token_ids`. A new stream ends the one before it.
+        A request stops only at its own `stop_token_ids`. A new stream, or `generate`, ends the one before it.
         """
         self._require_open()
-        if self._latest_run is not None:
-            self._latest_run.close()
+        self._end_stream()
+        requests = list(requests) if isinstance(requests, Iterable) else [requests]
         self.counters = Counters()
         self.prepare(requests)
         assert self._scheduler is not None
         answering = Answering(self._scheduler, self._chat)
         answering.add(requests)
-        self._latest_run = self._run(answering)
-        return self._latest_run
+        self._latest_run = answering
+        return self._run(answering)
 
     def prepare(self, requests: Sequence[Request]) -> BlockPool:
         """Checks the requests, and sees to a pool that serves them and to the graphs that decode in it."""
@@ -202,6 +198,11 @@ class LLM(Runtime):
         check_requests(requests, self.shape, self.cache_tokens, self.policy.preempt)
         self._announce(requests)
         return self._for_requests(requests, self._workload(requests)).pool
+
+    def _end_stream(self) -> None:
+        if self._latest_run:
+            self._latest_run.close()
+        self._latest_run = None
 
     def _workload(self, requests: Sequence[Request]) -> memory.Workload:
         replayed = max((replay_reach(request, self.shape, self._chat) for request in requests), default=0)
@@ -227,7 +228,12 @@ class LLM(Runtime):
 
     def _run(self, answering: Answering) -> Generator[Output | Failure, None, None]:
         with contextlib.closing(answering):
-            while not answering.done:
+            while not answering.done or answering.was_cut_short:
+                if answering.was_cut_short:
+                    raise KVCError(
+                        "This stream was ended by a later one, by generate or by close, before all of its results had "
+                        "come. Finish it first, as with list(llm.stream(...))."
+                    )
                 with self._working():
                     results = answering.advance()
                 for result in results:

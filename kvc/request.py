@@ -115,7 +115,7 @@ class Output:
     kept: Tensor | None = None
     """bool [layers, cache heads, prompt length] on the host, over the layers that methods see, if it was asked for."""
     context: Any = None
-    """From `Context.generate`: the `Context` that goes on after all of `token_ids`."""
+    """From `Context.generate`: the `Context` that goes on after all of `token_ids`. Otherwise None."""
     read_bytes: float = 0.0
     """The blocks that one of the answer's decoding steps reads, on average, with the summaries that pick them.
 
@@ -123,6 +123,10 @@ class Output:
     """
     read_bytes_16bit: float = 0.0
     """`read_bytes` with wide entries counted at 16 bits."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A context lives in its engine, so a copy or a saved output has none."""
+        return vars(self) | {"context": None}
 
     @property
     def cut_off(self) -> bool:

@@ -1,14 +1,15 @@
 """What a request needs of the model and of the pool, known before any work."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 from kvc.errors import KVCError, require_int
 from kvc.inputs import require_known_tokens
 from kvc.methods.base import Method
 from kvc.methods.compression import Compression
 from kvc.methods.prompt import ChatFrame
-from kvc.request import Request
+from kvc.request import Request, Sampling
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
@@ -25,6 +26,16 @@ def takes_long_rope(request: Request, shape: ModelShape) -> bool:
 def require_method(method: object) -> None:
     if method is not None and not isinstance(method, Method):
         raise KVCError(f"{method!r} is not a method. Pass one such as kvc.KVCompress(cache_size=128), or None.")
+
+
+def require_rules(sampling: object, stop_token_ids: Any, stop_when: object, shape: ModelShape) -> None:
+    if not isinstance(sampling, Sampling):
+        raise KVCError(f"sampling must be such as kvc.Sampling(temperature=0.7), not {sampling!r}.")
+    if not isinstance(stop_token_ids, Collection) or any(isinstance(token, str) for token in stop_token_ids):
+        raise KVCError(f"stop_token_ids must be a list of ids, not {stop_token_ids!r}. For text, use stop_when.")
+    if not (stop_when is None or callable(stop_when)):
+        raise KVCError(f"stop_when must be a function of the answer's token ids, not {stop_when!r}.")
+    require_known_tokens(list(stop_token_ids), shape.vocab_size)
 
 
 def check_requests(requests: Sequence[Request], shape: ModelShape, cache_tokens: int | None, preempt: bool) -> None:
@@ -48,13 +59,16 @@ def require_pool(requests: Sequence[Request], shape: ModelShape, blocks: int, pr
 
 
 def _check_request(request: Request, shape: ModelShape) -> None:
+    if not isinstance(request, Request):
+        raise KVCError(f"A stream takes requests, not a {type(request).__name__}. Wrap a prompt's ids in kvc.Request.")
+    require_rules(request.sampling, request.stop_token_ids, request.stop_when, shape)
     require_int("max_new_tokens", request.max_new_tokens, 1)
     require_int("samples", request.samples, 1)
     if len(request.token_ids) == 0:
         raise KVCError("A prompt is empty. Give it at least one token.")
     for method in request.methods:
         require_method(method)
-    for ids in (request.token_ids, request.question_ids, list(request.stop_token_ids)):
+    for ids in (request.token_ids, request.question_ids):
         require_known_tokens(ids, shape.vocab_size)
     length = len(request.token_ids) + len(request.question_ids)
     compresses = any(

@@ -4,16 +4,20 @@ import contextlib
 import gc
 from collections.abc import Callable, Iterator, Sequence
 
+import greenlet
 import torch
 
 from kvc import memory
 from kvc.cache.pool import BlockPool
 from kvc.checkpoint.checkpoint import Checkpoint
 from kvc.engine.limits import Counters, Limits
+from kvc.engine.prefill import Prefill
 from kvc.engine.scheduler import Scheduler
 from kvc.errors import KVCError
 from kvc.fit import largest_that_fits
 from kvc.kernels.tf32 import without_tf32
+from kvc.methods.base import Method
+from kvc.methods.prompt import ChatFrame
 from kvc.model import graphs
 from kvc.model.runner import ModelRunner
 from kvc.request import Request
@@ -46,11 +50,18 @@ class Runtime:
     eager: bool
     counters: Counters
     _say: Callable[[str, str], None]
+    _chat: Callable[[], ChatFrame]
 
     _scheduler: Scheduler | None = None
     _made_for: int | None = None  # the `cache_tokens` of the pool
     _beside: int = 0  # the bytes that a GPU's pool has left for all else
     _serves_contexts = False
+
+    def __del__(self) -> None:
+        """A prefill that has yielded is a stack of its own, which the garbage collector does not look into."""
+        for op in self._scheduler.ledger.started if self._scheduler else ():
+            with contextlib.suppress(greenlet.error):  # it belongs to another thread
+                op.forget()
 
     @property
     def pool(self) -> BlockPool | None:
@@ -69,6 +80,12 @@ class Runtime:
         self._require_open()
         with self._working():
             return bool(self._scheduler and self._scheduler.step())
+
+    def _prefill_of(self, token_ids: list[int], methods: Sequence[Method], long_rope: bool) -> Prefill:
+        for method in methods:  # one that raises here does so to its caller, and not amid others' work
+            method.sharing_key(), method.statistics(), method.latest_queries()
+        chat = self._chat
+        return Prefill(self.runner.shape, token_ids, methods, lambda: chat().around(token_ids), long_rope, yields=True)
 
     def _working(self) -> contextlib.AbstractContextManager[None]:
         return on_device(self.device, "activations. Lower engine.memory_utilization or engine.cache_tokens")

@@ -239,6 +239,10 @@ class Generate(Feeding):
     def first_watched(self) -> int:
         return len(self.tokens) - 1
 
+    def describe(self, output: Snapshot) -> None:
+        super().describe(output)
+        self.rules = dataclasses.replace(self.rules, stop_when=None)  # which may refer to the context's own handle
+
     def record(self) -> DraftRecord:
         assert self.queries
         queries, keys = (torch.stack(part, dim=1) for part in zip(*self.queries.values(), strict=True))

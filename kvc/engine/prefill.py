@@ -52,7 +52,7 @@ class Prefill(Operation):
     def turn(self, runner: ModelRunner, pool: BlockPool, watch: Stopwatch) -> bool:
         """Runs the next layers, and says whether they were the last."""
         length = len(self._token_ids)
-        if not self.yields or length <= TOKENS_PER_TURN:
+        if not self.yields:
             self._run(runner, pool, watch, None)
             return True
         layers = max(self.shape.layers * TOKENS_PER_TURN // length, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -77,6 +78,7 @@ class Scheduler:
             if self._interrupted:
                 self.ledger.lose_all()
                 self.pool.reset()
+                self.runner.recover()
             self._interrupted = True
             while self._later:
                 self._later[0]()
@@ -186,15 +188,17 @@ class Scheduler:
         def lacking() -> int:
             return self._blocks_for(op, goal, op.is_last_user) - self.pool.free
 
-        others = [snapshot for snapshot in self._droppable() if snapshot is not source]
+        others = [snapshot for snapshot in self._droppable(op.done) if snapshot is not source]
         strangers = [s for s in others if not any(s.handles.values()) and not (source and s.origin is source.origin)]
         self._drop_while(lacking, strangers)
         if lacking() > 0 and (most := self.most_blocks()) > self.pool.size:
             self.pool.enlarge(min(self.pool.size + max(lacking(), self.pool.size // 4), most))
         self._drop_while(lacking, others)
-        consumes = op.is_last_user or (lacking() > 0 and source in self._droppable())
+        consumes = op.is_last_user or (lacking() > 0 and source in self._droppable(op.done))
         if (needed := self._blocks_for(op, goal, consumes)) > self.pool.free:
-            self.ledger.fail(goal, self._no_room(needed))
+            gc.collect()  # a handle may hang in a cycle, as a caught error makes one
+            if not self._later:
+                self.ledger.fail(goal, self._no_room(needed))
             return None
         if isinstance(op, Prefill):
             return op
@@ -203,9 +207,9 @@ class Scheduler:
             self.ledger.drop(source)
         return None
 
-    def _droppable(self) -> list[Snapshot]:
+    def _droppable(self, for_a_rebuild: bool = False) -> list[Snapshot]:
         """In order: those that nothing waits for, least recently used first, and then the others, newest first."""
-        pins = not self.limits.preempt
+        pins = not (self.limits.preempt or for_a_rebuild)
         resting = [s for s in self.ledger.live if s.resident and not (pins and any(s.handles.values()))]
         return [s for s in resting if not s.users] + [s for s in reversed(resting) if s.users]
 

@@ -16,7 +16,7 @@ from kvc.cache.batch import Feed
 from kvc.cache.rebuilding import Labels, Rewrite
 from kvc.cache.selection import Selection, select
 from kvc.cache.tables import SequenceCache
-from kvc.errors import KVCError
+from kvc.errors import KVCError, copy_of
 from kvc.kernels.heads import Projections
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
@@ -156,7 +156,7 @@ class Scoring:
 
     def _require_layer_scores(self, method: Method) -> None:
         if isinstance(error := self._layer_scores.get(self._key(method)), Exception):
-            raise error
+            raise copy_of(error)
 
     def _prompt(self, choice: Choice) -> Prompt:
         method, drafts = choice.compression.method, tuple(self._draft(*draft) for draft in choice.drafts)

@@ -66,6 +66,9 @@ class ModelRunner(ABC):
     def run_prompt(self, prompt: PromptPass) -> Tensor | None:
         """The last token's hidden state, [1, hidden], unless the pass ends early."""
 
+    def recover(self) -> None:  # noqa: B027 - our own blocks keep no state
+        """Undoes whatever a pass that was cut short at any point has left on the model."""
+
     def prefill(
         self,
         feed: Feed,

@@ -35,7 +35,7 @@ IMPLEMENTATION = "kvc"
 # What the layers pass on to attention, though it does not bear on it.
 _INERT = {"position_ids", "cache_position", "use_cache", "return_dict", "position_embeddings", "logits_to_keep"}
 _OUTPUT_NAMES = ("o_proj", "out_proj", "c_proj", "dense", "wo")
-_handler: ContextVar[Callable[..., Any]] = ContextVar("attention")
+_handler: ContextVar[Callable[..., Any] | None] = ContextVar("attention")
 
 
 def _dispatch(*arguments: Any, **options: Any) -> tuple[Tensor, None]:
@@ -72,6 +72,10 @@ def _until_reached(work: Callable[[], Any]) -> Any:
     raise RuntimeError("its forward pass did not go through its decoder")
 
 
+def _is_ours(patch: Any) -> bool:
+    return getattr(getattr(patch, "func", patch), "__module__", "").startswith("kvc.")
+
+
 class StockRunner(ModelRunner):
     def __init__(
         self, model: Any, shape: ModelShape, kernels: Kernels, device: torch.device, dtype: torch.dtype
@@ -83,6 +87,15 @@ class StockRunner(ModelRunner):
         self._trunk_output: Any = None
         self._takes_cache_position = "cache_position" in inspect.signature(model.forward).parameters
         model.config._attn_implementation = IMPLEMENTATION
+
+    def recover(self) -> None:
+        _handler.set(None)
+        for module in self.model.modules():
+            if _is_ours(vars(module).get("forward")):
+                del module.forward
+            for hooks in (module._forward_hooks, module._forward_pre_hooks):
+                for key in [key for key, hook in hooks.items() if _is_ours(hook)]:
+                    del hooks[key]
 
     def embed(self, feeds: Sequence[Feed]) -> tuple[Tensor, Rotation]:
         return self.token_table(feeds).T, ()

@@ -24,6 +24,7 @@ class Answering:
         self._wholes: list[Snapshot] = []  # the prefills that are still to be made or used, and so hold scores
         self._open: dict[Operation, Reply | None] = {}
         self._mailbox: deque[Operation] = deque()
+        self.was_cut_short = False
 
     @property
     def done(self) -> bool:
@@ -60,6 +61,7 @@ class Answering:
         return results
 
     def close(self) -> None:
+        self.was_cut_short |= not self.done
         self._abort(list(self._open))
         self._let_go()
 

@@ -294,9 +294,12 @@ def test_the_papers_largest_batches(tiny_model, rate, published):
 def test_an_abandoned_stream_gives_its_blocks_back(tiny_model):
     llm = kvc.LLM(tiny_model(), cache_tokens=256)
     expected = llm.generate([tiny.prompt(200)], max_new_tokens=5)[0].token_ids
-    next(llm.stream([kvc.Request(tiny.prompt(90), max_new_tokens=count) for count in (2, 30)]))
+    abandoned = llm.stream(kvc.Request(tiny.prompt(90), max_new_tokens=count) for count in (2, 30))
+    next(abandoned)
     assert llm.pool.used > 0
     assert llm.generate([tiny.prompt(200)], max_new_tokens=5)[0].token_ids == expected
+    with pytest.raises(kvc.KVCError, match="ended by a later one"):
+        next(abandoned)
 
 
 def test_logits_that_are_not_finite_fail_only_their_request(tmp_path):

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from kvc.methods.lookahead import KVCLookahead
     from kvc.methods.prompt import ChatFrame, Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
+    from kvc.methods.reading import ReadView, Summary
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
     from kvc.request import Failure, Output, Request, Sampling
     from kvc.requirements import check_requests
@@ -57,6 +58,7 @@ _NAMES = {
     "methods.lookahead": "KVCLookahead",
     "methods.prompt": "ChatFrame Draft Prompt",
     "methods.ranking": "Ranking max_pool",
+    "methods.reading": "ReadView Summary",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
     "request": "Failure Output Request Sampling",
     "requirements": "check_requests",

@@ -109,7 +109,8 @@ def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]
         gained = min(max(gained, *map(blocks_for, method.draft_lengths()), 0), blocks_for(room))
         most = form.blocks(length) + blocks_for(room) if form else blocks_for(length + room)
         blocks = min(compression.head_blocks(shape) + gained, most)
-        sizes.append(blocks * shape.seen.blocks(1, method.layout) + shape.window_blocks(length, room))
+        beside = shape.window_blocks(length, room) + compression.summary_blocks(shape, blocks)
+        sizes.append(blocks * shape.seen.blocks(1, method.layout) + beside)
     return sizes
 
 

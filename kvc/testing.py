@@ -66,7 +66,7 @@ def _check_cell(llm: LLM, beside: Output) -> None:
         else "Its result depends on what else runs, or on chance. Seed it from the prompt, keep no state, and "
         "use the budget only in allocate and score_for_budget. A ranking_key of your own must hold every setting.",
     )
-    if cell and (entries := cell.entries(len(prompt), llm.shape.head_dim)):
+    if cell and not cell.only_reads and (entries := cell.entries(len(prompt), llm.shape.head_dim)):
         allowed = max(blocks_for(entries) * BLOCK_SIZE, cell.mean_entries(llm.shape.seen, entries))
         mean = float(alone.kept.sum(-1).float().mean())
         _require(mean <= allowed, f"It keeps {mean:g} entries a head, on a budget of {entries}.")

@@ -161,7 +161,9 @@ def assert_each_block_has_one_owner(llm):
 
     llm._scheduler.settle()
     ledger, blocks = llm._scheduler.ledger, llm.pool.free_blocks().tolist()
-    caches = list({c for holder in (*ledger.live, *ledger.started) if holder.resident for c in holder.resident.caches})
+    caches = list(
+        {c for holder in (*ledger.live, *ledger.started) if holder.resident for c in holder.resident.all_caches}
+    )
     for cache in caches:
         if cache.lender and cache.lender not in caches:
             caches.append(cache.lender)

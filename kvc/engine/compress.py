@@ -16,6 +16,7 @@ from kvc.engine.scoring import Choice
 from kvc.engine.snapshot import Operation, Resident, Snapshot, growth
 from kvc.kernels.interface import Kernels
 from kvc.methods.compression import Compression
+from kvc.methods.summaries import ReadPlan, Summaries
 from kvc.shape import ModelShape
 
 
@@ -30,6 +31,7 @@ class Compress(Operation):
         """The method is shown the queries of the `drafts`."""
         super().__init__(shape, source, drafts)
         self.compression, self.choice, self._drafts = compression, Choice(compression), drafts
+        self.read_plan: ReadPlan | None = None  # once it has chosen
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self, self.source.fed, self.compression)
@@ -48,16 +50,26 @@ class Compress(Operation):
         needed = self.selection.blocks + growth(slots, room, self.shape.seen, self.compression)
         for cache, part in zip(windows, self.shape.parts[1:], strict=True):
             needed += Branch.of(cache, consumes).new_blocks + growth(cache.host_lengths(), room, part)
+        needed += self.read_plan.summary_blocks(self.source.fed + room) if self.read_plan else 0
+        if self._shares:
+            return needed - seen.blocks + Branch.of(seen, consumes).new_blocks
         return max(needed - seen.blocks, 0) if self._takes_over(consumes) else needed
 
     def _takes_over(self, consumes: bool) -> bool:
         return consumes and not self.start_from.caches[0].borrowers
 
     @property
+    def _shares(self) -> bool:
+        """It only adds summaries to its source's blocks."""
+        same_heads = self.selection.counts.shape[1] == self.shape.kv_heads
+        return self.compression.reads and self.compression.keeps_all and same_heads and not self._is_rebuilt
+
+    @property
     def _is_rebuilt(self) -> bool:
         compression = self.compression
         recuts = compression.triggers and not compression.evicts_blocks
-        return bool(compression.form or compression.rewrites or recuts)
+        needs_order = compression.reads and not compression.keeps_all
+        return bool(compression.form or compression.rewrites or recuts or needs_order)
 
     def _start(self, consumes: bool, cache: SequenceCache | None, kernels: Kernels) -> None:
         """`cache` is its fork, if it is a plain one."""
@@ -67,7 +79,9 @@ class Compress(Operation):
         if compression.form and compression.triggers and compression.triggers.power:
             seen.pool.hold_narrow_scores(compression.form.per_block)
         labels = None
-        if cache is None and (self._is_rebuilt or self.selection.counts.shape[1] != seen.heads):
+        if self._shares:
+            [cache] = branch([Branch.of(seen, consumes)])
+        elif cache is None and (self._is_rebuilt or self.selection.counts.shape[1] != seen.heads):
             rewrite = scoring.rewriter(self.choice) if compression.rewrites else None
             cache, labels = rebuild(seen, self.selection, rewrite, self._takes_over(consumes))
         elif cache is None:
@@ -78,6 +92,8 @@ class Compress(Operation):
             made.prompt_length, made.carried = length, self.choice.carried
             made.last_round = compression.first_round(length)
         made.caches, self.resident = [cache], made
+        if self.read_plan:
+            made.summaries = Summaries.of(self.read_plan, cache, length)
 
 
 def choose(snapshot: Snapshot) -> None:
@@ -92,12 +108,18 @@ def choose(snapshot: Snapshot) -> None:
         op.error, op.awaits, op._drafts = op.choice.error, (), ()
         if not op.compression.rewrites:
             op.choice.drafts = ()
+        try:
+            op.read_plan = (
+                None if op.error else ReadPlan.of(op.compression, snapshot.fed - op.selection.counts, op.shape)
+            )
+        except Exception as error:  # a method can be anyone's code
+            op.error = error
 
 
 def start_compressions(wave: dict[Compress, bool], kernels: Kernels) -> None:
     """Beside each is whether it consumes its source. Any number of plain forks take the same launches."""
     by_source: dict[Snapshot, list[Compress]] = {}
-    for op in (op for op, consumes in wave.items() if not (op._is_rebuilt or op._takes_over(consumes))):
+    for op in (op for op, consumes in wave.items() if not (op._is_rebuilt or op._shares or op._takes_over(consumes))):
         by_source.setdefault(op.source, []).append(op)
     copies: dict[Compress, SequenceCache] = {}
     for ops in by_source.values():
@@ -107,8 +129,8 @@ def start_compressions(wave: dict[Compress, bool], kernels: Kernels) -> None:
             op._start(consumes, copies.get(op), kernels)
         except torch.OutOfMemoryError:
             raise
-        except Exception as error:  # a rewrite can be anyone's code
-            if not op.compression.rewrites:
+        except Exception as error:  # a rewrite or a summary can be anyone's code
+            if not (op.compression.rewrites or op.compression.reads):
                 raise
             op.error = error
     windows = [(op, op.resident, cache) for op in wave if op.resident for cache in op.start_from.caches[1:]]

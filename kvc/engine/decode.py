@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from kvc.cache.batch import CacheBatch
 from kvc.engine.feeding import Feeding, Generate, Watched, watch
 from kvc.kernels.transfer import upload
+from kvc.methods.skipping import Skipping
 from kvc.model.graphs import Stepper
 from kvc.model.runner import StepResult
 from kvc.shape import BLOCK_SIZE, KNOWN_TOKENS_PER_STEP
@@ -32,9 +33,17 @@ class Step:
         ]
         self._demands = [batch.demand(feeds) for batch, feeds in zip(batches, self._by_part, strict=True)]
         self.new_blocks = [sum(counts) for counts in zip(*(d.new_blocks for d in self._demands), strict=True)]
+        self._summaries = [op.now.summaries for op in running]
+        for place, (summaries, feed) in enumerate(zip(self._summaries, self.feeds, strict=True)):
+            if summaries:
+                self.new_blocks[place] += summaries.growth(feed.position + len(feed.token_ids))
 
     def run(self, stepper: Stepper) -> None:
         steps = list(map(CacheBatch.append, self.batches, self._by_part, self._demands))
+        skipping = None
+        if any(self._summaries):
+            skipping = Skipping(self._summaries, self.batches[0].caches, self.feeds, steps[0])
+            steps[0] = skipping.step
         watched: Watched = []
         recorded: Watched = []  # whose queries are wanted
         watched_rows, recorded_rows, end = [], [], 0
@@ -50,13 +59,15 @@ class Step:
                 recorded.append((op, index))
                 recorded_rows.append(end - op.fed + index)
 
-        result = stepper.step(self.batches, self.feeds, steps, records_queries=bool(recorded))
+        result = stepper.step(self.batches, self.feeds, steps, bool(recorded), skipping and skipping.hook)
         for batch in (batch for batch in self.batches if batch.shape.sliding_window):
             dropped, spans = batch.shape.dropped, zip(self.running, self.feeds, strict=True)
             batch.slide([(dropped(op.position) - dropped(feed.position)) // BLOCK_SIZE for op, feed in spans])
         if recorded:
             _record(recorded, recorded_rows, result, stepper.runner.shape.seen.layers)
         watch(stepper.runner, watched, result.hidden, watched_rows)
+        for place, error in skipping.errors().items() if skipping else ():
+            self.running[place].error = error
 
 
 def _record(recorded: Watched, rows: list[int], result: StepResult, layers: int) -> None:

@@ -81,6 +81,8 @@ class Feeding(Operation):
     def blocks(self, consumes: bool, room: int) -> int:
         branches = self.branches(consumes)
         needed = sum(b.new_blocks for b in branches)
+        if summaries := self.start_from.summaries:
+            needed += summaries.blocks_to_go_on(consumes, self.source.fed + room)
         if not room:
             return needed
         for b, part, most in zip(branches, self.shape.parts, self._most_blocks(), strict=True):
@@ -91,7 +93,7 @@ class Feeding(Operation):
     @property
     def promised(self) -> int:
         """The free blocks that it may still take, if it reserves."""
-        total = 0
+        total = self.now.summaries.growth(self.source.fed + self.room) if self.now.summaries else 0
         for cache, part, most in zip(self.now.caches, self.shape.parts, self._most, strict=True):
             passed = self._slid_past(part, int(cache.borrowed[0])) if cache.lender else 0
             total += max(most - cache.blocks + passed * len(cache.borrowed), 0)
@@ -161,9 +163,10 @@ def start_feeding(wave: dict[Feeding, bool], runner: ModelRunner) -> None:
     for op in wave:
         op._most_blocks()  # while its source is whole
     caches = iter(branch([b for op, consumes in wave.items() for b in op.branches(consumes)]))
-    for op in wave:
+    for op, consumes in wave.items():
         own = [next(caches) for _ in op.shape.parts]
-        op.resident = dataclasses.replace(op.start_from, caches=own, scoring=None)
+        summaries = op.start_from.summaries and op.start_from.summaries.going_on(consumes, op.room)
+        op.resident = dataclasses.replace(op.start_from, caches=own, scoring=None, summaries=summaries)
         op.peak = op.peak.at_least(op.source.peak)
     if first := [op for op in wave if op.first_watched < 0]:
         watch(runner, [(op, -1) for op in first], torch.stack([op.now.state for op in first]), range(len(first)))  # type: ignore[misc]
@@ -269,4 +272,4 @@ class Generate(Feeding):
         except Exception as error:  # a rule can be anyone's code
             self.error = error
         self.tokens.append(token)
-        self.reads.append(self.now.size)
+        self.reads.append(self.now.read_by(self.position - 1))

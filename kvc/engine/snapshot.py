@@ -15,6 +15,7 @@ from kvc.cache.selection import Selection
 from kvc.cache.tables import SequenceCache
 from kvc.engine.scoring import Scoring
 from kvc.methods.compression import Compression
+from kvc.methods.summaries import Summaries
 from kvc.shape import BLOCK_SIZE, KNOWN_TOKENS_PER_STEP, ModelShape, blocks_for
 
 
@@ -40,15 +41,25 @@ class Resident:
     queries: Sequence[Tensor] = ()  # the latest, each [layers, heads, head_dim]
     prompt_length: int = 0
     carried: Any = None  # what the method's `carry_over` gave
+    summaries: Summaries | None = None  # if its method skips blocks
+
+    @property
+    def all_caches(self) -> list[SequenceCache]:
+        return [*self.caches, self.summaries.cache] if self.summaries else self.caches
 
     @property
     def size(self) -> Size:
         """With the blocks that it shares. All bytes that the engine reports come from here."""
-        blocks = sum(cache.blocks for cache in self.caches)
+        blocks = sum(cache.blocks for cache in self.all_caches)
         return Size(blocks, blocks + self.caches[0].extra_at_16_bits)
 
+    def read_by(self, position: int) -> Size:
+        """What the token at this position, the last one fed, reads."""
+        unread = self.summaries.plan.unread_blocks(position) if self.summaries else 0
+        return Size(*(blocks - unread for blocks in self.size))
+
     def release(self) -> None:
-        for cache in self.caches:
+        for cache in self.all_caches:
             cache.release()
 
 

@@ -20,10 +20,12 @@ from kvc.methods.held import Held
 from kvc.methods.layer import LayerView
 from kvc.methods.prompt import ChatFrame, Prompt
 from kvc.methods.ranking import Ranking
+from kvc.methods.reading import ReadView, Summary
 from kvc.methods.sameness import same_key
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 BUDGET_FIELDS = ("cache_size", "compression_rate", "evicted_share")
+_SCORING_HOOKS = ("score", "score_layer", "score_for_budget")
 
 
 def later_field(default: Any) -> Any:
@@ -57,7 +59,7 @@ class Triggers:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
-    """An eviction method with its budget. Subclasses are frozen dataclasses, and define `score` or `score_layer`."""
+    """A method with its budget. Subclasses are frozen dataclasses, and define `score`, `score_layer` or `read`."""
 
     cache_size: int | None = None
     """C: the entries that a cache head keeps, on average."""
@@ -75,8 +77,10 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def __post_init__(self) -> None:
         name = type(self).__name__
-        if not any(map(self.defines, ("score", "score_layer", "score_for_budget"))):
-            raise TypeError(f"{name} defines neither score nor score_layer.")
+        if not any(map(self.defines, (*_SCORING_HOOKS, "read"))):
+            raise TypeError(f"{name} defines neither score nor score_layer, nor read.")
+        if self.defines("read"):
+            self._require_still_blocks()
         if sum(getattr(self, budget) is not None for budget in BUDGET_FIELDS) != 1:
             raise KVCError(f"{name} needs exactly one of cache_size, compression_rate and evicted_share.")
         if self.layout not in ("grouped", "repeated"):
@@ -182,6 +186,21 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         """
         return kept.keys, kept.values
 
+    def read(self, view: ReadView) -> Tensor:
+        """[cache heads, view.blocks]: a token reads its own block, and the best of these that its budget allows.
+
+        It is called for each token fed after the prefill, at each layer that holds more than `read_budget`.
+        """
+        raise NotImplementedError
+
+    def summaries(self) -> dict[str, Summary]:
+        """What `read` finds in `view.summaries`. Each is computed once for a block, when that is full."""
+        return {}
+
+    def read_budget(self, layer: int, cache_size: int) -> int | None:
+        """The entries that a head of this layer reads at a step, rounded up to whole blocks, or None for all."""
+        return cache_size
+
     def ranking_key(self) -> Hashable:
         """Cells with equal keys have the same scores and protection, and share one sort."""
         return self.settings_key()
@@ -200,6 +219,23 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def defines(self, hook: str) -> bool:
         return getattr(type(self), hook) is not getattr(Method, hook)
+
+    @property
+    def only_reads(self) -> bool:
+        """Whether it evicts nothing, so that its budget is the entries read."""
+        return self.defines("read") and not any(map(self.defines, _SCORING_HOOKS))
+
+    def _require_still_blocks(self) -> None:
+        """A summary stands for 16 wide entries that never move."""
+        name = type(self).__name__
+        if self.key_bits or self.value_bits:
+            raise KVCError(
+                f"{name} picks blocks to read, which narrow entries do not allow. Unset key_bits and value_bits."
+            )
+        if self.triggers() or self.defines("rescore"):
+            raise KVCError(
+                f"{name} picks blocks to read, and so cannot also evict while it decodes. Evict only after the prefill."
+            )
 
     def settings_key(self, **replaced: Any) -> Hashable:
         """Equal for two methods of one class only if nothing but their budgets sets them apart."""

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from kvc.errors import KVCError
+from kvc.errors import KVCError, require_int
 from kvc.kernels.narrow import NarrowForm
 from kvc.methods.base import Method, Triggers
 from kvc.methods.kvcompress import KVCompress
 from kvc.methods.prompt import ChatFrame
-from kvc.shape import ModelShape, blocks_for
+from kvc.methods.reading import Summary
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class Compression:
     keeps_all: bool  # it only narrows or rewrites, and so needs no ranking
     form: NarrowForm | None
     only_selects: bool = False  # it neither rewrites nor compresses again, as in a draft's cache
+    read_blocks: tuple[int, ...] = ()  # by seen layer: the most that a head reads, or 0 for all; empty if none skips
 
     @classmethod
     def of(
@@ -29,9 +32,34 @@ class Compression:
             return None
         budget, form = method.entries(length, shape.head_dim), method.narrow_form(shape.head_dim, itemsize)
         candidates = longest if method.triggers() else length
-        if budget is not None and not (budget >= candidates if form else method.fits(candidates, budget)):
-            return cls(method, budget, False, form)
-        return cls(method, candidates, True, form) if form or method.rewrites_whole_prompts else None
+        read_blocks = _read_blocks(method, budget, longest, shape)
+        evicts = not method.only_reads
+        if budget and evicts and not (budget >= candidates if form else method.fits(candidates, budget)):
+            return cls(method, budget, False, form, read_blocks=read_blocks)
+        if form or method.rewrites_whole_prompts or read_blocks:
+            return cls(method, candidates, True, form, read_blocks=read_blocks)
+        return None
+
+    @property
+    def reads(self) -> bool:
+        """Whether its steps may skip blocks."""
+        return bool(self.read_blocks) and not self.only_selects
+
+    @cached_property
+    def summaries(self) -> dict[str, Summary]:
+        found = self.method.summaries()
+        if not isinstance(found, dict) or not all(map(callable, found.values())):
+            raise KVCError(f"{type(self.method).__name__}.summaries must give a dict of functions, by their names.")
+        return found
+
+    def summary_blocks(self, shape: ModelShape, head_blocks: int) -> int:
+        """A bound, for heads of so many blocks on average."""
+        if not self.reads:
+            return 0
+        pairs, heads = (len(self.summaries) + 1) // 2, shape.cache_heads(self.method.layout)
+        if self.keeps_all:
+            return pairs * heads * sum(map(bool, self.read_blocks)) * blocks_for(head_blocks)
+        return pairs * heads * shape.seen.layers * (blocks_for(head_blocks) + 1)
 
     @property
     def triggers(self) -> Triggers | None:
@@ -93,3 +121,14 @@ class Compression:
                 f"only {shape.max_positions:,} learned positions. Lower max_prompt_tokens, or leave that method out."
             )
         return fed
+
+
+def _read_blocks(method: Method, budget: int | None, longest: int, shape: ModelShape) -> tuple[int, ...]:
+    if not method.defines("read"):
+        return ()
+    blocks = []
+    for layer in (layer for layer, (part, _) in enumerate(shape.places) if part == 0):
+        if (entries := method.read_budget(layer, budget or shape.context)) is not None:
+            require_int(f"{type(method).__name__}.read_budget of layer {layer}", entries, 1)
+        blocks.append(blocks_for(entries or 0))
+    return tuple(blocks) if any(0 < count * BLOCK_SIZE < longest for count in blocks) else ()

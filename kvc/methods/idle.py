@@ -14,6 +14,7 @@ _PLAIN = int | float | str
 _HOOKS = (
     "statistics", "score", "score_layer", "score_for_budget", "protected", "allocate", "least_cache_size", "fits",
     "mean_entries", "triggers", "draft_lengths", "replay_length", "latest_queries", "rescore", "rewrite", "ranking_key",
+    "read", "summaries", "read_budget",
     "budget", "layer_candidates", "share_candidates", "head_candidates", "pool_and_group", "__post_init__",
     "carry_over", "join_layers",
 )  # fmt: skip
@@ -29,6 +30,11 @@ def idle_parts(method: Method) -> dict[str, str]:
         if hasattr(method, "compress_every") and method.defines("triggers"):
             remedy = "Set compress_every."
         found["rescore"] = f"is never called, as nothing triggers a later cut. {remedy}"
+    for name in {"summaries", "read_budget"} & own.keys():
+        if not method.defines("read"):
+            found[name] = "is never called, as the method has no read."
+    if "read" in own and not method.only_reads and not method.defines("read_budget"):
+        found["read"] = "has the budget that the method evicts to, and so skips little. Define read_budget."
     return {f"class {kind.__name__} {name}": f"{kind.__name__}.{name} {text}" for name, text in found.items()}
 
 
@@ -53,7 +59,7 @@ def _misspelt(kind: type, own: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name in sorted(codes.keys() - shipped - used - set(_HOOKS)):
         if name.startswith("__") and "post" not in name:
             continue
-        holding = [hook for hook in hooks if f"_{hook}_" in f"_{name}_" and hook not in ("score", "budget")]
+        holding = [hook for hook in hooks if f"_{hook}_" in f"_{name}_" and hook not in ("score", "budget", "read")]
         if near := difflib.get_close_matches(name.lower(), hooks, n=1, cutoff=0.72) or holding:
             yield name, f"is no hook, so the engine never calls it. Did you mean {near[0]}?"
 

@@ -52,11 +52,13 @@ class FusedRunner(ModelRunner):
         return hidden
 
     def step(self, inputs: StepInputs, pool: BlockPool, room: Projections) -> StepResult:
-        """What a CUDA graph covers: nothing here reads from the host or waits for it."""
+        """What a CUDA graph covers: without a picker, nothing here reads from the host or waits for it."""
         hidden, kernels = inputs.hidden, self.kernels
-        for block, (out, slots, heads) in zip(self.decoder.blocks, self.step_layers(inputs, room), strict=True):
+        layers = zip(self.decoder.blocks, self.step_layers(inputs, room), strict=True)
+        for layer, (block, (out, slots, heads)) in enumerate(layers):
             kernels.store(*block.project(hidden, inputs.rotation), out, pool, slots)
-            block.finish(hidden, kernels.paged_attention(out.query, pool, heads, block.scale))
+            read = self.heads_to_read(inputs, layer, out.query, heads)
+            block.finish(hidden, kernels.paged_attention(out.query, pool, read, block.scale))
         return StepResult(hidden, room.query, room.key)
 
 

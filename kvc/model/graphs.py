@@ -22,7 +22,7 @@ from kvc.errors import first_line
 from kvc.kernels.heads import PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.narrow import NarrowForm
-from kvc.model.runner import ModelRunner, StepInputs, StepResult
+from kvc.model.runner import ModelRunner, Picker, StepInputs, StepResult
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 Say = Callable[[str, str], None]
@@ -96,10 +96,15 @@ class Stepper:
             self.say("graphs", f"{fault}. The run goes on without CUDA graphs; engine.eager=true skips this trial.")
 
     def step(
-        self, batches: Sequence[CacheBatch], feeds: Sequence[Feed], steps: Sequence[Step], records_queries: bool
+        self,
+        batches: Sequence[CacheBatch],
+        feeds: Sequence[Feed],
+        steps: Sequence[Step],
+        records_queries: bool,
+        pick: Picker | None = None,
     ) -> StepResult:
         """`batches` and `steps` lie beside the shape's parts."""
-        inputs = StepInputs(*self.runner.embed(feeds), [(step.slots, step.heads) for step in steps])
+        inputs = StepInputs(*self.runner.embed(feeds), [(step.slots, step.heads) for step in steps], pick)
         size = self._covering_size(inputs, len(feeds), records_queries)
         if size is None:
             return self.runner.step(inputs, self.pool, self.runner.step_room(len(inputs.hidden), records_queries))
@@ -114,7 +119,9 @@ class Stepper:
         density = max((blocks_for(form.at_16_bits.per_block) for form in seen.forms), default=0)
         needs = GraphNeeds(0, slots.shape[2] * slots.shape[3], records_queries, density)
         size = next((size for size in self._graphs if size >= sequences), None)
-        if len(inputs.hidden) > sequences:
+        if inputs.pick:
+            reason = "read only some blocks, as Quest does,"
+        elif len(inputs.hidden) > sequences:
             reason = "feed a sequence several tokens, as hidden questions and fidelity do,"
         elif size is None:
             reason = f"have more than {max(self._graphs)} sequences"

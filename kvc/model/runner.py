@@ -25,6 +25,7 @@ CHUNK_TOKENS = 1024  # a fused prefill's products and norms see this many tokens
 Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
 Observer = Callable[[int, Projections, Any], None]  # from a layer, its projections, and a kvc.methods.layer.Source
 Pause = Callable[[int], None]  # is called at each layer of a prefill, and may run steps of other sequences
+Picker = Callable[[int, Tensor, float, PagedHeads], PagedHeads]  # from a seen layer's place, queries and scale
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class StepInputs:
     hidden: Tensor  # [tokens, ...]: what `embed` gave, which the layers may change in place
     rotation: Rotation
     parts: Sequence[tuple[Tensor, PagedHeads]]  # beside shape.parts: slots [layers, tokens, KV heads, copies], heads
+    pick: Picker | None = None  # says what the layer reads, if the step skips blocks
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,13 @@ class ModelRunner(ABC):
     def step_room(self, tokens: int, records_queries: bool) -> Projections:
         """Layers that methods do not see share a last, spare place."""
         return self.projections(tokens, self.shape.seen.layers + len(self.shape.parts) - 1 if records_queries else 1)
+
+    def heads_to_read(self, inputs: StepInputs, layer: int, query: Tensor, heads: PagedHeads) -> PagedHeads:
+        """Once the layer's keys are stored."""
+        if inputs.pick is None:
+            return heads
+        part, place = self.shape.places[layer]
+        return heads if part else inputs.pick(place, query, self.softmaxes[layer][0], heads)
 
     def step_layers(self, inputs: StepInputs, room: Projections) -> Iterator[tuple[Projections, Tensor, PagedHeads]]:
         """For each layer: room for its projections, its slots and its heads."""

@@ -139,7 +139,8 @@ class StockRunner(ModelRunner):
             out, slots, heads = next(layers)
             out.query.copy_(whole.query), out.key.copy_(whole.key)
             self._store(whole, pool, slots)
-            return self.kernels.paged_attention(out.query, pool, heads, *self.softmaxes[layer])
+            read = self.heads_to_read(inputs, layer, out.query, heads)
+            return self.kernels.paged_attention(out.query, pool, read, *self.softmaxes[layer])
 
         hidden = self.forward(inputs.hidden.T, attend)
         assert hidden is not None

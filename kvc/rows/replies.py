@@ -144,7 +144,9 @@ class SharedPrompt:
                 self.contexts["repeated"] = Compress(self.shape, self.whole, repeated).snapshot()
             return self.contexts["repeated"]
         lengths = compression.draft_lengths(request.max_new_tokens - 1)
-        if (key := (id(method), lengths, compression.budget, compression.keeps_all)) not in self.contexts:
+        if (
+            key := (id(method), lengths, compression.budget, compression.keeps_all, compression.reads)
+        ) not in self.contexts:
             stops = request.stop_token_ids, request.stop_at_first_token
             context, own_drafts = compressed(self.whole, compression, lengths, *stops)
             self.contexts[key] = context

@@ -10,6 +10,7 @@ from kvc_baselines.kvzip import KVzip
 from kvc_baselines.kvzip_plus import KVzipPlus
 from kvc_baselines.presses import Press
 from kvc_baselines.pyramidkv import PyramidKV
+from kvc_baselines.quest import Quest
 from kvc_baselines.random import Random
 from kvc_baselines.rkv import RKV
 from kvc_baselines.snapkv import SnapKV
@@ -19,5 +20,5 @@ from kvc_baselines.triattention import TriAttention
 
 __all__ = [
     "H2O", "RKV", "TOVA", "AdaPyramidKV", "AdaSnapKV", "CriticalKV", "DefensiveKV", "ExpectedAttention", "KVzip",
-    "KVzipPlus", "KeyDiff", "Press", "PyramidKV", "Random", "SnapKV", "StreamingLLM", "TriAttention",
+    "KVzipPlus", "KeyDiff", "Press", "PyramidKV", "Quest", "Random", "SnapKV", "StreamingLLM", "TriAttention",
 ]  # fmt: skip

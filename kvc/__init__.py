@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from kvc.checkpoint.files import explain_denial
     from kvc.checkpoint.text import clean_up_spaces, decode_tokens
     from kvc.choices import start_up_choices
+    from kvc.codecs.base import Codec
+    from kvc.codecs.packing import pack_bits, unpack_bits
     from kvc.context import Context, Pending
     from kvc.engine.limits import Counters
     from kvc.fit import EngineSettings, largest_that_fits, require_fit
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from kvc.methods.prompt import ChatFrame, Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
     from kvc.methods.reading import ReadView, Summary
+    from kvc.methods.whole import KeepAll
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
     from kvc.request import Failure, Output, Request, Sampling
     from kvc.requirements import check_requests
@@ -41,6 +44,8 @@ _NAMES = {
     "checkpoint.files": "explain_denial",
     "checkpoint.text": "clean_up_spaces decode_tokens",
     "choices": "start_up_choices",
+    "codecs.base": "Codec",
+    "codecs.packing": "pack_bits unpack_bits",
     "context": "Context Pending",
     "engine.limits": "Counters",
     "fit": "EngineSettings largest_that_fits require_fit",
@@ -59,6 +64,7 @@ _NAMES = {
     "methods.prompt": "ChatFrame Draft Prompt",
     "methods.ranking": "Ranking max_pool",
     "methods.reading": "ReadView Summary",
+    "methods.whole": "KeepAll",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
     "request": "Failure Output Request Sampling",
     "requirements": "check_requests",

@@ -9,6 +9,7 @@ from typing import Any, Generic, NoReturn, Self, TypeVar
 import torch
 from torch import Tensor
 
+from kvc.codecs.base import Codec
 from kvc.engine.feeding import Extend, Feeding, Generate
 from kvc.engine.ledger import Ledger
 from kvc.engine.prefill import Prefill
@@ -18,8 +19,10 @@ from kvc.errors import KVCError, require_int, unknown
 from kvc.inputs import require_known_tokens, token_ids_of
 from kvc.methods.base import Method
 from kvc.methods.compression import Compression
+from kvc.methods.sameness import same_key
+from kvc.methods.whole import KeepAll, as_method
 from kvc.request import Output, Request, Sampling
-from kvc.requirements import require_method, require_rules
+from kvc.requirements import require_rules
 from kvc.rows.drafts import compressed
 from kvc.rows.replies import output_of, rules_of
 from kvc.runtime import Runtime
@@ -99,17 +102,16 @@ class Context:
 
     @property
     def kv_bytes(self) -> int:
-        """The keys and values of its blocks, with those that it shares."""
-        blocks = self.wait()._snapshot.size.blocks
-        return blocks * self._snapshot.recipe.shape.block_bytes(self._llm.dtype.itemsize)
+        """The keys and values of its blocks, with those that it shares. Under a codec they are counted instead."""
+        return self.wait()._snapshot.size.bytes
 
     def wait(self) -> Self:
         """Steps the engine until it is made. An error or Ctrl-C closes it."""
         _wait(self._llm, self._open().recipe, self.close)
         return self
 
-    def compress(self, method: Method | None) -> Context:
-        """A smaller context. The prefill must have been told of the method, at any budget."""
+    def compress(self, method: Method | Codec | None) -> Context:
+        """A smaller context. The prefill must have been told of a method, at any budget, but not of a codec."""
         return self.start_compress(method).wait()
 
     def extend(self, token_ids: Any) -> Context:
@@ -126,19 +128,19 @@ class Context:
             raise KVCError(f"{unknown('option', name, known)} A temperature goes in sampling=kvc.Sampling(...).")
         return self.start_generate(max_new_tokens, ignore_eos, **options).wait()
 
-    def start_compress(self, method: Method | None) -> Context:
+    def start_compress(self, method: Method | Codec | None) -> Context:
         source, llm = self._open(), self._llm
-        require_method(method)
-        if method is None:
+        if (method := as_method(method)) is None:
             return Context(llm, source)
         if source.compression:
             return self._compress_again(source.compression, method)
         prefill, shape = _lineage(source)[0], source.recipe.shape
         assert isinstance(prefill, Prefill)
-        if not any(told is method or told.sharing_key() == method.sharing_key() for told in prefill.methods):
+        is_told = any(told is method or told.sharing_key() == method.sharing_key() for told in prefill.methods)
+        if not (is_told or isinstance(method, KeepAll)):
             raise KVCError(
                 f"The prefill was not told of this {type(method).__name__}, and has gathered no scores for it. Pass it "
-                "as llm.prefill(..., methods=[method]). Only its budget and its bits may differ afterwards."
+                "as llm.prefill(..., methods=[method]). Only its budget, its bits and its codec may differ afterwards."
             )
         if (compression := Compression.of(method, source.length, shape.context, shape, llm.dtype.itemsize)) is None:
             return Context(llm, source)
@@ -191,7 +193,7 @@ class Context:
         after._snapshot.handles[after._key] = False  # outputs pile up, so it may be dropped until it is first used
 
         def output() -> Output:
-            result = output_of(request, 0, source, op, llm.dtype.itemsize)
+            result = output_of(request, 0, source, op)
             result.text, result.sample, result.context = llm.checkpoint.decode(result.token_ids), sample, after
             return result
 
@@ -200,6 +202,9 @@ class Context:
     def _compress_again(self, first: Compression, method: Method) -> Context:
         source, name = self._snapshot, type(first.method).__name__
         shape, remedy = source.recipe.shape, "Compress the uncompressed context, or prefill context.token_ids anew."
+        if isinstance(first.method, KeepAll):
+            codec = type(first.method.codec).__name__
+            raise KVCError(f"This context is under {codec} already, and no entry is encoded twice. {remedy}")
         if not first.can_recut:
             raise KVCError(
                 f"{name} scores a prompt, and cannot compress a second time: that takes a method with rescore or "
@@ -209,11 +214,14 @@ class Context:
             raise KVCError(f"{name}'s first budget kept every entry unscored, so it has nothing to go by. {remedy}")
         form = method.narrow_form(shape.head_dim, self._llm.dtype.itemsize)
         same = type(method) is type(first.method) and method.sharing_key() == first.method.sharing_key()
-        if not (method is first.method or same) or form != first.form:
+        if (
+            not (method is first.method or same)
+            or form != first.form
+            or same_key(method.codec) != same_key(first.method.codec)
+        ):
             raise KVCError(f"A second time, this context takes only the same {name}, at any budget. {remedy}")
-        budget = method.entries(source.length, shape.head_dim) or shape.context
         return Context._made_by(
-            self._llm, Recompress(shape, source, Compression(method, budget, False, form)).snapshot()
+            self._llm, Recompress(shape, source, first.again(method, source.length, shape)).snapshot()
         )
 
     def _following(self, tokens: Any) -> list[int]:

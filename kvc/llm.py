@@ -16,6 +16,7 @@ from kvc.cache.pool import BlockPool
 from kvc.checkpoint.checkpoint import Checkpoint
 from kvc.checkpoint.fp8 import verify_products
 from kvc.checkpoint.loading import load_model
+from kvc.codecs.base import Codec
 from kvc.context import Context
 from kvc.engine.limits import Counters, Limits
 from kvc.errors import KVCError, require_int
@@ -25,12 +26,13 @@ from kvc.kernels.choice import choose_kernels
 from kvc.methods.base import Method
 from kvc.methods.idle import idle_parts
 from kvc.methods.prompt import ChatFrame
+from kvc.methods.whole import as_method
 from kvc.model.devices import gpu_obstacle, resolve_device, resolve_dtype
 from kvc.model.fused import FusedRunner
 from kvc.model.proof import prove
 from kvc.model.stock import StockRunner
 from kvc.request import Failure, Output, Request
-from kvc.requirements import check_requests, replay_reach, require_method, takes_long_rope
+from kvc.requirements import check_requests, replay_reach, takes_long_rope
 from kvc.rows.answering import Answering
 from kvc.runtime import Runtime, on_device
 from kvc.shape import BLOCK_SIZE
@@ -133,19 +135,20 @@ class LLM(Runtime):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def prefill(self, prompt: Any, methods: Sequence[Method | None] = (), long_rope: bool = False) -> Context:
+    def prefill(self, prompt: Any, methods: Sequence[Method | Codec | None] = (), long_rope: bool = False) -> Context:
         """A context of a string, chat messages or token ids, with the scores that `methods` will compress it by.
 
         Under LongRoPE, a context that will grow past the model's switch needs `long_rope`.
         """
         return self.start_prefill(prompt, methods, long_rope).wait()
 
-    def start_prefill(self, prompt: Any, methods: Sequence[Method | None] = (), long_rope: bool = False) -> Context:
+    def start_prefill(
+        self, prompt: Any, methods: Sequence[Method | Codec | None] = (), long_rope: bool = False
+    ) -> Context:
         """Returns at once. `step` then does the work."""
         token_ids, shape = token_ids_of(prompt, self.tokenizer, self.checkpoint.name), self.shape
         listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
-        for method in listed:
-            require_method(method)
+        told = [method for method in map(as_method, listed) if method]
         if not token_ids:
             raise KVCError("A prompt is empty. Give it at least one token.")
         if len(token_ids) > shape.max_positions:
@@ -153,13 +156,12 @@ class LLM(Runtime):
                 f"A prompt of {len(token_ids):,} tokens passes the model's context of {shape.max_positions:,}. Cut it."
             )
         require_known_tokens(token_ids, shape.vocab_size)
-        told = [method for method in listed if isinstance(method, Method)]
         self._announce_idle_parts(told)
         long_rope = bool(shape.rope_switch) and (long_rope or len(token_ids) > (shape.rope_switch or 0))
         return Context._made_by(self, self._prefill_of(token_ids, told, long_rope).snapshot())
 
     def generate(
-        self, prompts: Any, method: Method | None = None, max_new_tokens: int = 64, ignore_eos: bool = False
+        self, prompts: Any, method: Method | Codec | None = None, max_new_tokens: int = 64, ignore_eos: bool = False
     ) -> list[Output]:
         """Greedy continuations, in the order of the prompts. `method=None` is the full cache.
 
@@ -215,7 +217,7 @@ class LLM(Runtime):
 
     def _announce(self, requests: Sequence[Request]) -> None:
         shape = self.shape
-        self._announce_idle_parts(method for request in requests for method in request.methods)
+        self._announce_idle_parts(method for request in requests for method in request.cells)
         for request in (request for request in requests if any(request.methods)):
             if replayed := replay_reach(request, shape, self._chat):
                 self._announce_replay(len(request.token_ids) + replayed)

@@ -65,13 +65,15 @@ class Workload:
         preempt: bool = False,
         replay_tokens: int = 0,
     ) -> "Workload":
-        methods = list({id(m): m for request in requests for m in request.methods if m}.values())
+        methods = list({id(m): m for request in requests for m in request.cells if m}.values())
         statistics = len({statistic for method in methods for statistic in method.statistics()})
         drafts = max((len(method.draft_lengths()) for method in methods), default=0)
         longest = max(requests, key=lambda request: len(request.token_ids) * len(request.methods), default=None)
-        forks = list(zip(longest.methods, fork_blocks(longest, shape, preempt), strict=True)) if longest else []
+        forks = list(zip(longest.cells, fork_blocks(longest, shape, preempt), strict=True)) if longest else []
         forms = [(form, m.triggers()) for m in methods if (form := m.narrow_form(shape.head_dim))]
-        rebuilt = [m for m in methods if m.narrow_form(shape.head_dim) or (m.triggers() and m.defines("rescore"))]
+        rebuilt = [
+            m for m in methods if m.codec or m.narrow_form(shape.head_dim) or (m.triggers() and m.defines("rescore"))
+        ]
         scorers = [m for m in methods if any(map(m.defines, ("score_layer", "score_for_budget", "rewrite")))]
         recut = (blocks for method, blocks in forks if method in rebuilt and method and method.triggers())
         calibrations = [

@@ -6,6 +6,7 @@ import hashlib
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from kvc.inputs import token_ids_of
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from kvc.codecs.base import Codec
     from kvc.methods.base import Method
     from kvc.methods.prompt import ChatFrame
 
@@ -41,10 +43,10 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One prompt, prefilled once and answered by each of its cells: a method, or None for the full cache."""
+    """One prompt, prefilled once and answered by each of its cells: a method, a codec, or None for the full cache."""
 
     token_ids: Sequence[int]
-    methods: Sequence[Method | None] = (None,)
+    methods: Sequence[Method | Codec | None] = (None,)
     max_new_tokens: int = 64
     stop_token_ids: Collection[int] = ()
     """Without any, an answer runs past the model's end token. Those are `llm.checkpoint.end_token_ids`."""
@@ -81,6 +83,13 @@ class Request:
                 raise KVCError(f"A request's {name} are text. Pass llm.tokenizer(text).input_ids, or use llm.generate.")
             if hasattr(ids, "detach") or getattr(ids, "ndim", 1) != 1:
                 object.__setattr__(self, name, token_ids_of(ids, None, ""))
+
+    @cached_property
+    def cells(self) -> list[Method | None]:
+        """`methods`, with each codec as the method that keeps every entry."""
+        from kvc.methods.whole import as_method
+
+        return list(map(as_method, self.methods))
 
     @property
     def draw_name(self) -> str:
@@ -123,6 +132,8 @@ class Output:
     """
     read_bytes_16bit: float = 0.0
     """`read_bytes` with wide entries counted at 16 bits."""
+    counted: bool = False
+    """Whether all these bytes are counted rather than held: a codec's tensors, and wide entries at 16 bits."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A context lives in its engine, so a copy or a saved output has none."""

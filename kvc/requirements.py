@@ -23,11 +23,6 @@ def takes_long_rope(request: Request, shape: ModelShape) -> bool:
     return len(request.token_ids) + request.tokens_fed_after_prefill > (shape.rope_switch or math.inf)
 
 
-def require_method(method: object) -> None:
-    if method is not None and not isinstance(method, Method):
-        raise KVCError(f"{method!r} is not a method. Pass one such as kvc.KVCompress(cache_size=128), or None.")
-
-
 def require_rules(sampling: object, stop_token_ids: Any, stop_when: object, shape: ModelShape) -> None:
     if not isinstance(sampling, Sampling):
         raise KVCError(f"sampling must be such as kvc.Sampling(temperature=0.7), not {sampling!r}.")
@@ -66,14 +61,15 @@ def _check_request(request: Request, shape: ModelShape) -> None:
     require_int("samples", request.samples, 1)
     if len(request.token_ids) == 0:
         raise KVCError("A prompt is empty. Give it at least one token.")
-    for method in request.methods:
-        require_method(method)
     for ids in (request.token_ids, request.question_ids):
         require_known_tokens(ids, shape.vocab_size)
     length = len(request.token_ids) + len(request.question_ids)
     compresses = any(
-        method.budget(len(request.token_ids)) or method.narrow_form(shape.head_dim) or method.rewrites_whole_prompts
-        for method in filter(None, request.methods)
+        method.budget(len(request.token_ids))
+        or method.narrow_form(shape.head_dim)
+        or method.codec
+        or method.rewrites_whole_prompts
+        for method in filter(None, request.cells)
     )
     most = shape.context if compresses else shape.max_positions
     if length + request.max_new_tokens > most:
@@ -89,7 +85,7 @@ def _check_request(request: Request, shape: ModelShape) -> None:
 
 def replay_reach(request: Request, shape: ModelShape, chat: Callable[[], ChatFrame]) -> int:
     """The most tokens that its methods replay after the prompt."""
-    replaying = (compression_of(m, request, shape) for m in request.methods if m and m.defines("replay_length"))
+    replaying = (compression_of(m, request, shape) for m in request.cells if m and m.defines("replay_length"))
     if not (compressions := list(filter(None, replaying))):
         return 0
     frame = request.chat or chat().around(request.token_ids)
@@ -100,7 +96,7 @@ def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]
     """For each cell, a bound on the blocks that it holds at its longest. A server may put a cell's rounds off."""
     length, room = len(request.token_ids), request.tokens_fed_after_prefill
     sizes = []
-    for method in request.methods:
+    for method in request.cells:
         if (compression := compression_of(method, request, shape)) is None:
             sizes.append(shape.whole_blocks(length, room, method.layout if method and preempt else "grouped"))
             continue

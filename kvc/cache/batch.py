@@ -151,7 +151,7 @@ class CacheBatch(BlockTables):
         for cache, count, passed in zip(self.caches, blocks, lent, strict=True):
             cache.blocks -= count * len(cache.lengths)
             cache.slid, cache.borrowed = cache.slid + count, cache.borrowed - passed
-        for cache in (cache for cache in self.caches if cache.lender and not cache.borrowed[0]):
+        for cache in (cache for cache in self.caches if cache.lender and not cache.borrowed.any()):
             cache.leave_lender()
 
     def packed_table(self, step: Step) -> tuple[Tensor, Tensor]:

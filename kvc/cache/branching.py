@@ -30,7 +30,10 @@ class Branch:
         lengths = self.source.host_lengths().flatten()
         if self.how == "take":
             return blocks_for(lengths)
-        return lengths // BLOCK_SIZE if self.how == "share" else 0 * lengths
+        if self.how == "copy":
+            return 0 * lengths
+        # A codec will yet write to the entries that it has left wide.
+        return (self.source.tally.settled if self.source.tally else lengths) // BLOCK_SIZE
 
     @property
     def new_blocks(self) -> int:
@@ -66,6 +69,7 @@ def branch(branches: Sequence[Branch]) -> list[SequenceCache]:
         source = b.source
         cache.blocks, cache.known_lengths, cache.slid = source.blocks, own, source.slid
         cache.form, cache.spans, cache.extra_at_16_bits = source.form, source.spans, source.extra_at_16_bits
+        cache.tally = source.tally
         if b.how == "share":
             cache.borrow(source, shared)
         elif b.how == "take":

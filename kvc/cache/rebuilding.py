@@ -1,4 +1,4 @@
-"""Caches that are written anew, entry by entry: narrow ones, rewritten ones, and those that a method rescores.
+"""Caches that are written anew, entry by entry: narrow, encoded or rewritten ones, and those that a method rescores.
 
 Such a cache holds each head's entries in the order of their positions. Tensors here are [layers, heads, n, ...],
 and a head with fewer than n entries is padded at the front.
@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvc.cache.coding import Tally, encode_due
 from kvc.cache.pool import BlockPool
 from kvc.cache.selection import Selection, blocks_at_16_bits, slots_for
 from kvc.cache.tables import SequenceCache, ragged_range
+from kvc.codecs.coder import Coder
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for, runs
@@ -63,7 +65,7 @@ class Contents:
 
 
 def rebuild(
-    source: SequenceCache, selection: Selection, rewrite: Rewrite | None, in_place: bool
+    source: SequenceCache, selection: Selection, rewrite: Rewrite | None, in_place: bool, coder: Coder | None = None
 ) -> tuple[SequenceCache, Labels]:
     """A cache of the selection's entries.
 
@@ -90,6 +92,9 @@ def rebuild(
             held[run] = slots[run]
             cache.extend(held)
             _write(cache, run, own, Contents.of(keys, values, own.positions >= 0, form))
+        if coder:
+            cache.tally = Tally.of(coder, labels.counts)
+            encode_due(cache)
     except Exception:
         cache.release()
         raise
@@ -137,6 +142,7 @@ class Reading:
         cache.release()
         kept = _empty_cache(cache.pool, labels.counts, room, form)
         kept.extend(slots_for(labels.counts, form))
+        kept.tally = cache.tally.keeping(indices, self.labels.positions.shape[2]) if cache.tally else None
         for run, contents in zip(layer_runs, survivors, strict=True):
             _write(kept, run, labels.of(run), contents)
         return kept

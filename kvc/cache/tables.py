@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvc.cache.coding import Tally
 from kvc.cache.pool import BlockPool
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.transfer import upload
@@ -82,6 +83,7 @@ class SequenceCache(BlockTables):
         self.form: NarrowForm | None = None
         self.spans: Tensor | None = None  # [rows, 4], as the kernels take them
         self.extra_at_16_bits = 0  # the further blocks that those entries would take in a pool of 16 bits
+        self.tally: Tally | None = None  # under a codec whose bytes are counted
         self.known_lengths: np.ndarray | None = None  # `lengths` on the host, until a step changes them
         self.slid = 0  # the blocks that have left the front of each head
         self.lender: SequenceCache | None = None

@@ -69,7 +69,7 @@ class Compress(Operation):
         compression = self.compression
         recuts = compression.triggers and not compression.evicts_blocks
         needs_order = compression.reads and not compression.keeps_all
-        return bool(compression.form or compression.rewrites or recuts or needs_order)
+        return bool(compression.form or compression.coder or compression.rewrites or recuts or needs_order)
 
     def _start(self, consumes: bool, cache: SequenceCache | None, kernels: Kernels) -> None:
         """`cache` is its fork, if it is a plain one."""
@@ -83,7 +83,7 @@ class Compress(Operation):
             [cache] = branch([Branch.of(seen, consumes)])
         elif cache is None and (self._is_rebuilt or self.selection.counts.shape[1] != seen.heads):
             rewrite = scoring.rewriter(self.choice) if compression.rewrites else None
-            cache, labels = rebuild(seen, self.selection, rewrite, self._takes_over(consumes))
+            cache, labels = rebuild(seen, self.selection, rewrite, self._takes_over(consumes), compression.coder)
         elif cache is None:
             [cache] = branch([Branch(compress_in_place(seen, self.selection, kernels), "take")])
         if compression.can_recut:
@@ -129,8 +129,8 @@ def start_compressions(wave: dict[Compress, bool], kernels: Kernels) -> None:
             op._start(consumes, copies.get(op), kernels)
         except torch.OutOfMemoryError:
             raise
-        except Exception as error:  # a rewrite or a summary can be anyone's code
-            if not (op.compression.rewrites or op.compression.reads):
+        except Exception as error:  # a rewrite, a codec or a summary can be anyone's code
+            if not (op.compression.rewrites or op.compression.coder or op.compression.reads):
                 raise
             op.error = error
     windows = [(op, op.resident, cache) for op in wave if op.resident for cache in op.start_from.caches[1:]]

@@ -60,6 +60,8 @@ class Step:
                 recorded_rows.append(end - op.fed + index)
 
         result = stepper.step(self.batches, self.feeds, steps, bool(recorded), skipping and skipping.hook)
+        for op, feed in zip(self.running, self.feeds, strict=True):
+            op.settle(len(feed.token_ids))
         for batch in (batch for batch in self.batches if batch.shape.sliding_window):
             dropped, spans = batch.shape.dropped, zip(self.running, self.feeds, strict=True)
             batch.slide([(dropped(op.position) - dropped(feed.position)) // BLOCK_SIZE for op, feed in spans])

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from kvc.cache.batch import Feed
 from kvc.cache.branching import Branch, branch
+from kvc.cache.coding import encode_due
 from kvc.engine.scoring import DraftRecord
 from kvc.engine.snapshot import Operation, Size, Snapshot, growth
+from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
 from kvc.model.runner import ModelRunner
 from kvc.sampling import Rules, choose_tokens, not_finite
@@ -105,6 +107,8 @@ class Feeding(Operation):
         count = 1 if power else min(self.unfed, most)  # two tokens of one step would race to add to a score
         if self.triggers and count > 1:
             count = next((n for n in range(1, count) if self.fires_after(n)), count)
+        if count > 1 and (tally := self.now.caches[0].tally):
+            count = max(tally.quiet_tokens(count), 1)
         if count > 1 and (part := self.shape.parts[-1]).sliding_window and part.dropped(self.position + count):
             last_slide = part.dropped(self.position + count) + part.sliding_window - 1
             count = last_slide - self.position if last_slide > self.position else count
@@ -124,14 +128,21 @@ class Feeding(Operation):
         return is_time or 0 < triggers.after_tokens <= since + others
 
     def advance(self, count: int) -> None:
-        """After a step has stored its tokens. The peak is the one that feeding them singly would give."""
-        part, first = self.shape.parts[-1], self.position
         self.fed += count
         self.reached = max(self.reached, self.fed)
+
+    def settle(self, count: int) -> None:
+        """After a step's tokens have attended. The peak is the one that feeding them singly would give."""
+        part, first = self.shape.parts[-1], self.position - count
+        try:
+            if self.now.caches[0].tally:
+                encode_due(self.now.caches[0], count)
+        except KVCError as error:
+            self.error = error
         stale = (
             (part.dropped(self.position - 1) - part.dropped(first)) // BLOCK_SIZE * len(self.now.caches[-1].borrowed)
         )
-        self.peak = self.peak.at_least(Size(*(blocks - stale for blocks in self.now.size)))
+        self.peak = self.peak.at_least(self.now.size(self.shape, stale))
 
     def describe(self, output: Snapshot) -> None:
         """Its tables and queries are views of a whole batch's, which a context must not keep alive."""
@@ -139,7 +150,7 @@ class Feeding(Operation):
         now.caches = branch([Branch(cache, "take") for cache in now.caches])
         now.queries = [query.clone() for query in now.queries]
         output.fed, output.unfed = self.position, self.tokens[self.room :]
-        output.size, output.compressed_size, output.peak = now.size, self.source.compressed_size, self.peak
+        output.size, output.compressed_size, output.peak = now.size(self.shape), self.source.compressed_size, self.peak
 
     def forget(self) -> None:
         self.resident, self.fed = None, 0
@@ -272,4 +283,4 @@ class Generate(Feeding):
         except Exception as error:  # a rule can be anyone's code
             self.error = error
         self.tokens.append(token)
-        self.reads.append(self.now.read_by(self.position - 1))
+        self.reads.append(self.now.read_by(self.position - 1, self.shape))

@@ -11,7 +11,7 @@ from kvc.cache.rebuilding import Labels, Reading, labels_of
 from kvc.cache.selection import Selection, blocks_at_16_bits
 from kvc.engine.feeding import Extend, Feeding
 from kvc.engine.rounds import eviction, surplus
-from kvc.engine.scoring import allocated, held_of
+from kvc.engine.scoring import held_of
 from kvc.engine.snapshot import Snapshot
 from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
@@ -87,7 +87,7 @@ def _survivors(
             raise KVCError(f"{type(method).__name__}.rescore gave {tuple(parts[-1].shape)}, not {tuple(expected)}.")
     scores = checked_join(method, torch.cat(parts).float()).masked_fill(held.positions < 0, -torch.inf)
     ranking = Ranking(scores, method.protected())
-    allotted = allocated(compression, ranking, runner.shape)
+    allotted = compression.allocate(ranking, runner.shape)
     has_nan, wanted = torch.stack([scores.isnan().any(-1).long(), allotted]).numpy(force=True)
     if has_nan.any():
         raise nan_scores(method, "rescore", has_nan, runner.shape)

@@ -21,14 +21,13 @@ from kvc.kernels.heads import Projections
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.transfer import upload
 from kvc.methods.base import Method
-from kvc.methods.checks import checked_carry, checked_counts, checked_rewrite, nan_scores
+from kvc.methods.checks import checked_carry, checked_rewrite, nan_scores
 from kvc.methods.compression import Compression
 from kvc.methods.held import Held
 from kvc.methods.layer import LayerView, shown
 from kvc.methods.prompt import ChatFrame, Draft, Prompt
 from kvc.methods.ranking import Ranking
 from kvc.model.runner import ModelRunner
-from kvc.shape import ModelShape
 
 DraftRecord = tuple[list[int], Tensor, Tensor]  # its tokens; its queries and keys, [layers, tokens, heads, head_dim]
 
@@ -213,7 +212,7 @@ class Scoring:
         for choice in group:
             try:
                 ranking = ranking or self._rank(choice)
-                wanted[choice] = allocated(choice.compression, ranking, shape)
+                wanted[choice] = choice.compression.allocate(ranking, shape)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # a method can be anyone's code
@@ -239,11 +238,6 @@ class Scoring:
 
     def _read(self, storage: Tensor, layer: int) -> Tensor:
         return storage[self.caches[0].prompt_slots(slice(layer, layer + 1 or None), self.length)[0]]
-
-
-def allocated(compression: Compression, ranking: Ranking, shape: ModelShape) -> Tensor:
-    ranking.form = compression.form.at_16_bits if compression.form else None
-    return checked_counts(compression.method, compression.method.allocate(ranking, compression.budget), ranking, shape)
 
 
 def held_of(

@@ -20,8 +20,9 @@ from kvc.shape import BLOCK_SIZE, KNOWN_TOKENS_PER_STEP, ModelShape, blocks_for
 
 
 class Size(NamedTuple):
-    blocks: int = 0
-    at_16_bits: int = 0  # the blocks that the same entries take in a pool of 16 bits
+    blocks: int = 0  # in the pool
+    bytes: int = 0  # of those blocks, or else as a codec's are counted
+    at_16_bits: int = 0  # the bytes of the same entries in a pool of 16 bits
 
     def at_least(self, other: Size) -> Size:
         return Size(*map(max, self, other))
@@ -47,16 +48,24 @@ class Resident:
     def all_caches(self) -> list[SequenceCache]:
         return [*self.caches, self.summaries.cache] if self.summaries else self.caches
 
-    @property
-    def size(self) -> Size:
-        """With the blocks that it shares. All bytes that the engine reports come from here."""
-        blocks = sum(cache.blocks for cache in self.all_caches)
-        return Size(blocks, blocks + self.caches[0].extra_at_16_bits)
+    def size(self, shape: ModelShape, less: int = 0) -> Size:
+        """With the blocks that it shares, but for `less` of them. All bytes that the engine reports come from here."""
+        seen, blocks = self.caches[0], sum(cache.blocks for cache in self.all_caches) - less
+        if seen.tally:
+            counted = seen.tally.bytes + (blocks - seen.blocks) * shape.block_bytes(2)
+            return Size(blocks, counted, counted)
+        at_16_bits = (blocks + seen.extra_at_16_bits) * shape.block_bytes(2)
+        return Size(blocks, blocks * shape.block_bytes(seen.pool.keys.itemsize), at_16_bits)
 
-    def read_by(self, position: int) -> Size:
+    def read_by(self, position: int, shape: ModelShape) -> Size:
         """What the token at this position, the last one fed, reads."""
-        unread = self.summaries.plan.unread_blocks(position) if self.summaries else 0
-        return Size(*(blocks - unread for blocks in self.size))
+        if not self.summaries:
+            return self.size(shape)
+        plan, tally = self.summaries.plan, self.caches[0].tally
+        size = self.size(shape, plan.unread_blocks(position))
+        # `size` has taken each skipped block off at 16 bits, which is more than a codec's block costs.
+        saved = tally.saved_in(plan.skipped(position)) if tally else 0
+        return Size(size.blocks, size.bytes + saved, size.at_16_bits + saved)
 
     def release(self) -> None:
         for cache in self.all_caches:
@@ -108,7 +117,7 @@ class Operation(ABC):
 
     def describe(self, output: Snapshot) -> None:
         """Notes on its output what it has made."""
-        output.size = output.compressed_size = output.peak = self.now.size
+        output.size = output.compressed_size = output.peak = self.now.size(self.shape)
 
     def forget(self) -> None:
         """It has lost its blocks, and will start again."""

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kvc.codecs.base import Codec
 from kvc.errors import KVCError, require_int
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.statistics import AttentionSum
@@ -74,6 +75,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     key_bits: int | None = later_field(None)
     """4 or 8 stores the kept keys that narrow. The budget then buys all that fit the bytes of its 16-bit entries."""
     value_bits: int | None = later_field(None)
+    codec: Codec | None = later_field(None)  # noqa: RUF009 - it gives a field
+    """Stores the kept entries. The budget then buys all whose tensors fit the bytes of its 16-bit entries."""
 
     def __post_init__(self) -> None:
         name = type(self).__name__
@@ -83,14 +86,9 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             self._require_still_blocks()
         if sum(getattr(self, budget) is not None for budget in BUDGET_FIELDS) != 1:
             raise KVCError(f"{name} needs exactly one of cache_size, compression_rate and evicted_share.")
-        if self.layout not in ("grouped", "repeated"):
-            raise KVCError(f"layout must be grouped or repeated, not {self.layout!r}.")
+        self._check_storage()
         if self.compression_rate is not None and not 1 <= self.compression_rate < math.inf:
             raise KVCError(f"compression_rate must be at least 1, not {self.compression_rate}.")
-        if not all(
-            bits is None or (isinstance(bits, int) and bits in (4, 8)) for bits in (self.key_bits, self.value_bits)
-        ):
-            raise KVCError(f"key_bits and value_bits must be 4, 8 or unset, not {self.key_bits} and {self.value_bits}.")
         if self.evicted_share is not None:
             if not 0 <= self.evicted_share < 1:
                 raise KVCError(f"evicted_share must be at least 0 and below 1, such as 0.5, not {self.evicted_share}.")
@@ -102,6 +100,21 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             raise KVCError(
                 f"{name} protects {self.protected()} positions, so its least budget is {least}, not {size}. "
                 f"Raise {setting} or shorten the window."
+            )
+
+    def _check_storage(self) -> None:
+        if self.layout not in ("grouped", "repeated"):
+            raise KVCError(f"layout must be grouped or repeated, not {self.layout!r}.")
+        if not all(
+            bits is None or (isinstance(bits, int) and bits in (4, 8)) for bits in (self.key_bits, self.value_bits)
+        ):
+            raise KVCError(f"key_bits and value_bits must be 4, 8 or unset, not {self.key_bits} and {self.value_bits}.")
+        if self.codec is not None and not isinstance(self.codec, Codec):
+            raise KVCError(f"codec must be a kvc.Codec, such as kvc_baselines.KIVI(), not {self.codec!r}.")
+        if self.codec and (self.key_bits or self.value_bits):
+            raise KVCError(
+                f"{type(self).__name__} has both a codec, {type(self.codec).__name__}, and key_bits or value_bits, and "
+                "an entry is stored in one way. Leave the codec out, or set both bits to null (None in Python)."
             )
 
     def statistics(self) -> tuple[AttentionSum, ...]:
@@ -239,7 +252,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def settings_key(self, **replaced: Any) -> Hashable:
         """Equal for two methods of one class only if nothing but their budgets sets them apart."""
-        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits")
+        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits", "codec")
         cached = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
         state = {name: value for name, value in vars(self).items() if name not in cached}
         state |= {field.name: getattr(self, field.name, None) for field in fields(self)} | replaced
@@ -271,6 +284,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def narrow_form(self, head_dim: int, itemsize: int = 2) -> NarrowForm | None:
         """In a narrow entry, a half whose bits are unset takes 16."""
+        if self.codec:
+            return self.codec.narrow_form(head_dim, itemsize)
         if not (self.key_bits or self.value_bits):
             return None
         if head_dim < 16 or head_dim % 2:
@@ -278,11 +293,14 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         return NarrowForm(self.key_bits or 16, self.value_bits or 16, head_dim, itemsize)
 
     def entries(self, prompt_length: int, head_dim: int) -> int | None:
-        """What the budget buys a head: C, or as many narrow entries as fit the blocks of C at 16 bits."""
+        """What the budget buys a head: C, or as many narrow entries as fit the blocks of C at 16 bits.
+
+        What it buys under a codec whose bytes are counted depends on the model, and is `Compression.entries`.
+        """
         budget, form = self.budget(prompt_length), self.narrow_form(head_dim)
         return budget if budget is None or form is None else max(form.capacity(blocks_for(budget)), budget)
 
     @property
     def exact_share(self) -> float | None:
         """`evicted_share`, where that is the share of the entries too, as it is for wide ones."""
-        return None if self.key_bits or self.value_bits else self.evicted_share
+        return None if self.key_bits or self.value_bits or self.codec else self.evicted_share

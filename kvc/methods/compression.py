@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import bisect
 from dataclasses import dataclass
 from functools import cached_property
 
+from torch import Tensor
+
+from kvc.codecs.budgets import Prices
+from kvc.codecs.coder import Coder
 from kvc.errors import KVCError, require_int
 from kvc.kernels.narrow import NarrowForm
 from kvc.methods.base import Method, Triggers
+from kvc.methods.checks import checked_counts
 from kvc.methods.kvcompress import KVCompress
 from kvc.methods.prompt import ChatFrame
+from kvc.methods.ranking import Ranking
 from kvc.methods.reading import Summary
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
@@ -22,6 +29,8 @@ class Compression:
     form: NarrowForm | None
     only_selects: bool = False  # it neither rewrites nor compresses again, as in a draft's cache
     read_blocks: tuple[int, ...] = ()  # by seen layer: the most that a head reads, or 0 for all; empty if none skips
+    coder: Coder | None = None  # of a codec that offers no form, and whose bytes are therefore counted
+    wide_budget: int | None = None  # C, whose bytes at 16 bits such a codec's entries must fit
 
     @classmethod
     def of(
@@ -30,15 +39,59 @@ class Compression:
         """For a prompt that may grow to `longest` tokens. None leaves its cache as it is."""
         if method is None:
             return None
-        budget, form = method.entries(length, shape.head_dim), method.narrow_form(shape.head_dim, itemsize)
-        candidates = longest if method.triggers() else length
+        form, coder = method.narrow_form(shape.head_dim, itemsize), _coder_of(method, shape)
+        candidates, narrows = longest if method.triggers() else length, bool(form or coder)
+        budget = cls.entries(method, length, candidates, shape)
         read_blocks = _read_blocks(method, budget, longest, shape)
         evicts = not method.only_reads
-        if budget and evicts and not (budget >= candidates if form else method.fits(candidates, budget)):
-            return cls(method, budget, False, form, read_blocks=read_blocks)
-        if form or method.rewrites_whole_prompts or read_blocks:
-            return cls(method, candidates, True, form, read_blocks=read_blocks)
+        if budget and evicts and not (budget >= candidates if narrows else method.fits(candidates, budget)):
+            return cls(method, budget, False, form, False, read_blocks, coder, method.budget(length))
+        if narrows or method.rewrites_whole_prompts or read_blocks:
+            return cls(method, candidates, True, form, False, read_blocks, coder)
         return None
+
+    @staticmethod
+    def entries(method: Method, length: int, most: int, shape: ModelShape) -> int | None:
+        """What the budget buys each head. Under a codec it does not look past `most`."""
+        budget, coder = method.entries(length, shape.head_dim), _coder_of(method, shape)
+        if budget is None or coder is None or method.only_reads:
+            return budget
+        heads = shape.cache_heads(method.layout)
+        try:
+            bought = Prices(coder).most_entries(heads, _wide_bytes(budget, method, shape), most)
+        except KVCError:  # the codec will fail again in its own cell, and the other cells go on
+            return budget
+        return max(bought, method.least_cache_size())
+
+    def again(self, method: Method, length: int, shape: ModelShape) -> Compression:
+        """The second compression of a context of that length, by the same method at another budget."""
+        budget = self.entries(method, length, shape.context, shape) or shape.context
+        return Compression(method, budget, False, self.form, coder=self.coder, wide_budget=method.budget(length))
+
+    def allocate(self, ranking: Ranking, shape: ModelShape) -> Tensor:
+        """[layers, cache heads]. Uneven heads may cost a codec more than even ones, and then get fewer entries."""
+        method, ranking.form = self.method, self.form.at_16_bits if self.form else None
+
+        def counts(budget: int) -> Tensor:
+            return checked_counts(method, method.allocate(ranking, budget), ranking, shape)
+
+        if self.coder is None or self.wide_budget is None:
+            return counts(self.budget)
+        prices, allowed = Prices(self.coder, ranking.device), _wide_bytes(self.wide_budget, method, shape)
+
+        def price(budget: int) -> int:
+            return prices.of(counts(budget).numpy(force=True).clip(max(ranking.protected, 1), ranking.length))
+
+        if price(self.budget) <= allowed:
+            return counts(self.budget)
+        budgets = range(method.least_cache_size(), self.budget + 1)
+        fitting = bisect.bisect_right(budgets, allowed, key=price)
+        if not fitting and price(budgets[0]) > _wide_bytes(blocks_for(self.wide_budget) * BLOCK_SIZE, method, shape):
+            raise KVCError(
+                f"Under {self.coder.name}, the fewest entries that {type(method).__name__} keeps take more bytes than "
+                f"{self.wide_budget} entries of 16 bits. Raise the budget."
+            )
+        return counts(budgets[max(fitting - 1, 0)])
 
     @property
     def reads(self) -> bool:
@@ -70,7 +123,7 @@ class Compression:
         """Whether score, `allocate` and compact come to KV-Compress's eviction of blocks, which is done in place."""
         method, triggers = self.method, self.triggers
         is_paper_rule = type(method).allocate is KVCompress.allocate and not method.defines("rescore")
-        return bool(triggers and triggers.power and is_paper_rule and not self.form)
+        return bool(triggers and triggers.power and is_paper_rule and not (self.form or self.coder))
 
     @property
     def can_recut(self) -> bool:
@@ -132,3 +185,12 @@ def _read_blocks(method: Method, budget: int | None, longest: int, shape: ModelS
             require_int(f"{type(method).__name__}.read_budget of layer {layer}", entries, 1)
         blocks.append(blocks_for(entries or 0))
     return tuple(blocks) if any(0 < count * BLOCK_SIZE < longest for count in blocks) else ()
+
+
+def _coder_of(method: Method, shape: ModelShape) -> Coder | None:
+    return Coder.of(method.codec, shape) if method.codec and not method.narrow_form(shape.head_dim) else None
+
+
+def _wide_bytes(entries: int, method: Method, shape: ModelShape) -> int:
+    """Of so many entries of 16 bits in every head."""
+    return entries * shape.seen.blocks(1, method.layout) * shape.block_bytes(2) // BLOCK_SIZE

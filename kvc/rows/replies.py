@@ -14,7 +14,7 @@ from torch import Tensor
 from kvc.engine.compress import Compress
 from kvc.engine.feeding import Generate
 from kvc.engine.prefill import Prefill
-from kvc.engine.snapshot import Operation, Snapshot
+from kvc.engine.snapshot import Operation, Size, Snapshot
 from kvc.methods.compression import Compression
 from kvc.methods.prompt import ChatFrame
 from kvc.request import Failure, Output, Request
@@ -48,8 +48,8 @@ class Reply:
 
     def _output(self, index: int, itemsize: int) -> Output:
         request, shape, answer = self.request, self.context.recipe.shape, self.answer
-        method, length = request.methods[index], len(request.token_ids)
-        output = output_of(request, index, self.context, answer, itemsize)
+        method, length = request.cells[index], len(request.token_ids)
+        output = output_of(request, index, self.context, answer)
         output.sample, layout = self.sample, method.layout if method else "grouped"
         if layout == "repeated" and self.kept is None and answer:  # it decoded as the full cache, and is charged more
             blocks = shape.whole_blocks(length, 0, layout), shape.whole_blocks(length, answer.room, layout)
@@ -68,16 +68,13 @@ class Reply:
         return output
 
 
-def output_of(request: Request, cell: int, context: Snapshot, answer: Generate | None, itemsize: int) -> Output:
-    shape, size = context.recipe.shape, context.compressed_size
-    output = Output(request, cell, answer.answer if answer else [], size.blocks * shape.block_bytes(itemsize))
-    peak, peak_at_16_bits = answer.peak if answer else (0, 0)
-    output.peak_kv_bytes = peak * shape.block_bytes(itemsize)
-    output.at_16_bits = size.at_16_bits * shape.block_bytes(2), peak_at_16_bits * shape.block_bytes(2)
+def output_of(request: Request, cell: int, context: Snapshot, answer: Generate | None) -> Output:
+    size, peak = context.compressed_size, answer.peak if answer else Size()
+    output = Output(request, cell, answer.answer if answer else [], size.bytes, peak_kv_bytes=peak.bytes)
+    output.at_16_bits = size.at_16_bits, peak.at_16_bits
+    output.counted = bool(context.compression and context.compression.coder)
     if answer:
-        read, read_at_16_bits = map(_mean_step, zip(*answer.reads, strict=True))
-        output.read_bytes = read * shape.block_bytes(itemsize)
-        output.read_bytes_16bit = read_at_16_bits * shape.block_bytes(2)
+        _, output.read_bytes, output.read_bytes_16bit = map(_mean_step, zip(*answer.reads, strict=True))
     return output
 
 
@@ -101,7 +98,7 @@ class SharedPrompt:
         """Repeated heads that evict nothing give the tokens of grouped ones. Only `charges_layout` holds them."""
         self.questions, self.shape = deque(requests), shape
         self._itemsize, self._charges_layout, first = itemsize, charges_layout, requests[0]
-        cells = (compression_of(method, request, shape) for request in requests for method in request.methods)
+        cells = (compression_of(method, request, shape) for request in requests for method in request.cells)
         methods = list({id(c.method): c.method for c in cells if c and c.needs_scores}.values())
 
         def frame() -> ChatFrame:
@@ -134,7 +131,7 @@ class SharedPrompt:
         return drafts, replies
 
     def _context(self, request: Request, index: int, drafts: list[Generate]) -> Snapshot:
-        method, length = request.methods[index], self.whole.length
+        method, length = request.cells[index], self.whole.length
         compression = compression_of(method, request, self.shape, self._itemsize)
         if compression is None:
             if not (self._charges_layout and method and method.layout == "repeated" and not request.fidelity):
@@ -145,7 +142,7 @@ class SharedPrompt:
             return self.contexts["repeated"]
         lengths = compression.draft_lengths(request.max_new_tokens - 1)
         if (
-            key := (id(method), lengths, compression.budget, compression.keeps_all, compression.reads)
+            key := (id(request.methods[index]), lengths, compression.budget, compression.keeps_all, compression.reads)
         ) not in self.contexts:
             stops = request.stop_token_ids, request.stop_at_first_token
             context, own_drafts = compressed(self.whole, compression, lengths, *stops)

@@ -16,6 +16,7 @@ PROMPT = tiny.prompt(100)
 BUDGETS = [{"cache_size": 48}, {"compression_rate": 2, "min_cache_size": 33}, {"evicted_share": 0.4}]
 EVICTING_NOTHING = [{"evicted_share": 0}, {"cache_size": 200}]
 BASES = [getattr(baselines, name) for name in baselines.__all__ if name != "Press"]
+BASES = [base for base in BASES if issubclass(base, kvc.Method)]
 BASES += [kvc.KVCompress, kvc.KVCLookahead, kvc.KVCCompact]
 method_class = dataclass(frozen=True, kw_only=True)
 

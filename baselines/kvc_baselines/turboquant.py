@@ -1,0 +1,75 @@
+"""TurboQuant (Zandieh et al. 2025, arXiv 2504.19874) as vLLM stores it: rotated keys on a Lloyd-Max codebook."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kvc import Codec, KVCError, pack_bits, require_int, unpack_bits
+
+
+@dataclass(frozen=True, kw_only=True)
+class TurboQuant(Codec):
+    """The defaults are vLLM's `turboquant_4bit_nc`."""
+
+    key_bits: int = 4
+    """8 casts keys to FP8 instead, with no rotation."""
+    value_bits: int = 4
+    wide_layers: int = 2
+    """So many first layers stay wide, and so many last ones."""
+
+    def __post_init__(self) -> None:
+        require_int("wide_layers", self.wide_layers, 0)
+        for name in ("key_bits", "value_bits"):
+            require_int(name, bits := getattr(self, name), 1)
+            if bits not in (2, 3, 4, 8):
+                raise KVCError(f"TurboQuant's {name} must be 2, 3, 4 or 8, not {bits}.")
+
+    def stay_wide(self, keys: int, values: int, layer: int, layers: int) -> tuple[int, int]:
+        return (0, 0) if self.wide_layers <= layer < layers - self.wide_layers else (keys, values)
+
+    def encode(self, keys: Tensor, values: Tensor, layer: int) -> dict[str, Tensor]:
+        low, top = values.amin(2, keepdim=True), 2**self.value_bits - 1
+        step = ((values.amax(2, keepdim=True) - low) / top).clamp(min=1e-8)
+        codes = ((values - low) / step + 0.5).floor().clamp(0, top)
+        stored = {"values": pack_bits(codes, self.value_bits), "steps": step.half(), "lows": low.half()}
+        if self.key_bits == 8:
+            return stored | {"keys": keys.clamp(-448, 448).to(torch.float8_e4m3fn)}
+        rotation, centroids = _tables(keys.shape[2], self.key_bits, keys.device)
+        norms = keys.norm(dim=2, keepdim=True)
+        codes = torch.bucketize(keys / (norms + 1e-8) @ rotation, (centroids[1:] + centroids[:-1]) / 2, right=True)
+        return stored | {"keys": pack_bits(codes, self.key_bits), "norms": norms.half()}
+
+    def decode(self, stored: dict[str, Tensor], layer: int) -> tuple[Tensor, Tensor]:
+        values = unpack_bits(stored["values"], self.value_bits) * stored["steps"].float() + stored["lows"]
+        if self.key_bits == 8:
+            return stored["keys"].float(), values
+        rotation, centroids = _tables(values.shape[2], self.key_bits, values.device)
+        directions = functional.normalize(centroids[unpack_bits(stored["keys"], self.key_bits).long()], dim=2)
+        return directions @ rotation * stored["norms"], values
+
+
+@functools.cache
+def _tables(head_dim: int, bits: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Sylvester's Hadamard matrix, which is its own inverse, and the centroids of a rotated unit vector's numbers."""
+    if head_dim < 8 or head_dim & (head_dim - 1):
+        raise KVCError(f"Its rotation needs a head size that is a power of 2, not {head_dim}. Set key_bits=8.")
+    signs = [[(-1) ** (row & column).bit_count() for column in range(head_dim)] for row in range(head_dim)]
+    rotation, centroids = (torch.tensor(part, device="cpu") / math.sqrt(head_dim) for part in (signs, _lloyd_max(bits)))
+    return rotation.to(device), centroids.to(device)
+
+
+def _lloyd_max(bits: int) -> list[float]:
+    """For a standard normal: vLLM's 200 rounds, from its even start."""
+    normal, levels = NormalDist(), 2**bits
+    centroids = [7 * (level + 0.5) / levels - 3.5 for level in range(levels)]
+    for _ in range(200):
+        edges = [-math.inf, *((a + b) / 2 for a, b in itertools.pairwise(centroids)), math.inf]
+        cells = itertools.pairwise(edges)
+        centroids = [(normal.pdf(a) - normal.pdf(b)) / (normal.cdf(b) - normal.cdf(a)) for a, b in cells]
+    return centroids

@@ -1,4 +1,4 @@
-"""The marks between which models think."""
+"""The marks between which models think, and answer."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,13 @@ UNPAIRED_MARKS = (
     ("<unused94>thought", "<unused95>"),
     ("Here is my thought process:", "Here is my response:"),
     ("Here are my reasoning steps:", "[BEGIN FINAL RESPONSE]"),
+)
+ANSWER_MARKS = (
+    ("<answer>", "</answer>"),
+    ("<|begin_of_solution|>", "<|end_of_solution|>"),
+    ("<|START_RESPONSE|>", "<|END_RESPONSE|>"),
+    ("<|begin_of_box|>", "<|end_of_box|>"),
+    ("[BEGIN FINAL RESPONSE]", "[END FINAL RESPONSE]"),
 )
 _TAG = re.compile(r"([<◁]\|?)(/?)([\w:-]{1,40})(\|?[>▷])")
 _THINKING = re.compile(r"(?:.*[:_-])?(?:think|thinking|thoughts?)(?:[_-]process)?", re.IGNORECASE)
@@ -48,6 +55,15 @@ def split_thoughts(text: str) -> tuple[str, str, bool]:
     if start in answer:
         return text, "", False
     return thoughts, answer.lstrip("\n"), True
+
+
+def unwrapped(reply: str) -> str:
+    """Without the marks that some models set around their answer. A limit or a stop string may have taken the last."""
+    for start, end in ANSWER_MARKS:
+        if end in reply or reply.lstrip().startswith(start):
+            inside = reply.rsplit(end, 1)[0].rpartition(start)[2].strip()
+            reply = inside or reply  # empty marks only repeat the request
+    return reply
 
 
 def _pair(tag: re.Match[str]) -> Marks:

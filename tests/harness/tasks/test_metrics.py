@@ -184,3 +184,39 @@ def test_only_what_follows_the_thoughts_is_scored(start, end):
 )
 def test_other_tags_hide_no_answer(reply):
     assert METRICS["contains"](reply, ["Oslo"]) == 1
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        "<think>Y</think>\n<answer> X </answer>",
+        "It is not Y. <answer>X</answer>",
+        "<answer>Y</answer> No: <answer>X</answer>",
+        "<answer>X",
+        "X</answer>",
+        "<|begin_of_thought|>Y<|end_of_thought|><|begin_of_solution|>X<|end_of_solution|>",
+        "<|START_THINKING|>Y<|END_THINKING|><|START_RESPONSE|>X<|END_RESPONSE|>",
+        "<answer>That gives <|begin_of_box|>X<|end_of_box|>.</answer>",
+        "Here are my reasoning steps: Y [BEGIN FINAL RESPONSE]\nX\n[END FINAL RESPONSE]",
+    ],
+)
+def test_the_marks_around_an_answer_are_no_part_of_it(reply):
+    for name, metric in METRICS.items():
+        right, wrong = ("C", "B") if name == "choice" else ("42", "17")
+        text = reply.replace("X", right).replace("Y", wrong)
+        assert (metric(text, [right]), metric(text, [wrong])) == pytest.approx((1, 0)), name
+
+
+def test_marks_that_are_asked_for_or_empty_stay():
+    assert METRICS["exact"]("<answer>4</answer>", ["<answer>4</answer>"]) == 1
+    assert METRICS["contains"]("Paris, in <answer></answer>", ["Paris"]) == 1
+
+
+def test_a_letter_that_is_only_thought_right_is_chosen():
+    assert letters_that_score("Answer: I think B") == ["B"]
+    assert letters_that_score("The answer is C. I think B is a trap.") == ["C"]
+
+
+def test_a_fraction_in_one_character_has_its_value():
+    assert METRICS["math"](r"\boxed{0.5}", ["½"]) == METRICS["math"](r"\boxed{2¾}", ["2.75"]) == 1
+    assert METRICS["math"](r"\boxed{2}", ["2½"]) == 0

@@ -6,7 +6,7 @@ from kvc_eval.tasks.metrics import words
 from kvc_eval.tasks.metrics.choice import choice_letter, same_choice
 from kvc_eval.tasks.metrics.maths import same_value
 from kvc_eval.tasks.metrics.words import english_words, word_f1
-from kvc_eval.tasks.thoughts import marks_in, split_thoughts
+from kvc_eval.tasks.thoughts import marks_in, split_thoughts, unwrapped
 
 __all__ = ["METRICS", "Metric", "choice_letter", "english_words", "word_f1"]
 
@@ -19,6 +19,8 @@ def _best(metric: Callable[[str, str], float]) -> Metric:
     def score(prediction: str, answers: Sequence[str]) -> float:
         if not any(map(marks_in, answers)):
             _, prediction, _ = split_thoughts(prediction)
+        if all(unwrapped(answer) == answer for answer in answers):
+            prediction = unwrapped(prediction)
         return max(float(metric(prediction, answer)) for answer in answers)
 
     return score

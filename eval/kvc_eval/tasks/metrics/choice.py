@@ -38,7 +38,7 @@ _SIGN = r"[\"']? ?[:=>\n—-]"
 _SURELY = r"(?:,? (?:[a-z]{3,12}ly|most likely|therefore|thus|indeed|still|then|now|la)\b,?){0,2}"
 _PICK = r"(?:\b(?:I|we)(?:'d|'ll| would| will)? (?:choose|pick|select|prefer|go with|say)|\bgoing with|(?<!不)选择?)"
 _AFTER_ALL = (
-    r"\b(?:so|therefore|thus|hence|leaves|it's|it (?:is|must be|should be)|"
+    r"\b(?:so|therefore|thus|hence|leaves|I (?:think|believe|guess)|it's|it (?:is|must be|should be)|"
     r"actually|wait|no|sorry|correction|I meant?|second thoughts?|make that|change (?:it|that|my answer) to)"
 )
 _RIGHT = rf"(?:correct|right|better|(?:the )?best|the (?:{_BEST} )?(?:answer|option|choice|one))"

@@ -4,6 +4,7 @@ import functools
 import logging
 import re
 import threading
+import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -25,6 +26,7 @@ _POWER_OF_TEN = re.compile(
     rf"(?:^|(?<=[=\s])(?<![/^]\s)|(?<=^-)){_MANTISSA}\s*(?:\\times|\\cdot|\*|x)\s*10\^(?:\{{\s*([-+]?\d{{1,3}})\s*\}}|(-?\d{{1,3}}))"
 )
 _POWER = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_FRACTION = re.compile("[¼-¾⅐-⅞]")
 _LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _SYMBOLS = str.maketrans({"×": r"\times ", "·": r"\cdot ", "π": r"\pi ", "∞": r"\infty ", "。": ". "})
 _SECONDS = 5  # for each parse and each comparison
@@ -62,8 +64,14 @@ def _as_latex(text: str) -> str:
     if text.isascii():
         return text
     text = one_spelling(_POWER.sub(lambda power: f"^{{{power[0].translate(_LOWERED)}}}", text))
+    text = _FRACTION.sub(_as_fraction, text)
     text = re.sub(r"(?<=[一-鿿])(?=-?\d)", " ", text)  # a number is found only after a space
     return re.sub(r"√(\d+|\w|\([^()]*\))", r"\\sqrt{\1}", text).translate(_SYMBOLS)
+
+
+def _as_fraction(character: re.Match[str]) -> str:
+    above, below = unicodedata.normalize("NFKC", character[0]).split("\N{FRACTION SLASH}")
+    return rf"\frac{{{above}}}{{{below}}}"
 
 
 def _boxes(text: str) -> list[tuple[int, int]]:

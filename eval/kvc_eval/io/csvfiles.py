@@ -40,6 +40,11 @@ class _Header:
             columns.pop()
         return cls(line, columns, delimiter, spaced)
 
+    def is_repeated_in(self, fields: list[str]) -> bool:
+        """As where files were joined, or appended to. Each may have brought its byte-order mark."""
+        names = (field.strip('\ufeff" ').lower() for field in fields)
+        return len(fields) >= len(self.columns) > 1 and all(map(str.__eq__, names, self.columns))
+
 
 def read_table(
     open_file: Callable[[], IO[bytes]],
@@ -65,6 +70,9 @@ def read_table(
             for fields in reader:
                 place, line = f"{name}, line {line}", header.line + reader.line_num + 1
                 if not any(map(str.strip, fields)) or fields == [_FENCE]:
+                    continue
+                if header.is_repeated_in(fields):
+                    say(f"repeated header of {name}", f"{place} repeats the header. Such lines are not read.")
                     continue
                 if len(fields) < len(columns) or any(fields[len(columns) :]):
                     raise KVCError(
@@ -132,6 +140,7 @@ def _encoding(open_file: Callable[[], IO[bytes]], name: str, say: Callable[[str,
                 chunk = stream.read(1 << 20)
         except UnicodeDecodeError as error:
             if error.object[: error.start].isascii():
-                say(f"encoding of {name}", f"{name} is not UTF-8, so it is read as Windows-1252.")
+                text = f"{name} is not UTF-8, so it is read as Windows-1252."
+                say(f"encoding of {name}", f"{text} Unless its language is West European, save it as UTF-8.")
                 return "cp1252"
     return "utf-8"

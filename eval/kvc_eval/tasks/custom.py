@@ -16,6 +16,7 @@ from kvc_eval.tasks.task import Setup, Task
 
 _HUB_ID = re.compile(r"[\w-][\w.-]*/[\w.-]+")
 _SLOTS = ("context", "question", "input")
+_OPTION_COLUMNS = {"choices", "options", "endings", "a", "choice_a", "option_a"}
 # Braces, with the LaTeX command that they may belong to, as in \frac{a}{b}.
 _BRACES = re.compile(r"(?P<latex>\\[A-Za-z]{2,}+(?:\{[^{}]*+\})++)|\{(?P<inside>[^{}]*+)\}")
 
@@ -102,6 +103,10 @@ class Custom(Task):
         if "answer" not in fields:
             text = f"No column of {', '.join(list(found)[:12])} is 'answer'; data.columns.answer names it."
             setup.say("answer column", text)
+        options = (found.keys() & _OPTION_COLUMNS) - {str(column).lower() for column in self.data.columns.values()}
+        if self.metric_name == "choice" and options:
+            text = f"The column {min(options)!r} is not read. The model sees only options that stand in the question."
+            setup.say("options column", text)
         for name, column in near_misses(found, self.data.columns).items():
             text = f"The column {column!r} is not read. If it holds {name}, set data.columns.{name}={column!r}."
             setup.say(f"column for {name}", text)
@@ -129,5 +134,5 @@ def _refuse_unknown_slots(template: str) -> None:
         follows_slot = before.endswith(tuple(f"{{{slot}}}" for slot in _SLOTS))
         stands_alone = follows_slot or not re.search(r"[\w}^]\Z", before)
         if close or (stands_alone and re.fullmatch(r"\w+", inside)):
-            guess = f" Did you mean {{{close[0]}}}?" if close else ""
+            guess = f" Did you mean {{{close[0]}}}?" if close else " Put that text into one of those columns."
             raise KVCError(f"data.template has {found[0]}, but only {{context}} and {{question}} are filled in.{guess}")

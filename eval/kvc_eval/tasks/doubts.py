@@ -11,6 +11,7 @@ from kvc_eval.tasks.records import Record
 Say = Callable[[str, str], None]
 
 _HALF_CHARACTER = re.compile("[\ud800-\udfff]")
+_PRINTED_TEXTS = re.compile(r"""\s*+[\[({][\[({\s]*+['"].*[\])}]\s*+""", re.DOTALL)
 
 
 def some_of(chosen: Sequence[Record], records: int) -> str:
@@ -64,6 +65,9 @@ def announce_odd_texts(records: Sequence[Record], asks: bool, say: Say) -> None:
         say("question unused", "data.template has no {question}, so the records' questions are left out.")
     if asks and (empty := [record for record in records if not record.input.strip()]):
         say("empty question", f"The question is empty in {some_of(empty, len(records))}.")
+    if printed := [record for record in records if any(map(_PRINTED_TEXTS.fullmatch, record.answers))]:
+        text = f"An answer looks like a printed tuple, dict or nested list in {some_of(printed, len(records))}."
+        say("printed answers", f'{text} It counts as one text, brackets and all. Write several as ["a", "b"].')
     if unbroken := [record for record in records if record.context.count("\xa0") > record.context.count(" ")]:
         text = f"Most spaces are no-break spaces in {some_of(unbroken, len(records))}."
         say("no-break spaces", f"{text} They are fed as they stand, and give other tokens than plain spaces.")

@@ -118,9 +118,18 @@ def _digits(number: float) -> str:
 
 
 def _text(value: Any, name: str, place: str) -> str:
-    if value is None:
-        raise KVCError(f"{place}: {name!r} must be text, not null. Fill it in, or remove the record.")
     # 8 can only mean "8". 8.0 may have been "8" or "8.0", and they score differently.
     if isinstance(value, bool) or not isinstance(value, str | int):
-        raise KVCError(f"{place}: {name!r} must be text, not {json.dumps(value, default=str)[:40]}. Put it in quotes.")
+        shown = json.dumps(value, default=str)[:40]
+        raise KVCError(f"{place}: {name!r} must be text, not {shown}. {_remedy(value)}")
     return str(value)
+
+
+def _remedy(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "Fill it in, or remove the record."
+    if isinstance(value, dict) and "0" in value:
+        return "If pandas saved the file, give to_json orient='records'."
+    if isinstance(value, dict):
+        return "Give its text a column of its own."
+    return "Join its parts into one text." if isinstance(value, list) else "Put it in quotes."

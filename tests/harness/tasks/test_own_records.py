@@ -188,3 +188,47 @@ def test_two_ways_to_write_an_accent_name_one_subset(read):
 def test_a_refusal_names_its_cause(read, content, name, cause):
     with pytest.raises(KVCError, match=cause):
         read(content, name)
+
+
+@pytest.mark.parametrize("again", [HEADER, "\ufeff" + HEADER, '\ufeff"Context","Question","Answer"\n'])
+def test_the_header_of_a_joined_file_is_no_record(read, again):
+    records = read(HEADER + "c,q,x\n" + again + "context,question,y\n")
+    assert [record.answers for record in records] == [["x"], ["y"]]
+    assert "line 3 repeats the header" in read.said
+
+
+@pytest.mark.parametrize("cell", ["('x', 'y')", "[['x', 'y']]", "{'text': array(['x'], dtype=object)}"])
+def test_a_printed_structure_that_counts_as_one_answer_is_said(read, cell):
+    read(HEADER + "c,q,\"(1, 2)\"\nc,q,\"['x', 'y']\"\n")
+    assert not read.said
+    assert read(HEADER + f'c,q,"{cell}"\n')[0].answers == [cell]
+    assert "counts as one text" in read.said
+
+
+def test_options_that_the_model_never_sees_are_said(read):
+    read("context,question,choices,answer\nc,q,x or y,A\n", metric="choice")
+    assert "'choices' is not read" in read.said
+    read(metric="choice", columns={"question": "choices"})
+    assert not read.said
+
+
+@pytest.mark.parametrize(
+    ("value", "remedy"),
+    [
+        (float("nan"), "Fill it in"),
+        (["a", "b"], "Join its parts"),
+        ({"text": ["a"]}, "a column of its own"),
+        ({"0": "a", "1": "b"}, "orient='records'"),
+    ],
+)
+def test_a_field_that_is_no_text_has_a_remedy_that_fits(read, value, remedy):
+    with pytest.raises(KVCError, match=remedy):
+        read(json.dumps({"context": value, "question": "q", "answer": "a"}), "mine.json")
+
+
+def test_a_guessed_encoding_and_an_unknown_slot_have_remedies(read, tmp_path):
+    (tmp_path / "mine.csv").write_text(HEADER + "Москва,q,a\n", encoding="cp1251")
+    read()
+    assert "save it as UTF-8" in read.said
+    with pytest.raises(KVCError, match="into one of those columns"):
+        read(template="{context} {question} {choices}")

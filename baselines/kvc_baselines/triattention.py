@@ -74,9 +74,12 @@ class TriAttention(Method):
 
     def carry_over(self, prompt: Prompt) -> Tensors:
         if not prompt.layer_scores["frequencies"].any():
+            remedy = "Use another method for this model, such as r-kv."
+            if prompt.length == 1:
+                remedy = "A prompt of one token may not show it, so try a longer one."
             raise KVCError(
                 "TriAttention scores by RoPE's frequencies, and finds no RoPE in the layers that it would compress. "
-                "Use another method for this model, such as r-kv."
+                + remedy
             )
         return prompt.layer_scores | (prompt.calibration or {})
 
@@ -112,7 +115,7 @@ def _scores(keys: Tensor, carried: Tensors, fed: int, candidates: Tensor) -> Ten
     real, imaginary = carried["mean"].chunk(2, -1)
     spread = carried["modulus"] - torch.hypot(real, imaginary)
     weights = torch.cat([real * cos - imaginary * sin, real * sin + imaginary * cos, spread], -1)
-    paired = keys.float().take_along_dim(carried["pairs"][:, None, None], 3)
+    paired = keys.gather(3, carried["pairs"][:, None, None].expand_as(keys)).float()
     features = torch.cat([paired, torch.hypot(*paired.chunk(2, -1))], -1)
     scores = weights.unflatten(1, (keys.shape[1], -1)) @ features.mT  # [layers, heads, group, n]
 

@@ -81,7 +81,8 @@ def _survivors(
     queries, parts = torch.stack(list(op.now.queries), dim=1) if op.now.queries else None, []
     sizes = {"length": op.position, "prompt_length": op.now.prompt_length, "budget": compression.budget}
     for run in held.runs(runner.shape.head_dim):
-        own = held_of(runner, run, *reading.entries(run), held.of(run), queries, **sizes)
+        keys, values = reading.entries(run)
+        own = held_of(runner, run, keys, values, held.of(run), queries, **sizes)
         parts.append(method.rescore(own.carrying(op.now.carried, method.runs_outside_code)))
         if parts[-1].shape != (expected := held.positions[run].shape):
             raise KVCError(f"{type(method).__name__}.rescore gave {tuple(parts[-1].shape)}, not {tuple(expected)}.")

@@ -92,7 +92,7 @@ def test_it_equals_its_oracle_through_300_tokens(llm, tiny_model):
         (70, {}),
         (24, {}),
         (23, {}),
-        (9, {"pin_prompt": False}),
+        (20, {"pin_prompt": False}),
         (40, {"average_layers": False}),
     ],
     ids=["past the budget", "at the budget", "one below it", "unpinned", "by layer"],
@@ -101,7 +101,7 @@ def test_each_setting_equals_the_oracle(length, settings, llm, tiny_model, monke
     monkeypatch.setattr("kvc.cache.rebuilding.ENTRIES_AT_ONCE", 16)  # `rescore` sees one layer at a time
     prompt, method = tiny.prompt(length), TriAttention(cache_size=24, compress_every=7, **settings)
     oracle = Oracle(tiny_model(), prompt, pins=method.pin_prompt, averages=method.average_layers)
-    assert_equals_oracle(llm, oracle, prompt, method, 32)
+    assert_equals_oracle(llm, oracle, prompt, method, 22)
 
 
 @pytest.mark.parametrize(

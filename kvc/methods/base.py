@@ -80,6 +80,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def __post_init__(self) -> None:
         name = type(self).__name__
+        for hidden in {"protected", "statistics", "triggers", "fits", "budget"} & {f.name for f in fields(self)}:
+            raise KVCError(f"{name}'s field {hidden} hides the hook of that name. Rename the field.")
         if not any(map(self.defines, (*_SCORING_HOOKS, "read"))):
             raise TypeError(f"{name} defines neither score nor score_layer, nor read.")
         if self.defines("read"):
@@ -231,7 +233,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     # What follows is for the engine and for callers, and is not meant to be overridden.
 
     def defines(self, hook: str) -> bool:
-        return getattr(type(self), hook) is not getattr(Method, hook)
+        own = getattr(type(self), hook)  # a field may have the name of a hook that came later
+        return callable(own) and own is not getattr(Method, hook)
 
     @property
     def only_reads(self) -> bool:

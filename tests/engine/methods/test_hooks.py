@@ -164,3 +164,12 @@ def test_the_protected_positions_outlive_every_later_cut(llm, bits):
     assert len(seen) == 4
     for positions in seen:  # the six that the last cut protected, and the two since
         assert positions[-8:] == list(range(positions[-1] - 7, positions[-1] + 1))
+
+
+def test_a_field_may_not_hide_a_hook():
+    @dataclass(frozen=True, kw_only=True)
+    class Mine(kvc.KVCompress):
+        fits: int = 4
+
+    with pytest.raises(kvc.KVCError, match="field fits hides the hook"):
+        Mine(cache_size=32)

@@ -14,7 +14,7 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.cells import build_cells, require_continual
 from kvc_eval.running.checks import sampling_of
 from kvc_eval.running.limits import announce_limits, limits_in_force
-from kvc_eval.running.resuming import Correction, begun_runs, revision_in_key, settle_run
+from kvc_eval.running.resuming import Correction, announce_deleted_records, begun_runs, revision_in_key, settle_run
 from kvc_eval.running.target import Target
 from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan, context_hash
@@ -118,6 +118,8 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     fidelity, infos = config.fidelity or not task.labelled, [info for info, _ in cells]
     contexts = {subset: {r.id: context_hash(r.context) for r in members} for subset, members in by_subset.items()}
     plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples, contexts)
+    if config.limit is None and config.data.task == "custom":
+        announce_deleted_records(plan, results_dir, config.subsets in (["paper"], ["all"]), notices)
     methods = [method for _, method in cells]
     return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
 

@@ -9,6 +9,7 @@ from kvc import KVCError
 from kvc_eval.io.notices import Notices
 from kvc_eval.running.overrides import misreading
 from kvc_eval.store.identity import RunInfo, read_versioned
+from kvc_eval.store.plans import Plan, find_plans
 from kvc_eval.store.reader import MANIFEST_SUFFIX, StoredCell, is_manifest
 from kvc_eval.tasks.task import Revision
 
@@ -83,6 +84,24 @@ def settle_run(
             "afresh", f"This run starts afresh, because {'; and '.join(reasons)}. The old results are in {place}."
         )
     return run
+
+
+def announce_deleted_records(plan: Plan, results_dir: Path, has_all_subsets: bool, notices: Notices) -> None:
+    """For a plan of all the records of its subsets. The store only ever grows, and cannot tell why one is left out."""
+    folders = (folder for folder in plan.run.folders(results_dir) if folder.is_dir())
+    earlier = (pair for folder in folders for other in find_plans(folder) for pair in other.records.items())
+    deleted = {
+        (subset, name)
+        for subset, names in earlier
+        if has_all_subsets or subset in plan.records
+        for name in names.keys() - plan.records.get(subset, {}).keys()
+    }
+    if deleted:
+        text = (
+            f"The data no longer hold {len(deleted):,} of the records that this run had. The report and kvc_eval.load "
+            "still count what is stored of them. To leave them out, set another data.name or results_dir."
+        )
+        notices.say("deleted records", text)
 
 
 def guard_weights(stored: Sequence[StoredCell], weights: str | None, folder: Path, notices: Notices) -> None:

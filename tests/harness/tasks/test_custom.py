@@ -156,3 +156,13 @@ def test_a_terminal_that_is_not_utf8_gets_the_table(custom, tmp_path, monkeypatc
     [header] = [line for line in shown.splitlines() if "\\u57ce\\u5e02" in line and "Average" in line]
     [row] = [line for line in shown.splitlines() if line.startswith("Full Cache")]
     assert len(row) == len(header) and f"Stored in {tmp_path}/城市/" in shown
+
+
+def test_records_that_were_deleted_from_the_data_are_named(kvc_terminal, tiny_model, tmp_path):
+    rows = [{"context": f"text {n}", "question": "?", "answer": "a", "task": "ab"[n % 2]} for n in range(6)]
+    job = "run", f"model.path={tiny_model()}", "data=custom", f"data.path={tmp_path}/d.jsonl", "methods=[full]"
+    job += "max_new_tokens=1", f"results_dir={tmp_path}/results"
+    write_lines(tmp_path / "d.jsonl", rows)
+    assert not any("no longer hold" in kvc_terminal(*job, *part) for part in ([], ["limit=1"], ["subsets=[a]"]))
+    write_lines(tmp_path / "d.jsonl", rows[:1])
+    assert "no longer hold 5 of the records" in kvc_terminal(*job)

@@ -2,7 +2,7 @@ defaults:
   - model: hf
   - data: longbench
   - engine: kvc
-  - all_methods # every file in method/
+  - all_methods # every file in method/ and codec/
   - _self_
   - override hydra/job_logging: none
 

@@ -10,7 +10,7 @@ import yaml
 import kvc_configs
 
 CONFIG_FOLDER = Path(kvc_configs.__file__).parent
-COMMON_METHOD_SETTINGS = ("layout", "min_cache_size", "key_bits", "value_bits")  # whether or not its file lists them
+COMMON_METHOD_SETTINGS = ("layout", "min_cache_size", "key_bits", "value_bits", "codec")  # listed in its file or not
 
 
 @dataclass
@@ -145,9 +145,24 @@ def shipped_names(group: str) -> list[str]:
     return sorted(path.stem for path in (CONFIG_FOLDER / group).glob("*.yaml"))
 
 
+def row_names() -> list[str]:
+    """All that ships and can stand in methods=[...]."""
+    return [*shipped_names("method"), *shipped_names("codec")]
+
+
 @functools.cache
 def default_settings(method: str) -> dict[str, Any]:
-    return shipped("method", method)[method] if method in shipped_names("method") else {}
+    """Of a method or a codec."""
+    for group in ("method", "codec"):
+        if method in shipped_names(group):
+            return shipped(group, method)[method]
+    return {}
+
+
+@functools.cache
+def codec_name(target: str) -> str:
+    """What a codec's class is called in methods=[...]."""
+    return next((name for name in shipped_names("codec") if default_settings(name)["_target_"] == target), target)
 
 
 def register_schemas() -> None:
@@ -157,6 +172,6 @@ def register_schemas() -> None:
     store.store("run_schema", RunConfig)
     store.store("inspect_schema", InspectConfig)
     store.store("bench_schema", BenchConfig)
-    store.store("all_methods", {"defaults": [{"method": shipped_names("method")}]})
+    store.store("all_methods", {"defaults": [{group: shipped_names(group)} for group in ("method", "codec")]})
     for group, schema in (("model", ModelConfig), ("data", DataConfig), ("engine", EngineConfig)):
         store.store(f"{group}_schema", schema, group=group)

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from kvc_eval.config import BenchConfig, default_settings
+from kvc_eval.config import BenchConfig, codec_name, default_settings
 from kvc_eval.io.terminal import aligned
 from kvc_eval.running.throughput import sweep
 
@@ -36,7 +36,9 @@ def _with_variant(row: dict[str, Any]) -> str:
     settings, defaults = json.loads(row["method_settings"]), default_settings(row["method"])
     shown = [name for name in ("key_bits", "value_bits", "evicted_share") if settings.get(name) != defaults.get(name)]
     variant = ", ".join(f"{name}={settings.get(name)}" for name in shown)
-    return f"{row['method']}({variant})" if shown else row["method"]
+    if isinstance(codec := settings.get("codec"), dict) and "_target_" in codec:
+        variant = ", ".join(filter(None, [variant, f"codec={codec_name(codec['_target_'])}"]))
+    return f"{row['method']}({variant})" if variant else row["method"]
 
 
 def _format(value: object) -> object:

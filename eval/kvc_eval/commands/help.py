@@ -18,6 +18,8 @@ _COMMON = """\
   methods=[A,B]             {method}
                             or your own as module.Class, a press as kvpress.KnormPress, and a variant
                             with its settings, as in 'methods=[snapkv,snapkv(window=8)]'
+                            codecs, which store entries in fewer bits: {codec}, or module.Class
+                            alone, as in 'methods=[kivi(bits=4)]', or in a method: 'kvzip(codec=kivi)'
   method.NAME.KEY=VALUE     a method's setting, such as method.snapkv.window=8 or .key_bits=8
   cache_sizes=[128,256]     budgets: entries a head
   compression_rates=[2,4]   budgets: shares of the prompt
@@ -93,7 +95,7 @@ def hydra_help(command: str) -> str:
     groups = {
         group: textwrap.fill(", ".join(shipped_names(group)), 100, initial_indent=indent, subsequent_indent=indent,
                              break_on_hyphens=False).lstrip()
-        for group in ("experiment", "model", "method")
+        for group in ("experiment", "model", "method", "codec")
     }  # fmt: skip
     return (
         f"usage: kvc {command} [-m] [--cfg job] [KEY=VALUE ...]\n\n{HYDRA_COMMANDS[command]}\n\n"

@@ -55,11 +55,14 @@ def inspect(config: InspectConfig, command: list[str]) -> None:
 def _inspected(job: Job, output: Output) -> InspectedCell:
     assert output.kept is not None
     info, row, kept = job.plan.cells[output.cell], row_of(job, output.cell, output), output.kept.numpy()
-    narrow = any(cell.is_narrow for cell in job.plan.cells)
+    narrow = any(cell.is_narrow or cell.codec for cell in job.plan.cells)
     facts = [f"{output.at_16_bits[0] / MIB:.3g} MiB at 16 bits" if narrow else f"{output.kv_bytes / MIB:.3g} MiB"]
-    facts += [f"{kept.mean():.0%} of the entries"] + (
-        [] if row["score"] is None else [f"score {100 * row['score']:.0f}"]
-    )
+    if output.counted:
+        facts[0] += " (counted, not held)"
+    facts.append(f"{kept.mean():.0%} of the entries")
+    if row.get("sparse"):
+        facts.append(f"{(output.read_bytes_16bit if narrow else output.read_bytes) / MIB:.3g} MiB read in a step")
+    facts += [] if row["score"] is None else [f"score {100 * row['score']:.0f}"]
     facts += [] if output.kl is None else [f"KL {output.kl:.3f}"]
     title = f"{cell_labels({cell.key: cell for cell in job.plan.cells})[info.key]} {info.budget}".strip()
     return InspectedCell(title, row["pred"], ", ".join(facts), kept.mean((0, 1)), kept.sum(2))

@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kvc import KVCError, first_line, unknown
-from kvc_eval.config import BenchConfig, InspectConfig, RunConfig, default_settings, register_schemas, shipped_names
+from kvc_eval.config import BenchConfig, InspectConfig, RunConfig, default_settings, register_schemas, row_names
 from kvc_eval.running.checks import check_config
 from kvc_eval.running.isolation import release_frames, run_in_own_process
 from kvc_eval.running.overrides import (
@@ -217,7 +217,7 @@ def _explain(error: Exception, command: str) -> str:
 def _explain_key(key: str, command: str) -> str:
     if key.startswith("hydra"):
         return f"Hydra has no key {key!r} here. `--cfg hydra` prints its keys; a launcher's need hydra/launcher=."
-    methods = {"method": {name: default_settings(name) for name in shipped_names("method")}}
+    methods = {"method": {name: default_settings(name) for name in row_names()}}
     known = [
         "experiment",
         *schema_keys({"bench": BenchConfig, "inspect": InspectConfig}.get(command, RunConfig)),

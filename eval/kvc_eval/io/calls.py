@@ -24,6 +24,13 @@ def split_call(text: str) -> tuple[str, dict[str, Any]]:
         raise KVCError(f"Cannot read the method {text[:80]!r}. Write its settings as name(key=value, ...).") from None
 
 
+def as_call(value: str | dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The name and the settings of a setting's value, which is text or an inner call."""
+    if isinstance(value, str):
+        return split_call(value)
+    return str(value.get("_target_")), {key: inner for key, inner in value.items() if key != "_target_"}
+
+
 def quote_calls(listed: str) -> str:
     """Puts each call of a list in quotes, as Hydra would take it for a function of its own."""
     pieces, depth, start = [], 0, 0

@@ -4,40 +4,83 @@ import dataclasses
 import functools
 import inspect
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from kvc import KVCError, Method, unknown
+from kvc import Codec, KeepAll, KVCError, Method, unknown
 from kvc_baselines import presses
-from kvc_eval.config import CommonConfig
+from kvc_eval.config import BenchConfig, CommonConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.files import digest
 from kvc_eval.running.fingerprints import as_printed, fingerprint, named_files, prints_whole, texts_in
-from kvc_eval.running.method_settings import settings_of
+from kvc_eval.running.method_settings import codec_of, settings_of
 from kvc_eval.store.identity import REVISION, CellInfo
 
 _BUDGETS = ("cache_size", "compression_rate", "evicted_share")
 
 
 def build_cells(config: CommonConfig) -> list[tuple[CellInfo, Method | None]]:
-    """The full cache first, then each budget's methods."""
+    """The full cache first, then the codecs that stand alone, then each budget's methods."""
     names = list(dict.fromkeys(config.methods))
     lists: list[Any] = [config.cache_sizes, config.compression_rates, config.evicted_shares]
     budgets = [{kind: _tidy(value)} for kind, values in zip(_BUDGETS, lists, strict=True) for value in values]
     compressing = [name for name in names if name != "full"]
-    if not names or (compressing and not budgets):
+    if compressing and config.engine.name == "vllm":
+        raise KVCError(f"vLLM does not compress, so it cannot run {compressing[0]}. Use methods=[full] or engine=kvc.")
+    makers = [_Maker(config, typed) for typed in compressing]
+    budgeted = [maker for maker in makers if not maker.is_codec_alone]
+    if not names or (budgeted and not budgets):
         raise KVCError(
             "There is nothing to run. Set methods=[...], and cache_sizes=[...], compression_rates=[...] or "
             "evicted_shares=[...]."
         )
-    if compressing and config.engine.name == "vllm":
-        raise KVCError(f"vLLM does not compress, so it cannot run {compressing[0]}. Use methods=[full] or engine=kvc.")
-    makers = [_Maker(config, typed) for typed in compressing]
     cells: list[tuple[CellInfo, Method | None]] = [(CellInfo("full"), None)] if "full" in names else []
+    cells += [maker.cell({}) for maker in makers if maker.is_codec_alone]
+    cells += [maker.cell(budget) for budget in budgets for maker in budgeted]
+    if isinstance(config, BenchConfig):
+        _refuse_counted(cells)
     by_key: dict[str, tuple[CellInfo, Method | None]] = {}
-    for cell in cells + [maker.cell(budget) for budget in budgets for maker in makers]:
+    for cell in cells:
         by_key.setdefault(cell[0].key, cell)
     return list(by_key.values())
+
+
+def _is_counted(method: Method | None) -> bool:
+    """Only a codec that names a form of the kernels can really lie narrow."""
+    codec = method and method.codec
+    return isinstance(codec, Codec) and type(codec).narrow_form is Codec.narrow_form
+
+
+def _refuse_counted(cells: list[tuple[CellInfo, Method | None]]) -> None:
+    for cell in (info for info, method in cells if _is_counted(method)):
+        raise KVCError(
+            f"kvc bench cannot measure {cell.typed or cell.method}: its codec's entries are decoded into the pool, so "
+            "they save no memory or time. Give a method key_bits and value_bits, whose entries really lie narrow, as "
+            "in 'methods=[kvc-w8-l2(key_bits=8,value_bits=4)]'. For a codec's scores and bytes, use kvc run."
+        )
+
+
+def _is_a(kind: Any, base: type) -> bool:
+    return isinstance(kind, type) and issubclass(kind, base)
+
+
+def _public_name(kind: type) -> str:
+    package = kind.__module__.partition(".")[0]
+    return f"{package if package == 'kvc_baselines' else kind.__module__}.{kind.__qualname__}"
+
+
+def _values_in_key(instance: Any) -> dict[str, Any]:
+    """A field that came after a release is there only where it is not at its default."""
+    fields = [field for field in dataclasses.fields(instance) if field.name not in _BUDGETS]
+    values = {field.name: getattr(instance, field.name) for field in fields}
+    return {f.name: values[f.name] for f in fields if not f.metadata.get("later") or values[f.name] != f.default}
+
+
+def _given_objects(settings: dict[str, Any], given: Collection[str]) -> dict[str, str]:
+    """What stands in the key for each tensor or other object that the user gave."""
+    objects = {name: value for name, value in settings.items() if name in given and not prints_whole(value)}
+    return {name: f"{type(value).__name__} {fingerprint(value)}" for name, value in objects.items()}
 
 
 def _tidy(value: float) -> float:
@@ -45,7 +88,7 @@ def _tidy(value: float) -> float:
 
 
 class _Maker:
-    """A method's class, loaded once, with its arguments."""
+    """The class of a method, or of a codec alone, loaded once, with its arguments."""
 
     def __init__(self, config: CommonConfig, typed: str) -> None:
         self.typed, (self.name, node) = typed, settings_of(config, typed)
@@ -57,26 +100,30 @@ class _Maker:
             ours = {field.name for field in dataclasses.fields(Method)} & self.arguments.keys()
             press = self._press(self.kind, {key: value for key, value in self.arguments.items() if key not in ours})
             self.kind, self.arguments = presses.Press, {key: self.arguments[key] for key in ours} | {"press": press}
-        elif not (isinstance(self.kind, type) and issubclass(self.kind, Method)):
-            raise KVCError(f"{self.target} is not a method. Derive it from kvc.Method, or from kvpress.ScorerPress.")
-        self.fields = [field for field in dataclasses.fields(self.kind) if field.name not in _BUDGETS]
-        if self.arguments.keys() & inspect.get_annotations(self.kind) and "__dataclass_fields__" not in vars(self.kind):
-            raise KVCError(f"{self.target} takes no settings yet. Put @dataclass(frozen=True, kw_only=True) above it.")
-        self._refuse_unknown(self.arguments, [field.name for field in self.fields])
+        elif not (_is_a(self.kind, Method) or _is_a(self.kind, Codec)):
+            raise KVCError(
+                f"{self.target} is not a method. Derive it from kvc.Method, kvc.Codec or kvpress.ScorerPress."
+            )
+        self.is_codec_alone = _is_a(self.kind, Codec)
+        self._check_arguments(self.kind, self.target, self.arguments)
+        self.codec_given: dict[str, Any] = {}
+        if self._takes_codec() and (found := codec_of(config, self.name, self.arguments)):
+            self.codec_given = found[1]
+            self.arguments["codec"] = self._codec(*found)
+            self.given = {key: value for key, value in node.items() if key != "codec"}
 
     def cell(self, budget: dict[str, Any]) -> tuple[CellInfo, Method]:
-        method = self._made(self.kind, self.arguments | budget)
-        values = {f.name: getattr(method, f.name) for f in self.fields}
-        values = {
-            f.name: values[f.name] for f in self.fields if not f.metadata.get("later") or values[f.name] != f.default
-        }
-        settings = {"_target_": self.target} | values
+        made = self._made(self.kind, self.arguments | budget)
+        method = KeepAll(codec=made) if self.is_codec_alone else made
+        settings = {"_target_": self.target} | _values_in_key(made)
+        if isinstance(settings.get("codec"), Codec):
+            settings["codec"] = self._codec_settings(settings["codec"])
         if isinstance(method, presses.Press):
             settings |= presses.settings_of(settings.pop("press")) | {"_target_": self.target}
         source = digest(self.sources) if len(self.sources) > 1 else next(iter(self.sources), None)
         stored, inputs = self._stored(settings, budget)
         if source:
-            inputs |= self._files(tuple(texts_in([self.given, settings])))
+            inputs |= self._files(tuple(texts_in([self.given, self.codec_given, settings])))
         typed = self.typed if self.typed != self.name else None
         info = CellInfo(self.name, settings=stored, source=source, typed=typed, inputs=inputs, **budget)
         return dataclasses.replace(info, revision=REVISION) if source or info.is_narrow else info, method
@@ -87,19 +134,46 @@ class _Maker:
         A tensor or another object that the user gave makes a variant, so its hash is in the key. One that the class
         made is like the class's code: its hash stands beside the key.
         """
-        hashes = {name: fingerprint(value) for name, value in settings.items() if not prints_whole(value)}
-        given = {name: f"{type(settings[name]).__name__} {hashes[name]}" for name in hashes if name in self.given}
+        given = _given_objects(settings, self.given)
         stored = as_printed(settings | given)
+        own = {name: value for name, value in settings.items() if name not in given and not prints_whole(value)}
         cell = digest([self.name, stored, budget], 8)  # another cell's field of that name is another input
-        return stored, {f"{name}\0{cell}": hashes[name] for name in hashes if name not in given}
+        return stored, {f"{name}\0{cell}": fingerprint(value) for name, value in own.items()}
+
+    def _takes_codec(self) -> bool:
+        """A class from before codecs may have a field of that name, with a meaning of its own."""
+        field = self.kind.__dataclass_fields__.get("codec")
+        if field is None or self.is_codec_alone:
+            return False
+        return bool(field.metadata.get("later")) or isinstance(field.default, Codec) or "Codec" in str(field.type)
+
+    def _codec(self, name: str, node: dict[str, Any]) -> Codec:
+        target, arguments = str(node.get("_target_")), {key: node[key] for key in node if key != "_target_"}
+        kind = self._load(target, f"the codec of {self.name}")
+        if not _is_a(kind, Codec):
+            raise KVCError(f"method.{self.name}: {name} is not a codec. Derive it from kvc.Codec.")
+        self._check_arguments(kind, target, arguments)
+        return self._made(kind, arguments)
+
+    def _codec_settings(self, codec: Codec) -> dict[str, Any]:
+        """The same as those of that codec alone. A method's class may bring a codec that nobody named."""
+        target = self.codec_given.get("_target_") or _public_name(type(codec))
+        settings = {"_target_": target} | _values_in_key(codec)
+        return settings | _given_objects(settings, self.codec_given)
+
+    def _check_arguments(self, kind: Any, target: str, arguments: dict[str, Any]) -> None:
+        if arguments.keys() & inspect.get_annotations(kind) and "__dataclass_fields__" not in vars(kind):
+            raise KVCError(f"{target} takes no settings yet. Put @dataclass(frozen=True, kw_only=True) above it.")
+        self._refuse_unknown(arguments, [f.name for f in dataclasses.fields(kind) if f.name not in _BUDGETS])
 
     def _named_files(self, texts: tuple[str, ...]) -> dict[str, str]:
-        """A name is looked for in the working folder, and then beside the class's file."""
-        file = getattr(sys.modules.get(self.target.rpartition(".")[0]), "__file__", None)
-        return named_files(texts, [Path.cwd(), Path(file).parent] if file else [Path.cwd()], self.results_dir)
+        """A name is looked for in the working folder, and then beside the files of the class and of its codec."""
+        targets = [self.target, str(self.codec_given.get("_target_"))]
+        files = [getattr(sys.modules.get(target.rpartition(".")[0]), "__file__", None) for target in targets]
+        return named_files(texts, [Path.cwd(), *(Path(file).parent for file in files if file)], self.results_dir)
 
-    def _load(self, target: str) -> Any:
-        kind, source = own_code.load(target, f"the method {self.name}")
+    def _load(self, target: str, purpose: str = "") -> Any:
+        kind, source = own_code.load(target, purpose or f"the method {self.name}")
         self.sources += [source] if source and source not in self.sources else []
         return kind
 
@@ -136,14 +210,14 @@ class _Maker:
 def require_continual(cells: list[tuple[CellInfo, Method | None]], task: str) -> None:
     """For a task whose answers outgrow their prompts, where any other cell is the full cache under another name."""
     for info, method in cells:
-        if method is None or method.rewrites_whole_prompts:
+        if method is None or method.rewrites_whole_prompts or info.is_codec_alone:
             continue
         if info.cache_size is None:
             raise KVCError(
                 f"The prompts of {task} are short, so a budget that follows from their length ({info.budget}) "
                 "compresses nothing that matters. Give cache_sizes=[...] instead."
             )
-        if not ((triggers := method.triggers()) and triggers.interval):
+        if not (method.only_reads or ((triggers := method.triggers()) and triggers.interval)):
             can = hasattr(method, "compress_every")
             remedy = f"Set method.{info.method}.compress_every=128." if can else "Choose one that does, such as r-kv."
             raise KVCError(

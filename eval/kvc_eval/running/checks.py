@@ -10,9 +10,9 @@ from kvc_eval.config import (
     BenchConfig,
     CommonConfig,
     RunConfig,
+    shipped_names,
 )
-from kvc_eval.io.calls import split_call
-from kvc_eval.running.method_settings import check_methods, override_paths
+from kvc_eval.running.method_settings import check_methods, names_in_use, override_paths
 from kvc_eval.tasks.catalogue import check_task
 from kvc_eval.tasks.prompts import PROTOCOLS, QUESTIONS
 from kvc_eval.tasks.special_tokens import SPECIAL_TOKENS
@@ -118,10 +118,12 @@ def _idle_for_engine(config: CommonConfig, on_gpu: bool) -> Iterator[tuple[str, 
 
 
 def _idle_for_methods(config: CommonConfig) -> Iterator[tuple[str, list[str]]]:
-    used = [name for name in (split_call(typed)[0] for typed in config.methods) if name != "full"]
+    used = names_in_use(config)
     reached = {path.partition(".")[0] for name in used for path in override_paths(name)}
     if not used:
         yield "no method in methods=[...] compresses", ["cache_sizes", "compression_rates", "evicted_shares"]
+    elif set(used) <= set(shipped_names("codec")):
+        yield "a codec alone keeps every entry", ["cache_sizes", "compression_rates", "evicted_shares"]
     yield "that method is not in methods=[...]", [f"method.{name}" for name in config.method if name not in reached]
     if not config.compression_rates:
         yield "it is the floor of compression_rates", [f"method.{name}.min_cache_size" for name in used]

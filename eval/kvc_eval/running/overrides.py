@@ -9,7 +9,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from kvc import KVCError
-from kvc_eval.config import BenchConfig, InspectConfig, shipped_names
+from kvc_eval.config import BenchConfig, InspectConfig, row_names
 from kvc_eval.io.calls import quote_calls
 from kvc_eval.io.names import from_system
 
@@ -48,7 +48,9 @@ def as_typed(override: str, sweeping: bool) -> str:
         return f"{key}={quote_calls(value)}"
     if key_of(override) == "data.stop" and not (sweeping and "],[" in value):
         return f"{key}={_list_of_texts(value)}"
-    if key.startswith("method.") and key.split(".")[1] not in shipped_names("method"):  # a class of the user's
+    if key_of(override).startswith("method.") and key.endswith(".codec") and not key.startswith("~"):
+        return f"++{key_of(override)}={quote_calls(value)}"  # every method takes one, and no config file lists it
+    if key.startswith("method.") and key.split(".")[1] not in row_names():  # a class of the user's
         return f"++{override}"
     if key.startswith("data.columns.") and value.lower() != "null" and value[:1] not in "'\"":
         return f"++{key}={as_typed(f'data.name={value}', sweeping).partition('=')[2]}"

@@ -6,6 +6,7 @@ from typing import Any
 
 from kvc import KVCError, Method, unknown
 from kvc_baselines.windowed import WindowedMethod
+from kvc_eval.config import codec_name
 from kvc_eval.running.method_settings import override_paths
 from kvc_eval.running.overrides import key_of
 from kvc_eval.running.planning import Job
@@ -39,12 +40,18 @@ def settle_rounds(job: Job, shard: Sequence[Record]) -> Job:
 def _forced(names: Sequence[str], cells: Sequence[CellInfo]) -> set[str]:
     keys = set()
     for name in names:
-        named = {c.key for c in cells if name in (c.typed, *override_paths(c.method)) or c.is_named(name)}
+        named = {c.key for c in cells if name in _names(c) or c.is_named(name)}
         if not named:
             known = dict.fromkeys(cell.typed or cell.method for cell in cells)
             raise KVCError(f"recompute takes names from methods=[...]. {unknown('method', name, known)}")
         keys |= named
     return keys
+
+
+def _names(cell: CellInfo) -> list[str | None]:
+    """A codec's name reaches every cell that has it."""
+    codec = override_paths(codec_name(cell.codec["_target_"])) if cell.codec else []
+    return [cell.typed, *override_paths(cell.method), *codec]
 
 
 def _joins_round(job: Job, stored: StoredCell, shard: Sequence[Record]) -> bool:

@@ -60,7 +60,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
         target.require_memory()
     guard_weights(list(stored.values()), target.checkpoint.weights_hash, folders[0], target.notices)
     for info, found in itertools.product(job.plan.cells, stored.values()):
-        if found.cell.key == info.key or (found.source and found.cell.classes == info.classes):
+        if found.cell.key == info.key or (found.source and found.cell.own_classes == info.own_classes):
             announce_code(found, info.source, target.notices)
     outcome = Outcome(len(records) * len(job.methods) * job.plan.samples - sum(work.size for work in todo))
     if not todo:
@@ -228,8 +228,11 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         extras["context_hash"] = context
     if (method := job.methods[cell]) and method.triggers():
         extras["continual"] = True
-    if info.is_narrow:
+    if method and method.only_reads:
+        extras["sparse"] = True
+    if info.is_narrow or info.codec:
         extras |= dict(zip(("kv_bytes_16bit", "peak_kv_bytes_16bit"), output.at_16_bits, strict=True))
+        extras["read_bytes_16bit"] = output.read_bytes_16bit
     return {
         "pred": text,
         **dataclasses.asdict(record.reference),
@@ -246,6 +249,8 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         "new_tokens": len(output.token_ids),
         "kv_bytes": output.kv_bytes,
         "peak_kv_bytes": output.peak_kv_bytes,
+        "read_bytes": output.read_bytes,
+        "counted": output.counted,
         "cut_off": output.cut_off,
         "question": job.config.question,
         "record_hash": job.plan.records[record.subset][record.id],

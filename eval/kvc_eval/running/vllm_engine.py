@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from typing import Self
@@ -141,6 +142,8 @@ class VllmEngine:
         text = self.checkpoint.decode(token_ids)
         fed = len(request.token_ids) + len(request.question_ids) + len(token_ids) - 1
         peak = self.shape.blocks(fed) * self.block_bytes
+        steps = range(len(request.token_ids) + len(request.question_ids) + 1, fed + 1) or [fed]  # each one's entries
+        read = statistics.fmean(map(self.shape.blocks, steps)) * self.block_bytes
         for cell in range(len(request.methods)):
             yield Output(
                 request,
@@ -149,6 +152,7 @@ class VllmEngine:
                 self.shape.blocks(len(request.token_ids)) * self.block_bytes,
                 text,
                 peak_kv_bytes=peak,
+                read_bytes=read,
             )
 
     def _preemptions(self) -> int:

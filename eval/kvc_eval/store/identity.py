@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from kvc import KVCError
-from kvc_eval.io.calls import split_call
+from kvc_eval.config import codec_name
+from kvc_eval.io.calls import as_call, split_call
 from kvc_eval.io.files import digest, slug
 
 FORMAT_VERSION = 1
@@ -65,12 +66,30 @@ class CellInfo:
 
     @property
     def is_narrow(self) -> bool:
-        return bool(self.settings.get("key_bits") or self.settings.get("value_bits"))
+        """By a method's own bits. A codec may have settings of the same names."""
+        return not self.is_codec_alone and bool(self.settings.get("key_bits") or self.settings.get("value_bits"))
+
+    @property
+    def is_codec_alone(self) -> bool:
+        """Every method has a budget. Its settings are then the codec's own."""
+        return "_target_" in self.settings and not self.budget
+
+    @property
+    def codec(self) -> dict[str, Any] | None:
+        """The settings of its codec, with the class as `_target_`."""
+        found = self.settings if self.is_codec_alone else self.settings.get("codec")
+        return found if isinstance(found, dict) and "_target_" in found else None
 
     @property
     def classes(self) -> tuple[str, ...]:
         """Its class, and any that it wraps. Cells with equal ones run the same code."""
         return tuple(_targets(self.settings))
+
+    @property
+    def own_classes(self) -> tuple[str, ...]:
+        """Those that `source` covers. A user's codec is the same code alone and under any method that ships."""
+        outside = tuple(name for name in self.classes if name.partition(".")[0] not in ("kvc", "kvc_baselines"))
+        return outside or self.classes
 
     @property
     def version(self) -> tuple[Any, ...]:
@@ -85,7 +104,15 @@ class CellInfo:
         if name in (self.key, self.name) or f"{self.typed}{self.name.removeprefix(self.method)}" == name:
             return True
         plain, wanted = split_call(method) if method.endswith(")") and " (" not in method else (method, {})
-        return f"{plain}{at}{budget}" == self.name and all(self.settings.get(k) == v for k, v in wanted.items())
+        return f"{plain}{at}{budget}" == self.name and all(self._has(k, v) for k, v in wanted.items())
+
+    def _has(self, setting: str, wanted: Any) -> bool:
+        codec = self.codec
+        if setting != "codec" or codec is None or not isinstance(wanted, str | dict):
+            return bool(self.settings.get(setting) == wanted)
+        name, inline = as_call(wanted)
+        is_that_codec = name in (codec["_target_"], codec_name(codec["_target_"]))
+        return is_that_codec and all(codec.get(key) == value for key, value in inline.items())
 
     @cached_property
     def key(self) -> str:

@@ -181,11 +181,11 @@ def _notices(said: dict[str, str], cell: CellInfo) -> dict[str, str]:
 
 def _settle_sources(cells: list[StoredCell]) -> None:
     """In a run, a method counts in the version that ran last, at whatever budget or settings that was."""
-    hashed = sorted((w.name, s.run.key, s.cell.classes, w.source) for s in cells for w in s.writers if w.source)
+    hashed = sorted((w.name, s.run.key, s.cell.own_classes, w.source) for s in cells for w in s.writers if w.source)
     latest = {(run, classes): source for _, run, classes, source in hashed}
     for stored in cells:
         stored.writers.sort(key=lambda writer: writer.name)
-        stored.source = latest[stored.run.key, stored.cell.classes] if stored.first_source else None
+        stored.source = latest[stored.run.key, stored.cell.own_classes] if stored.first_source else None
         stored.cell = dataclasses.replace(stored.cell, source=stored.source)
 
 

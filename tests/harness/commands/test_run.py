@@ -144,7 +144,7 @@ def test_rates_work_for_every_method_and_replace_the_cache_sizes(kvc_command, sm
     assert sorted((r["method"], r["cache_size"], r["compression_rate"]) for r in rows) == [
         (m, None, r) for m in methods for r in (1, 4)
     ]
-    sizes = {(row["method"], row["compression_rate"]): row["kv_bytes"] for row in rows}
+    sizes = {(row["method"], row["compression_rate"]): row["read_bytes"] for row in rows}
     assert all(sizes[method, 4] < sizes[method, 1] for method in methods)
 
 

@@ -9,9 +9,10 @@ from kvc_eval.io.files import file_name, slug, write_atomically
 from kvc_eval.io.notices import Notices
 from kvc_eval.io.terminal import aligned
 from kvc_eval.store.identity import doubts
-from kvc_eval.store.reader import StoredCell, find_cells
+from kvc_eval.store.reader import Row, StoredCell, find_cells
 
 _FIELDS = ("pred", "answers", "all_classes", "length")
+_BYTES = ("kv_bytes", "read_bytes", "kv_bytes_16bit", "read_bytes_16bit", "counted")
 
 
 def export(results_dir: Path | None, cell: str | None, run: str | None, out: Path | None) -> None:
@@ -40,10 +41,14 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
         plain = subset.removesuffix("_e") if resampled else subset
         name = file_name(subset if out and plain in subsets else plain)
         ordered = sorted(rows.values(), key=lambda row: (row["index"], row.get("sample", 0)))
-        write_atomically(
-            target / f"{name}.jsonl", "".join(json.dumps({f: row[f] for f in _FIELDS}) + "\n" for row in ordered)
-        )
+        write_atomically(target / f"{name}.jsonl", "".join(json.dumps(_exported(row)) + "\n" for row in ordered))
         print(f"{target / name}.jsonl: {len(rows)} predictions")
+
+
+def _exported(row: Row) -> Row:
+    """LongBench's scorer passes over the bytes. A row of an earlier release is written as that release wrote it."""
+    sizes = {name: row[name] for name in _BYTES if name in row} if "read_bytes" in row else {}
+    return {name: row[name] for name in _FIELDS} | sizes
 
 
 def _run_name(stored: StoredCell) -> str:

@@ -89,7 +89,7 @@ def _add_cached(runs: dict[str, Results], *folders: Path) -> None:
             results.notices = document.get("notices", {}) | results.notices
             for entry in document["cells"]:
                 cell = CellInfo(**entry["cell"])
-                alike = (c.source for c in results.cells.values() if cell.source and c.classes == cell.classes)
+                alike = (c.source for c in results.cells.values() if cell.source and c.own_classes == cell.own_classes)
                 latest = next(filter(None, alike), cell.source)
                 first, last = results.sources.setdefault(cell.key, (cell.source, latest))
                 if last and (cell.source or first) != last:  # cached before its method's code changed

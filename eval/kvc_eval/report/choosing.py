@@ -36,7 +36,7 @@ def _names_method(results: Results, key: str, pattern: str) -> bool:
 def _names_budget(results: Results, key: str, pattern: str) -> bool:
     cell = results.cells[key]
     share = None if cell.evicted_share is None else f"{cell.evicted_share:g}"
-    return _matches(pattern, [cell.budget, cell.name.removeprefix(cell.method)[1:], share])
+    return _matches(pattern, [cell.budget, results.budget(key), cell.name.removeprefix(cell.method)[1:], share])
 
 
 def _names_subset(results: Results, subset: str, pattern: str) -> bool:
@@ -72,7 +72,7 @@ def _kind_of(pattern: str, runs: Sequence[Results], flag: str, kinds: Sequence[s
 
 
 def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
-    """Patterns of one kind add up, and kinds narrow each other. The full cache has no budget, and stays under any."""
+    """Patterns of one kind add up, and kinds narrow each other. A row without a budget stays under any budget."""
     by_kind: dict[str, list[str]] = {}
     for pattern in patterns:
         names_task = any(pattern == results.task for results in runs)  # needle is also its task's one subset
@@ -84,14 +84,15 @@ def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
     chosen = []
     for results in (results for results in runs if passes(results, "run", "")):
         cells = [key for key in results.cells if passes(results, "method", key)]
-        cells = [key for key in cells if key == results.full or passes(results, "budget", key)]
+        unlimited = {results.full, *(key for key in cells if results.cells[key].is_codec_alone)}
+        cells = [key for key in cells if key in unlimited or passes(results, "budget", key)]
         measures = {
             k: by_record
             for k, by_record in results.measures.items()
             if k[0] in cells and passes(results, "subset", k[1])
         }
         shown = {key: results.cells[key] for key, _ in measures}
-        if measures and (set(shown) != {results.full} or "budget" not in by_kind):
+        if measures and (shown.keys() - unlimited or "budget" not in by_kind):
             labels = {key: results.unmarked_labels[key] for key in shown}  # a variant keeps what tells it apart
             chosen.append(
                 dataclasses.replace(results, cells=shown, measures=measures, renamed=labels | results.renamed)
@@ -132,5 +133,5 @@ def _variant(results: Results, key: str, old: str) -> str:
     alike = [
         k for k, c in results.cells.items() if c.budget == results.cells[key].budget and _names_method(results, k, old)
     ]
-    label = results.unmarked_labels[key]
-    return label[label.find(" (") :] if len(alike) > 1 and " (" in label else ""
+    suffix = re.search(r" [(+].*", results.unmarked_labels[key])
+    return suffix[0] if suffix and len(alike) > 1 else ""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kvc_eval.config import default_settings
+from kvc_eval.config import codec_name, default_settings
 from kvc_eval.store.identity import CellInfo
 
 METHOD_TITLES = {
@@ -29,6 +29,10 @@ METHOD_TITLES = {
     "kvc-full-l2": "KVC-full-L2",
     "kvc-lookahead": "KVC-lookahead",
     "kvc-compact": "KVC-compact",
+    "kivi": "KIVI",
+    "turboquant": "TurboQuant",
+    "fp8": "FP8",
+    "quest": "Quest",
 }
 
 
@@ -45,13 +49,25 @@ def cell_order(cell: CellInfo) -> tuple[Any, ...]:
 
 
 def cell_labels(cells: dict[str, CellInfo]) -> dict[str, str]:
-    """The method, with the settings that differ from its defaults or between its variants here."""
+    """The method and its codec, each with the settings that differ from its defaults or between its variants here."""
     labels = {}
     for key, cell in cells.items():
-        others = [other.settings for other in cells.values() if other.method == cell.method]
-        varying = {name for name, value in cell.settings.items() if any(o.get(name) != value for o in others)}
-        defaults = {"key_bits": None, "value_bits": None} | default_settings(cell.method)
-        changed = {name for name, value in cell.settings.items() if defaults.get(name, value) != value}
-        shown = ", ".join(f"{name}={value}" for name, value in cell.settings.items() if name in varying | changed)
-        labels[key] = METHOD_TITLES.get(cell.method, cell.method) + (f" ({shown})" if shown else "")
+        variants = [_without_codec(other) for other in cells.values() if other.method == cell.method]
+        labels[key] = _label(cell.method, _without_codec(cell), variants)
+        if cell.codec and not cell.is_codec_alone:
+            target = cell.codec["_target_"]
+            variants = [other.codec for other in cells.values() if other.codec and other.codec["_target_"] == target]
+            labels[key] += f" + {_label(codec_name(target), cell.codec, variants)}"
     return labels
+
+
+def _without_codec(cell: CellInfo) -> dict[str, Any]:
+    return {name: value for name, value in cell.settings.items() if name != "codec" or value is not cell.codec}
+
+
+def _label(name: str, settings: dict[str, Any], variants: list[dict[str, Any]]) -> str:
+    varying = {key for key, value in settings.items() if any(other.get(key) != value for other in variants)}
+    defaults = {"key_bits": None, "value_bits": None} | default_settings(name)
+    changed = {key for key, value in settings.items() if defaults.get(key, value) != value}
+    shown = ", ".join(f"{key}={value}" for key, value in settings.items() if key in varying | changed)
+    return METHOD_TITLES.get(name, name) + (f" ({shown})" if shown else "")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial, reduce
 from typing import Any
 
-from kvc_eval.report.results import SAMPLED, Results, Texts, measures_by_record, record_name
+from kvc_eval.report.results import BYTES, MARKS, MEASURES, SAMPLED, Results, Texts, measures_by_record, record_name
 from kvc_eval.store.plans import Plan
 from kvc_eval.store.reader import Row, StoredCell
 from kvc_eval.tasks.layout import Layout
@@ -86,9 +86,11 @@ def _add_rows(results: Results, stored: StoredCell, subset: str, rows: list[Row]
     extras = list(SAMPLED) if "sampling" in results.run.settings else []
     if results.layout.long_answers:
         extras += ["new_tokens", "cut_off"]
-    extras.append("peak_kv_bytes")
-    if stored.cell.is_narrow:
-        extras += ["kv_bytes_16bit", "peak_kv_bytes_16bit"]
+    sizes = [size for size in BYTES if size != "read_bytes" or any(size in row for row in rows)]
+    extras += [size for size in sizes if size not in MEASURES]
+    if stored.cell.is_narrow or stored.cell.codec:
+        extras += [f"{size}_16bit" for size in sizes]
+    extras += [mark for mark in MARKS if any(row.get(mark) for row in rows)]
     if any("outdated" in row for row in rows):
         extras.append("outdated")
     named = [(name_of(row), row) for row in rows]

@@ -23,6 +23,8 @@ from kvc_eval.tasks.rescoring import OUTDATED_NOTE
 from kvc_eval.tasks.task import common_marks
 
 MEASURES = ("score", "kv_bytes", "kl", "top1_agreement")
+BYTES = ("kv_bytes", "peak_kv_bytes", "read_bytes")
+MARKS = ("counted", "sparse")  # 1 in the rows of a cell with a codec, and of one that reads a part of what it holds
 SAMPLED = ("samples", "right")  # how many a record has, and how many of them score 1
 Texts = dict[str, tuple[str, list[str]]]  # by record: the prediction and the answers
 
@@ -81,8 +83,29 @@ class Results:
 
     @property
     def counts_at_16_bits(self) -> bool:
-        """Float32 would double what narrow entries seem to save."""
-        return self.run.settings.get("dtype") == "float32" and any(cell.is_narrow for cell in self.cells.values())
+        """Float32 would double what narrow entries and codecs seem to save."""
+        return self.run.settings.get("dtype") == "float32" and any(map(self._has_fewer_bits, self.cells))
+
+    def _has_fewer_bits(self, cell: str) -> bool:
+        return self.cells[cell].is_narrow or self.cells[cell].codec is not None
+
+    def is_counted(self, cell: str) -> bool:
+        """Whether its bytes are those of a codec's tensors, while the pool held the decoded entries."""
+        return any(marks.any() for marks in self.values(cell, "counted").values())
+
+    def is_sparse(self, cell: str) -> bool:
+        return any(marks.any() for marks in self.values(cell, "sparse").values())
+
+    @property
+    def has_sparse_cells(self) -> bool:
+        return any(map(self.is_sparse, self.cells))
+
+    def budget(self, cell: str) -> str:
+        """Its section in the tables. A limit on the entries read is another budget than the same one on those held."""
+        budget = self.cells[cell].budget
+        if not (budget and self.is_sparse(cell)):
+            return budget
+        return budget.replace("evicted", "unread") if budget.endswith("evicted") else f"{budget} read"
 
     @cached_property
     def is_scored(self) -> bool:
@@ -98,7 +121,7 @@ class Results:
 
     @cached_property
     def order(self) -> list[str]:
-        return sorted(self.cells, key=lambda key: cell_order(self.cells[key]))
+        return sorted(self.cells, key=lambda key: (self.is_sparse(key), cell_order(self.cells[key])))
 
     @cached_property
     def unmarked_labels(self) -> dict[str, str]:
@@ -168,8 +191,10 @@ class Results:
 
     def _read_values(self, cell: str, measure: str) -> dict[str, pd.Series]:
         factor = 100 if measure == "score" else 1.0
-        if measure.endswith("kv_bytes") and self.counts_at_16_bits:
-            measure, factor = (f"{measure}_16bit", 1) if self.cells[cell].is_narrow else (measure, 0.5)
+        if measure == "read_bytes" and self._lacks_reads(cell):
+            return {}
+        if measure in BYTES and self.counts_at_16_bits:
+            measure, factor = (f"{measure}_16bit", 1) if self._has_fewer_bits(cell) else (measure, 0.5)
         found = {
             s: by_record[measure].dropna()
             for s in self.subsets
@@ -177,8 +202,13 @@ class Results:
         }
         return {s: series * factor for s, series in found.items() if len(series)}
 
+    def _lacks_reads(self, cell: str) -> bool:
+        """Rows of earlier releases do. A mean of the others would stand beside a score over all of them."""
+        parts = [by_record for (key, _), by_record in self.measures.items() if key == cell]
+        return any("read_bytes" not in by_record or by_record["read_bytes"].isna().any() for by_record in parts)
+
     def title(self, cell: str) -> str:
-        return f"{self.labels[cell]} {self.cells[cell].budget}".strip()
+        return f"{self.labels[cell]} {self.budget(cell)}".strip()
 
     def describe(self) -> str:
         """The mark that every table and figure of this run carries."""

@@ -6,13 +6,19 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
+from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.tables.paper import PublishedRow
-from kvc_eval.report.tables.table import Value
+from kvc_eval.report.tables.table import COUNTED, Value
 from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.layout import Layout
 
 _RATE, _PERCENT, _SPEED = "Compression rate", "% of the full cache's score", "Tokens a second, in and out"
+_BYTES_AXES = {
+    "kv_bytes": "KV cache after compression, MiB",
+    "peak_kv_bytes": "KV cache at its peak, MiB",
+    "read_bytes": "Read in a decoding step, MiB",
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class Panel:
     title: str = ""
     grid: Grid | None = None
     frontier: list[tuple[float, float]] = field(default_factory=list)  # the points that none beats in fewer bytes
+    key_to_marks: str = ""  # in the legend, as a figure in a paper has no caption of ours
 
 
 @dataclass(frozen=True)
@@ -180,51 +187,57 @@ def published_bytes_figure(number: int, model: str, rows: list[PublishedRow], so
     )
 
 
-def bytes_figures(analysis: Analysis) -> Iterator[Figure]:
-    """Score or KL against the bytes that each cell really held: a line for each method."""
+def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
+    """Score or KL against the bytes that each cell held, or that a step read: a line for each method."""
     results, of_scores = analysis.results, analysis.measure == "score"
+    measure = "read_bytes" if read else results.size_measure
     points: dict[tuple[int, str], list[tuple[float, ...]]] = {}
-    levels, comparable, partial = [], [], False
+    levels, comparable, drawn, lacking = [], [], [], []
     for key, estimates in analysis.estimates.items():
-        cell, average, size = (
-            results.cells[key],
-            analysis.average(estimates),
-            mean_of_subsets(results, key, results.size_measure),
-        )
-        if average is None or size is None or (not of_scores and average.mean == 0):
+        average, size = analysis.average(estimates), mean_of_subsets(results, key, measure)
+        if average is None or (not of_scores and average.mean == 0):
             continue
+        if not size:
+            lacking.append(results.title(key))
+            continue
+        drawn.append(key)
         fewer = results.has_fewer(key, analysis.measure)
-        star = "*" if fewer else ""
-        partial |= fewer
+        marks = ("*" if fewer else "") + (COUNTED if results.is_counted(key) else "")
         if key == results.full:
-            levels.append(Level(f"Full Cache{star}, {size / MIB:.3g} MiB", average.mean))
-        else:
-            bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
-            kinds = {_budget_kind(other) for other in results.cells.values()} - {""}
-            label = results.labels[key] + (_budget_kind(cell) if len(kinds) > 1 and not cell.cache_size else "")
-            points.setdefault((results.style(key), label + star), []).append((size / MIB, average.mean, *bounds))
-            if not fewer:
-                comparable.append((size / MIB, average.mean))
+            levels.append(Level(f"Full Cache{marks}, {size / MIB:.3g} MiB", average.mean))
+            continue
+        bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
+        series = results.style(key), _series_label(results, key) + marks
+        points.setdefault(series, []).append((size / MIB, average.mean, *bounds))
+        if not fewer:
+            comparable.append((size / MIB, average.mean))
     lines: list[Line] = []
     for (style, label), found in sorted(points.items(), key=lambda item: item[0][0]):
         x, y, low, high = map(list, zip(*sorted(found), strict=True))
         lines.append(Line(label, x, y, style, low, high, variant=sum(line.style == style for line in lines)))
-    if lines:
-        name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
-        source = f"{results.describe()}; bars are 95% intervals, and the grey band is the best at each size"
-        if partial:
-            source += "; points with a star cover fewer records, and are left out of the band"
-        yield Figure(
-            name,
-            f"{what} against bytes",
-            source,
-            "KV cache at its peak, MiB"
-            if results.size_measure == "peak_kv_bytes"
-            else "KV cache after compression, MiB",
-            what,
-            [Panel(lines, levels, frontier=_frontier(comparable, of_scores))],
-            log_y=not of_scores,
-        )
+    if not lines:
+        return
+    name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
+    source = f"{results.describe()}; bars are 95% intervals, and the grey band is the best at each size"
+    if any(results.has_fewer(key, analysis.measure) for key in drawn):
+        source += "; points with a star cover fewer records, and are left out of the band"
+    if read and lacking:
+        source += f"; left out, as their bytes read are not stored: {', '.join(lacking)}"
+    key_to_marks = f"{COUNTED} bytes counted, not held" if any(map(results.is_counted, drawn)) else ""
+    yield Figure(
+        f"{name}-read" if read else name,
+        f"{what} against bytes read" if read else f"{what} against bytes",
+        source,
+        _BYTES_AXES[measure],
+        what,
+        [Panel(lines, levels, frontier=_frontier(comparable, of_scores), key_to_marks=key_to_marks)],
+        log_y=not of_scores,
+    )
+
+
+def _series_label(results: Results, key: str) -> str:
+    cell, kinds = results.cells[key], {_budget_kind(other) for other in results.cells.values()} - {""}
+    return results.labels[key] + (_budget_kind(cell) if len(kinds) > 1 and not cell.cache_size else "")
 
 
 def _budget_kind(cell: CellInfo) -> str:

@@ -146,6 +146,8 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> dict[str, Any]:
             marker, at_the_edge = _MARKERS[level.style % len(_MARKERS)], axes.get_yaxis_transform()
             axes.scatter(0.985, level.y, 18, "white", marker=marker, edgecolors=colour, transform=at_the_edge, zorder=3)
         legend[level.label] = Line2D([], [], color="#444444", linestyle="--", linewidth=0.9)
+    if panel.key_to_marks:
+        legend[panel.key_to_marks] = Line2D([], [], linestyle="none")
     plain = ticker.FuncFormatter(lambda value, _: f"{value:g}")
     if figure.log_x and panel.lines:
         axes.set_xscale("log", base=2)

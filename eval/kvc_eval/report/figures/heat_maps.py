@@ -20,11 +20,9 @@ def heat_maps(results: Results) -> Iterator[Figure]:
         scores = results.values(cell)
         grid = Grid(columns, rows, [[mean_where(results, scores, {across: x, down: y}) for x in columns] for y in rows])
         panels[cell] = Panel([], title=results.title(cell), grid=grid)
-    budgets = dict.fromkeys(results.cells[cell].budget for cell in results.order if cell != results.full)
+    budgets = dict.fromkeys(results.budget(cell) for cell in results.order if cell != results.full)
     for budget in budgets or [""]:
-        shown = [
-            panel for cell, panel in panels.items() if cell == results.full or results.cells[cell].budget == budget
-        ]
+        shown = [panel for cell, panel in panels.items() if cell == results.full or results.budget(cell) == budget]
         title = ", ".join(filter(None, [f"Score by {across} and {down}", budget]))
         values = [value for panel in shown if panel.grid for row in panel.grid.scores for value in row]
         notes = ["A dash is a missing score."] if any(value.number is None for value in values) else []

@@ -79,8 +79,11 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
         chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
     chapter.tables += [*filter(None, [category_table(chapter.tables[0])]), *subset_tables(scores)]
 
-    chapter.figures = [*bytes_figures(scores), *bytes_figures(fidelity)]
-    chapter.verdicts, chapter.leading_figures = verdicts(scores, fidelity), len(chapter.figures)
+    held = [*bytes_figures(scores), *bytes_figures(fidelity)]
+    read = [*bytes_figures(scores, read=True), *bytes_figures(fidelity, read=True)]
+    chapter.figures, chapter.verdicts = held + read, verdicts(scores, fidelity)
+    # Without a cell that skips blocks, a step reads what is held, and the second pair of figures adds little.
+    chapter.leading_figures = len(chapter.figures if results.has_sparse_cells else held)
     chapter.figures += heat_maps(results)
     for variant, percents in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(percents["subset"])]

@@ -3,7 +3,7 @@
 import itertools
 import math
 import statistics
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kvc_eval.report.statistics.significance import TIE, Gap, holm
 from kvc_eval.report.statistics.spread import ByContext, Spread, context_names
 
 MIB = 1 << 20
+SAME_BYTES = 1.02  # a ratio up to this is no difference
 SCORE_RANGE = (0.0, 100.0)
 
 
@@ -22,9 +23,9 @@ def mean_of_subsets(results: Results, cell: str, measure: str) -> float | None:
     return statistics.fmean(s.mean() for s in values.values()) if len(values) == len(results.subsets) else None
 
 
-def ratio_of_bytes(results: Results, cell: str, other: str) -> float | None:
-    """Over the records that both have."""
-    own, theirs = (results.values(key, results.size_measure) for key in (cell, other))
+def ratio_of_bytes(results: Results, cell: str, other: str, measure: str | None = None) -> float | None:
+    """Over the records that both have. The default measure is the bytes held."""
+    own, theirs = (results.values(key, measure or results.size_measure) for key in (cell, other))
     pairs = [own[subset].align(theirs[subset], join="inner") for subset in own if subset in theirs]
     means = [(first.mean(), second.mean()) for first, second in pairs if len(first)]
     total = sum(second for _, second in means)
@@ -55,9 +56,9 @@ class Analysis:
 
     @cached_property
     def gaps(self) -> dict[tuple[str, str], Gap]:
-        """Every pair of one budget, and each cell against the full cache, if they share records in every subset.
+        """Every pair of one budget or of `no_larger`, and each cell against the full cache.
 
-        A leader is picked after the fact, so all of these count as looked at.
+        A pair must share records in every subset. A leader is picked after the fact, so all count as looked at.
         """
         records = self.results.records
         contexts = [context_names(self.results.contexts, subset, names) for subset, names in records.items()]
@@ -67,6 +68,8 @@ class Analysis:
             if len(values) == len(records)
         }
         pairs = [pair for cells in self._by_budget.values() for pair in itertools.combinations(cells, 2)]
+        for cell, others in self.no_larger.items():
+            pairs += [(cell, other) for other in others if (other, cell) not in pairs]
         found = {}
         for first, second in (pair for pair in pairs + self._pairs_with_full if aligned.keys() >= {*pair}):
             differences = list(map(np.subtract, aligned[first], aligned[second]))
@@ -92,15 +95,28 @@ class Analysis:
 
     @cached_property
     def rankings(self) -> dict[str, list[str]]:
-        """By budget: its cells, the best first. The full cache is in none."""
+        """By budget: its cells, the best first. The full cache is in none, nor is a codec alone."""
         return {budget: self._ranked(cells) for budget, cells in self._by_budget.items()}
+
+    @cached_property
+    def no_larger(self) -> dict[str, list[str]]:
+        """For each codec alone, in place of the cells of its budget: the others that hold no more bytes."""
+        results, cells = self.results, [cell for cell in self.values if cell != self.results.full]
+        return {
+            cell: [c for c in cells if c != cell and (ratio_of_bytes(results, c, cell) or math.inf) <= SAME_BYTES]
+            for cell in cells
+            if results.cells[cell].is_codec_alone
+        }
 
     @cached_property
     def rivals(self) -> dict[str, str]:
         """For each cell, the best other one of its budget: where there is a choice, one with records in common."""
         rivals = {}
         for cell in (cell for cell in self.values if cell != self.results.full):
-            others = [other for other in self.rankings[self.results.cells[cell].budget] if other != cell]
+            if cell in self.no_larger:
+                others = sorted(self.no_larger[cell], key=partial(self.lead, cell))
+            else:
+                others = [other for other in self.rankings[self.results.budget(cell)] if other != cell]
             if others:
                 rivals[cell] = next((other for other in others if self.gap(cell, other)), others[0])
         return rivals
@@ -112,8 +128,8 @@ class Analysis:
     @cached_property
     def _by_budget(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
-        for cell in (cell for cell in self.values if cell != self.results.full):
-            found.setdefault(self.results.cells[cell].budget, []).append(cell)
+        for cell in (cell for cell in self.values if cell != self.results.full and cell not in self.no_larger):
+            found.setdefault(self.results.budget(cell), []).append(cell)
         return found
 
     @cached_property

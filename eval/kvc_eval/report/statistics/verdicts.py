@@ -10,13 +10,31 @@ _COSTLIER = 1.1  # times the runner-up's bytes
 
 
 def verdicts(*analyses: Analysis) -> list[str]:
-    """A sentence for each budget that has two cells or more, with a clause for each measure."""
+    """A sentence for each budget of two cells or more, and for each codec alone, with a clause for each measure."""
     budgets = dict.fromkeys(b for analysis in analyses for b, cells in analysis.rankings.items() if len(cells) > 1)
     sentences = []
     for budget in budgets:
         clauses = [_clause(analysis, budget) for analysis in analyses if len(analysis.rankings.get(budget, ())) > 1]
         sentences.append(f"At {budget}, {'; '.join(clauses)}." if budget else f"Here {'; '.join(clauses)}.")
+    for cell in dict.fromkeys(c for analysis in analyses for c in analysis.no_larger if c in analysis.rivals):
+        clauses = [_clause_of_codec(analysis, cell) for analysis in analyses if cell in analysis.rivals]
+        label = analyses[0].results.labels[cell]
+        sentences.append(f"Against the best row that holds no more bytes, {label} {'; it '.join(clauses)}.")
     return sentences
+
+
+def _clause_of_codec(analysis: Analysis, cell: str) -> str:
+    what, rival = "score" if analysis.measure == "score" else "KL", analysis.rivals[cell]
+    name, gap = analysis.results.title(rival), analysis.gap(cell, rival)
+    if gap is None:
+        return f"cannot be compared with {name} in {what}, as they share no record in a subset"
+    if abs(gap.mean) <= TIE:
+        return f"ties with {name} in {what}{_scope(analysis, gap)}"
+    leads = analysis.lead(cell, rival) > 0
+    clause = f"{'leads' if leads else 'trails'} {name} in {what} by {_size(analysis, gap)}{_scope(analysis, gap)}"
+    if leads:
+        clause += _cost(analysis, cell, rival)
+    return f"{clause}, {_certainty(analysis, gap, cell, rival, analysis.no_larger[cell] if leads else [rival])}"
 
 
 def _clause(analysis: Analysis, budget: str) -> str:
@@ -31,14 +49,22 @@ def _clause(analysis: Analysis, budget: str) -> str:
     if abs(gap.mean) <= TIE:
         clause = f"{names[leader]} and {names[second]} tie for the best {what}{_scope(analysis, gap)}"
     else:
-        size = f"{abs(gap.mean):.2f}" if analysis.measure == "score" else f"{abs(gap.mean):.3f}"
-        clause = f"{names[leader]} leads {names[second]} in {what} by {size}{_scope(analysis, gap)}"
-        if (ratio := ratio_of_bytes(analysis.results, leader, second)) and ratio > _COSTLIER:
-            clause += f" in {ratio:.1f} times the bytes"
-        clause += f", {_certainty(analysis, gap, leader, second, others)}"
+        clause = f"{names[leader]} leads {names[second]} in {what} by {_size(analysis, gap)}{_scope(analysis, gap)}"
+        clause += f"{_cost(analysis, leader, second)}, {_certainty(analysis, gap, leader, second, others)}"
     if apart := [names[other] for other in others if analysis.gap(leader, other) is None]:
         clause += f", but {names[leader]} cannot be compared with {' or '.join(apart)} for want of shared records"
     return clause
+
+
+def _size(analysis: Analysis, gap: Gap) -> str:
+    return f"{abs(gap.mean):.2f}" if analysis.measure == "score" else f"{abs(gap.mean):.3f}"
+
+
+def _cost(analysis: Analysis, leader: str, second: str) -> str:
+    """In the bytes that the leader's budget limits."""
+    measure, words = ("read_bytes", "bytes read") if analysis.results.is_sparse(leader) else (None, "bytes")
+    ratio = ratio_of_bytes(analysis.results, leader, second, measure)
+    return f" in {ratio:.1f} times the {words}" if ratio and ratio > _COSTLIER else ""
 
 
 def _scope(analysis: Analysis, gap: Gap) -> str:
@@ -56,7 +82,9 @@ def _certainty(analysis: Analysis, gap: Gap, leader: str, second: str, others: l
     if not unsettled:
         return "which is beyond noise"
     if second not in unsettled:
-        return f"which is beyond noise, though its lead over {analysis.results.labels[unsettled[0]]} is not"
+        results, other = analysis.results, unsettled[0]
+        name = results.title(other) if leader in analysis.no_larger else results.labels[other]
+        return f"which is beyond noise, though its lead over {name} is not"
     more = gap.records_to_settle(len(analysis.gaps))
     if more >= _HOPELESS:
         return "which is within noise (no practical run would settle it)"

@@ -50,7 +50,7 @@ def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
             for k in counts
         ]
         values = [mean_where(results, by_subset, {}, bootstrap) for by_subset in (results.values(cell), *passes)]
-        rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
+        rows.append(Row(results.budget(cell), results.labels[cell], values))
     columns = [Column("average", f"avg@{results.samples[-1]}"), *(Column(f"pass_at_{k}", f"pass@{k}") for k in counts)]
     notes = [
         "avg@n is the mean of a record's n samples. pass@k is the chance that one of k of them scores 1.",
@@ -64,7 +64,7 @@ def _grouping_table(results: Results, grouping: str, values: list[str], bootstra
     for cell in results.order:
         scores = results.values(cell)
         found = [mean_where(results, scores, {grouping: value}, bootstrap) for value in values]
-        rows.append(Row(results.cells[cell].budget, results.labels[cell], found))
+        rows.append(Row(results.budget(cell), results.labels[cell], found))
     columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
     notes = ["Each value is a mean over the subsets.", *_notes(results, rows, bootstrap)]
     return Table(f"by-{slug(grouping)}", f"Scores by {grouping}", results.describe(), columns, rows, notes)

@@ -2,19 +2,29 @@
 
 from kvc_eval.io.notices import RAISED_BUDGET
 from kvc_eval.report.results import Results
-from kvc_eval.report.statistics.analysis import MIB, mean_of_subsets, ratio_of_bytes
+from kvc_eval.report.statistics.analysis import MIB, SAME_BYTES, mean_of_subsets, ratio_of_bytes
 from kvc_eval.report.statistics.spread import context_names
-from kvc_eval.report.tables.table import Row
+from kvc_eval.report.tables.table import COUNTED, Row
 
 FEWER = "* Covers fewer records than other rows of its column, and so does an average that includes it."
 UNEVEN = "Records have different numbers of samples. In a run that is not finished, short answers are overweighted."
 PAIRED = "Differences are paired, over the records that both cells have."
 HOLM = "Bold ones are beyond noise at the 5% level, after Holm's correction for {}. The intervals are not corrected."
-_SAME_BYTES = 1.02  # a ratio up to this is no difference
+NO_BUDGET = "A row without a budget is compared with the best other row that holds no more bytes."
+UNREAD = "A dash under Read MiB is a row of an earlier release, which did not store it. recompute=[NAME] makes it anew."
+_COUNTED = (
+    f"{COUNTED} Counted, not held: the bytes of the tensors that the codec returned. Its entries were decoded into the "
+    "pool, so they saved no memory or time here."
+)
+_SPARSE = "A budget on what is read limits each decoding step. Such a row evicts nothing, and also holds summaries."
 
 
 def fewer_notes(rows: list[Row]) -> list[str]:
     return [FEWER] if any(value.fewer_records for row in rows for value in row.values) else []
+
+
+def counted_notes(rows: list[Row]) -> list[str]:
+    return [_COUNTED] if any(value.counted for row in rows for value in row.values) else []
 
 
 def interval_notes(*runs: Results) -> list[str]:
@@ -46,12 +56,11 @@ def context_notes(results: Results) -> list[str]:
 def bytes_notes(results: Results) -> list[str]:
     """Where a budget does not mean what it says."""
     raised = [notice for topic, notice in results.notices.items() if topic.startswith(RAISED_BUDGET)]
-    sizes = {
-        cell: size / MIB
-        for cell in results.order
-        if cell != results.full and (size := mean_of_subsets(results, cell, results.size_measure))
-    }
-    return _unequal_bytes(results, sizes) + _repeated_layout(results, sizes) + raised
+    sparse = set(filter(results.is_sparse, results.cells))
+    evicting = [c for c in results.order if c not in {results.full, *sparse} and not results.cells[c].is_codec_alone]
+    sizes = {cell: size / MIB for cell in evicting if (size := mean_of_subsets(results, cell, results.size_measure))}
+    notes = _unequal_bytes(results, sizes) + _repeated_layout(results, sizes) + raised
+    return [*notes, _SPARSE] if sparse else notes
 
 
 def _unequal_bytes(results: Results, sizes: dict[str, float]) -> list[str]:
@@ -60,7 +69,7 @@ def _unequal_bytes(results: Results, sizes: dict[str, float]) -> list[str]:
     for cell in sorted(sizes, key=lambda cell: (sizes[cell], results.labels[cell])):
         by_budget.setdefault(results.cells[cell].budget, []).append(cell)
     ends = [(cells[0], cells[-1]) for cells in by_budget.values()]
-    unequal = [(small, large) for small, large in ends if (ratio_of_bytes(results, large, small) or 0) > _SAME_BYTES]
+    unequal = [(small, large) for small, large in ends if (ratio_of_bytes(results, large, small) or 0) > SAME_BYTES]
     if not unequal:
         return []
     small, large = max(unequal, key=lambda pair: sizes[pair[1]] / sizes[pair[0]])
@@ -78,7 +87,7 @@ def _repeated_layout(results: Results, sizes: dict[str, float]) -> list[str]:
     full = results.full
     repeated = [cell for cell in sizes if _repeats_heads(results, cell)]
     ratios = {cell: ratio_of_bytes(results, cell, full) or 0 for cell in repeated} if full else {}
-    if not ratios or max(ratios.values()) <= _SAME_BYTES:
+    if not ratios or max(ratios.values()) <= SAME_BYTES:
         return []
     cell = max(ratios, key=lambda cell: ratios[cell])
     return [

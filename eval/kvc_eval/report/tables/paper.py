@@ -165,7 +165,7 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
             lines.get((cell.method, cell.cache_size)),
             default_settings(cell.method) | overrides.get(cell.method, {}),
         )
-        if line is None or any(cell.settings.get(name) != value for name, value in wanted.items()):
+        if line is None or cell.codec or any(cell.settings.get(name) != value for name, value in wanted.items()):
             continue
         complete = {
             s: e for s, e in estimates.by_subset.items() if s in line.scores and e.records == subset_named(s).records

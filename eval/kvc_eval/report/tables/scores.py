@@ -8,11 +8,21 @@ from collections.abc import Iterator
 import pandas as pd
 
 from kvc_eval.io.messages import counted
-from kvc_eval.report.results import Results
+from kvc_eval.report.results import BYTES, Results
 from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.statistics.significance import LEVEL, holm
-from kvc_eval.report.tables.notes import HOLM, PAIRED, UNEVEN, bytes_notes, fewer_notes, interval_notes
+from kvc_eval.report.tables.notes import (
+    HOLM,
+    NO_BUDGET,
+    PAIRED,
+    UNEVEN,
+    UNREAD,
+    bytes_notes,
+    counted_notes,
+    fewer_notes,
+    interval_notes,
+)
 from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.predictions import subset_score
@@ -20,6 +30,7 @@ from kvc_eval.tasks.predictions import subset_score
 _EXTRAS = (  # each with its measure, its unit and its form
     (Column("kv_mib", "KV MiB"), "kv_bytes", MIB, ".2f"),
     (Column("peak_mib", "Peak MiB"), "peak_kv_bytes", MIB, ".2f"),
+    (Column("read_mib", "Read MiB"), "read_bytes", MIB, ".2f"),
     (Column("answer_tokens", "Answer tokens"), "new_tokens", 1, ".0f"),
     (Column("cut_off_percent", "Cut off, %"), "cut_off", 0.01, ".1f"),
     (Column("kl", "KL"), "kl", 1, ".3f"),
@@ -32,15 +43,17 @@ def subset_columns(subsets: list[str], layout: Layout) -> list[Column]:
 
 def embolden_best(rows: list[Row], columns: int) -> list[Row]:
     """In each budget, the best of each of the first `columns`. Ties have none, nor have values of unequal records."""
+    unranked = {row.section for row in rows if not row.ranked}
 
     def mark(row: Row, index: int) -> Value:
         value, rivals = row.values[index], [other.values[index] for other in rows if other.section == row.section]
-        if index >= columns or value.number is None or any(rival.fewer_records for rival in rivals):
+        comparable = row.section not in unranked and not any(rival.fewer_records for rival in rivals)
+        if index >= columns or value.number is None or not comparable:
             return dataclasses.replace(value, bold=False)
         numbers = {round(rival.number, 2) for rival in rivals if rival.number is not None}
         return dataclasses.replace(value, bold=round(value.number, 2) == max(numbers) and len(numbers) > 1)
 
-    return [Row(row.section, row.label, [mark(row, index) for index in range(len(row.values))]) for row in rows]
+    return [dataclasses.replace(row, values=[mark(row, index) for index in range(len(row.values))]) for row in rows]
 
 
 def score_table(results: Results) -> Table:
@@ -53,12 +66,13 @@ def score_table(results: Results) -> Table:
         if values:
             values.append(_mean_of(values))
         values += [_measure_value(results, cell, *extra[1:]) for extra in extras]
-        rows.append(Row(results.cells[cell].budget, results.labels[cell], values))
-    columns, notes = [*scored, *(extra[0] for extra in extras)], _score_notes(results, titled, rows)
+        rows.append(Row(results.budget(cell), results.labels[cell], values, not results.cells[cell].is_codec_alone))
+    columns = [*scored, *(extra[0] for extra in extras)]
+    notes = _score_notes(results, titled, columns, rows)
     return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(scored)), notes)
 
 
-def _score_notes(results: Results, subsets: list[Column], rows: list[Row]) -> list[str]:
+def _score_notes(results: Results, subsets: list[Column], columns: list[Column], rows: list[Row]) -> list[str]:
     counts = {subset: len(names) for subset, names in results.records.items()}
     notes = []
     if subsets and len(set(counts.values())) > 1:
@@ -68,9 +82,12 @@ def _score_notes(results: Results, subsets: list[Column], rows: list[Row]) -> li
             notes.append(f"{row.label} {row.section}".strip() + f" has only: {', '.join(fewer_in)}.")
     if len(notes) > 6:
         notes[5:] = ["Other rows have fewer too: the report's CSV gives each count."]
-    notes += fewer_notes(rows)
-    if any(value.number is None for row in rows for value in row.values):
+    notes += fewer_notes(rows) + counted_notes(rows)
+    gaps = {column.key for row in rows for column, v in zip(columns, row.values, strict=True) if v.number is None}
+    if gaps - {"read_mib"}:
         notes.append("A dash is a missing score. A row with one has no average.")
+    if "read_mib" in gaps and not all(results.values(cell, "read_bytes") for cell in results.cells):
+        notes.append(UNREAD)
     if results.failed:
         notes.append(f"{results.failed} predictions failed and are left out; `kvc status` lists them.")
     if len(results.samples) > 1:
@@ -87,7 +104,10 @@ def _mean_of(values: list[Value]) -> Value:
 
 def _measure_value(results: Results, cell: str, measure: str, unit: float, form: str) -> Value:
     mean = mean_of_subsets(results, cell, measure)
-    return Value() if mean is None else Value(mean / unit, fewer_records=results.has_fewer(cell, measure), form=form)
+    if mean is None:
+        return Value()
+    is_counted = measure in BYTES and results.is_counted(cell)
+    return Value(mean / unit, fewer_records=results.has_fewer(cell, measure), form=form, counted=is_counted)
 
 
 def category_table(scores: Table) -> Table | None:
@@ -103,7 +123,7 @@ def category_table(scores: Table) -> Table | None:
                 value for value, column in zip(row.values, scores.columns, strict=True) if column.group == category
             ]
             means.append(_mean_of(members))
-        rows.append(Row(row.section, row.label, means + [row.values[index] for index in rest]))
+        rows.append(dataclasses.replace(row, values=means + [row.values[index] for index in rest]))
     columns = [*(Column(name, name) for name in categories), *(scores.columns[index] for index in rest)]
     scored = 1 + [column.key for column in columns].index("average")
     notes = ["A category is the mean of its subsets, and the average is the mean of all subsets.", *scores.notes]
@@ -159,26 +179,28 @@ def corrected(rows: list[Row]) -> list[Row]:
 def summary_table(analysis: Analysis) -> Table:
     """Is this difference real? For scores, or for KL."""
     results, of_scores = analysis.results, analysis.measure == "score"
-    size_column, size_measure, unit, form = next(extra for extra in _EXTRAS if extra[1] == results.size_measure)
+    shown = [results.size_measure, "read_bytes"] if results.has_sparse_cells else [results.size_measure]
+    sizes = [extra for extra in _EXTRAS if extra[1] in shown]
     columns = [
         Column("average", "Average" if of_scores else "KL"),
         Column("minus_full", "Minus Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement"),
         Column("best_other", "Best other"),
         Column("minus_best_other", "Minus best other"),
-        size_column,
+        *(size[0] for size in sizes),
     ]
     rows = []
     for cell, estimates in analysis.estimates.items():
-        size, rival = _measure_value(results, cell, size_measure, unit, form), analysis.rivals.get(cell)
+        rival = analysis.rivals.get(cell)
         against_full, against_rival = (
             _judged(_value(analysis, analysis.average(gaps.get(cell)), paired=True), analysis.adjusted_p(cell, other))
             for gaps, other in ((analysis.against_full, results.full), (analysis.against_rival, rival))
         )
         second = against_full if of_scores else _measure_value(results, cell, "top1_agreement", 1, ".3f")
-        rest = Value(words=rival and results.labels[rival]), against_rival, size
+        rest = [Value(words=rival and _name_beside(results, rival, cell)), against_rival]
+        rest += [_measure_value(results, cell, *size[1:]) for size in sizes]
         rows.append(
             Row(
-                results.cells[cell].budget,
+                results.budget(cell),
                 results.labels[cell],
                 [_value(analysis, analysis.average(estimates)), second, *rest],
             )
@@ -188,10 +210,18 @@ def summary_table(analysis: Analysis) -> Table:
         PAIRED,
         HOLM.format(f"the {counted(len(analysis.gaps), 'comparison')} that could have been made"),
     ]
-    notes += fewer_notes(rows) + bytes_notes(results)
+    notes += _rival_notes(analysis) + fewer_notes(rows) + counted_notes(rows) + bytes_notes(results)
     name = "differences" if of_scores else "fidelity"
     title = "Average scores and differences" if of_scores else "KL from the full cache, in nats"
     return Table(name, title, results.describe(), columns, rows, notes)
+
+
+def _name_beside(results: Results, rival: str, cell: str) -> str:
+    return results.labels[rival] if results.budget(rival) == results.budget(cell) else results.title(rival)
+
+
+def _rival_notes(analysis: Analysis) -> list[str]:
+    return [NO_BUDGET] if analysis.no_larger else []
 
 
 def subset_tables(analysis: Analysis) -> Iterator[Table]:
@@ -204,7 +234,7 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
     for name, title, by_cell, paired in kinds:
         rows = [
             Row(
-                results.cells[cell].budget,
+                results.budget(cell),
                 results.labels[cell],
                 [_value(analysis, estimates.by_subset.get(subset), paired, subset) for subset in results.subsets],
             )
@@ -213,6 +243,8 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
         notes = interval_notes(results)
         if paired:
             notes += [PAIRED, HOLM.format("all of this table")]
+        if by_cell is analysis.against_rival:
+            notes += _rival_notes(analysis)
         notes += fewer_notes(rows) + bytes_notes(results)
         if rows:
             columns = subset_columns(results.subsets, results.layout)

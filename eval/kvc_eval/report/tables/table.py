@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from kvc_eval.io import escaping
 from kvc_eval.io.terminal import aligned
 
-GAP = "–"
+GAP, COUNTED = "–", "†"
 _COLUMN_CHARACTERS = 56  # in one column of a two-column page
 _BREAK = r"\\"
 
@@ -26,6 +26,7 @@ class Value:
     form: str = ".2f"
     in_interval: bool | None = None  # for a difference from a published value
     p: float | None = None  # of a paired difference; adjusted, once its table is made
+    counted: bool = False  # bytes that a codec's tensors have, and that the pool does not hold
 
     @property
     def text(self) -> str:
@@ -33,7 +34,8 @@ class Value:
             return self.words or GAP
         interval = "" if self.low is None else f" [{self.low:{self.form}}, {self.high:{self.form}}]"
         star = "*" if self.fewer_records else ""
-        return f"{self.number:{self.form}}{interval}{star}{self.mark}"
+        dagger = COUNTED if self.counted else ""
+        return f"{self.number:{self.form}}{interval}{star}{dagger}{self.mark}"
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Row:
     section: str  # the budget
     label: str
     values: list[Value]
+    ranked: bool = True  # false where its section is no budget that it shares with the others
 
 
 @dataclass
@@ -97,10 +100,12 @@ def to_markdown(table: Table) -> str:
 
 
 def _csv_parts(values: list[Value]) -> list[str]:
-    """What stands beside a column's numbers. A CSV has no stars, so it has a field for them."""
+    """What stands beside a column's numbers. A CSV has no stars or daggers, so it has a field for each."""
     parts = ["low", "high", "records", "in_interval", "p"]
     if any(value.fewer_records for value in values):
         parts.insert(3, "fewer_records")
+    if any(value.counted for value in values):
+        parts.insert(0, "counted")
     return [part for part in parts if any(getattr(value, part) is not None for value in values)]
 
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Every method that ships, on RULER at kvpress's shares, with the question hidden.
+# Every evictor that ships, on RULER at kvpress's shares, with the question hidden.
 defaults:
   - override /model: llama-3.1-8b-instruct
   - override /data: ruler

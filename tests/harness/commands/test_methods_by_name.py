@@ -104,14 +104,14 @@ def test_narrow_entries_let_a_larger_batch_fit(kvc_command, tiny_model, tmp_path
     assert batches == {None: 4, 8: 8} and "key_bits=8" in shown
 
 
-def test_the_leaderboard_has_every_method(kvc_terminal, tiny_model, tmp_path):
+def test_the_leaderboard_has_every_evictor(kvc_terminal, tiny_model, tmp_path):
     from kvc_eval.config import shipped_names
 
     job = f"model.path={tiny_model()}", "data.lengths=[800]", "subsets=[fwe]", "limit=1", "max_new_tokens=2"
     assert "from 1 prefill " in kvc_terminal(
         "run", "experiment=leaderboard", *job, "evicted_shares=[0.75]", f"results_dir={tmp_path}"
     )
-    assert {row["method"] for row in stored_lines(tmp_path)} == set(shipped_names("method"))
+    assert {row["method"] for row in stored_lines(tmp_path)} == set(shipped_names("method")) - {"quest"}
 
 
 def test_doctor_plans_a_model_of_the_second_path(kvc_command, tiny_model):

@@ -1,6 +1,7 @@
-"""The checks that every method of ours passes, as one call for a test suite of your own."""
+"""The checks that every method and codec of ours passes, as one call for a test suite of your own."""
 
 import contextlib
+import copy
 import dataclasses
 import random
 import tempfile
@@ -12,13 +13,18 @@ import torch
 import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers
 
+from kvc.codecs.base import Codec
+from kvc.codecs.coder import Coder
+from kvc.errors import KVCError
 from kvc.llm import LLM
 from kvc.methods.base import BUDGET_FIELDS, Method, is_shipped
 from kvc.methods.idle import idle_parts
+from kvc.methods.kvcompress import KVCompress
 from kvc.request import Failure, Output, Request
-from kvc.shape import BLOCK_SIZE, blocks_for
+from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 _NEW_TOKENS = 6
+_LEAST_LIKENESS = 0.25  # the cosine of numbers and their decoded selves; one bit a number gives 0.8
 
 
 def check_method(
@@ -32,13 +38,14 @@ def check_method(
     It runs on a small random Llama unless `model` names another, with prompts of these `lengths`. The method must
     answer alone as it does beside its other budgets, beside `variants`, and beside itself with a setting changed.
     """
+    _require(isinstance(method, Method), f"{method!r} is not a method. For a codec, call check_codec.")
     idle = idle_parts(method)
     _require(not idle, " ".join(idle.values()))
     if model is None:
         with tempfile.TemporaryDirectory() as folder:
             return check_method(method, save_small_model(Path(folder)), lengths, variants)
     llm = model if isinstance(model, LLM) else LLM(model, "float32", say=lambda *_: None)
-    prompts = [random.Random(length).choices(range(min(llm.shape.vocab_size, 256)), k=length) for length in lengths]
+    prompts = _prompts(llm, lengths)
     usual = [method, _at_budget(method, evicted_share=0.25), None]
     others = [
         _at_budget(method, compression_rate=3, min_cache_size=method.least_cache_size()),
@@ -55,8 +62,70 @@ def check_method(
     return None
 
 
+def check_codec(codec: Codec, model: str | Path | LLM | None = None, lengths: Sequence[int] = (150, 333)) -> None:
+    """Raises an AssertionError that says what is wrong, or the engine's KVCError, which names the layer.
+
+    The codec must give back numbers that are like those it was given, from its tensors alone and the same each time.
+    It then runs alone, and under a method with uneven heads, whose budget it must keep.
+    """
+    _require(isinstance(codec, Codec), f"{codec!r} is not a codec. Pass an instance of a subclass of kvc.Codec.")
+    if model is None:
+        with tempfile.TemporaryDirectory() as folder:
+            return check_codec(codec, save_small_model(Path(folder)), lengths)
+    llm = model if isinstance(model, LLM) else LLM(model, "float32", say=lambda *_: None)
+    _check_round_trips(codec, llm.shape, max(lengths), llm.device)
+    cells = [codec, KVCompress(cache_size=32, codec=codec), None]
+    for outputs in _answers(llm, [_request(prompt, cells) for prompt in _prompts(llm, lengths)]):
+        for beside in outputs:
+            _check_cell(llm, beside)
+    return None
+
+
+def _check_round_trips(codec: Codec, shape: ModelShape, length: int, device: torch.device) -> None:
+    coder, untouched = Coder(codec, shape), Coder(copy.deepcopy(codec), shape)
+    generator = torch.Generator().manual_seed(0)
+    for place, layer in enumerate(coder.layers):
+        if not any(due := coder.due(place, length, length)):
+            continue
+        ours, others = (
+            [torch.randn(shape.kv_heads, count, shape.head_dim, generator=generator).to(device) for count in due]
+            for _ in range(2)
+        )
+        stored = coder.encode(*map(torch.clone, ours), place)
+        found = coder.decode(copy.deepcopy(stored), place, *ours)
+        for half, given, decoded in zip(("keys", "values"), ours, found, strict=True):
+            likeness = torch.cosine_similarity(given.flatten(), decoded.flatten(), dim=0)
+            _require(
+                given.numel() == 0 or bool(likeness > _LEAST_LIKENESS),
+                f"{coder.name}.decode gives {half} in layer {layer} that hold NaN, or are unlike those that were "
+                "encoded. Look for a scale of zero, and at the order of the axes and of the two results.",
+            )
+        coder.encode(*others, place)
+        _require(
+            _decodes_to(found, untouched, stored, place),
+            f"{coder.name}.decode needs more in layer {layer} than the tensors that encode returned, or draws at "
+            "random. Return all that it needs, so that it is counted.",
+        )
+        _require(
+            _decodes_to(found, coder, coder.encode(*map(torch.clone, ours), place), place),
+            f"{coder.name}.encode gives another result in layer {layer} the second time. Keep no state, and draw "
+            "from a generator with a fixed seed.",
+        )
+
+
+def _decodes_to(expected: Sequence[torch.Tensor], coder: Coder, stored: dict[str, torch.Tensor], place: int) -> bool:
+    try:
+        return all(map(torch.equal, expected, coder.decode(stored, place, *expected)))
+    except KVCError:
+        return False
+
+
+def _prompts(llm: LLM, lengths: Sequence[int]) -> list[list[int]]:
+    return [random.Random(length).choices(range(min(llm.shape.vocab_size, 256)), k=length) for length in lengths]
+
+
 def _check_cell(llm: LLM, beside: Output) -> None:
-    prompt, cell = beside.request.token_ids, beside.request.methods[beside.cell]
+    prompt, cell = beside.request.token_ids, beside.request.cells[beside.cell]
     [[alone]] = _answers(llm, [_request(prompt, [cell])])
     assert alone.kept is not None and beside.kept is not None
     _require(
@@ -66,8 +135,18 @@ def _check_cell(llm: LLM, beside: Output) -> None:
         else "Its result depends on what else runs, or on chance. Seed it from the prompt, keep no state, and "
         "use the budget only in allocate and score_for_budget. A ranking_key of your own must hold every setting.",
     )
-    if cell and not cell.only_reads and (entries := cell.entries(len(prompt), llm.shape.head_dim)):
-        allowed = max(blocks_for(entries) * BLOCK_SIZE, cell.mean_entries(llm.shape.seen, entries))
+    shape = llm.shape
+    if not cell or cell.only_reads or not (entries := cell.entries(len(prompt), shape.head_dim)):
+        return
+    if alone.counted:
+        allowed = (shape.seen.blocks(entries, cell.layout) + shape.window_blocks(len(prompt))) * shape.block_bytes(2)
+        _require(
+            alone.kv_bytes <= allowed or cell.defines("read"),
+            f"It takes {alone.kv_bytes:,} bytes on a budget of {allowed:,}. A budget goes by the codec's sizes on "
+            "random numbers, so they should not depend on the numbers.",
+        )
+    else:
+        allowed = max(blocks_for(entries) * BLOCK_SIZE, cell.mean_entries(shape.seen, entries))
         mean = float(alone.kept.sum(-1).float().mean())
         _require(mean <= allowed, f"It keeps {mean:g} entries a head, on a budget of {entries}.")
 
@@ -105,7 +184,7 @@ def _runs(llm: LLM, prompt: Sequence[int], guessed: Method) -> bool:
     return True
 
 
-def _request(prompt: Sequence[int], cells: Sequence[Method | None]) -> Request:
+def _request(prompt: Sequence[int], cells: Sequence[Method | Codec | None]) -> Request:
     return Request(prompt, cells, _NEW_TOKENS, shows_kept=True)
 
 

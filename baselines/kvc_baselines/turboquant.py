@@ -1,11 +1,10 @@
 """TurboQuant (Zandieh et al. 2025, arXiv 2504.19874) as vLLM stores it: rotated keys on a Lloyd-Max codebook."""
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -65,11 +64,12 @@ def _tables(head_dim: int, bits: int, device: torch.device) -> tuple[Tensor, Ten
 
 
 def _lloyd_max(bits: int) -> list[float]:
-    """For a standard normal: vLLM's 200 rounds, from its even start."""
-    normal, levels = NormalDist(), 2**bits
-    centroids = [7 * (level + 0.5) / levels - 3.5 for level in range(levels)]
+    """For a standard normal, with vLLM's start, rounds and trapezoids: they shift a centroid's fourth digit."""
+    centroids = 7 * (np.arange(2**bits) + 0.5) / 2**bits - 3.5
     for _ in range(200):
-        edges = [-math.inf, *((a + b) / 2 for a, b in itertools.pairwise(centroids)), math.inf]
-        cells = itertools.pairwise(edges)
-        centroids = [(normal.pdf(a) - normal.pdf(b)) / (normal.cdf(b) - normal.cdf(a)) for a, b in cells]
-    return centroids
+        edges = np.array([-10.5, *(centroids[1:] + centroids[:-1]) / 2, 10.5])
+        points = np.linspace(edges[:-1], edges[1:], 201)
+        weights = np.exp(-(points**2) / 2)
+        weights[[0, -1]] /= 2
+        centroids = (points * weights).sum(0) / weights.sum(0)
+    return centroids.tolist()

@@ -1,7 +1,9 @@
 """What a budget of bytes buys under a codec. Sizes are measured ahead, by encoding random numbers."""
 
 import bisect
+import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -18,11 +20,12 @@ class Prices:
 
     def __init__(self, coder: Coder, device: torch.device = _HOST) -> None:
         self._coder, self._device = coder, device
-        self._first_alike: list[int] = []
-        firsts: dict[tuple[int, int, int], int] = {}
-        for place in range(len(coder.layers)):
-            due = coder.due(place, _SAMPLE, _SAMPLE)
-            self._first_alike.append(firsts.setdefault((*due, self._probe(place, 1, *due)), place))
+
+    @cached_property
+    def _first_alike(self) -> list[int]:
+        dues = (self._coder.due(place, _SAMPLE, _SAMPLE) for place in range(len(self._coder.layers)))
+        sizes = [(*due, self._probe(place, 1, *due)) for place, due in enumerate(dues)]
+        return [sizes.index(size) for size in sizes]
 
     def of(self, counts: np.ndarray) -> int:
         """`counts` is [layers, heads]."""
@@ -36,9 +39,16 @@ class Prices:
         def fits(count: int) -> bool:
             return count <= most and self.of(np.full((len(self._coder.layers), heads), count)) <= allowed
 
+        count, searched = self._coder.bought.get((heads, allowed), (0, 0))
+        if count <= most <= searched:
+            return count
+        if most < count and fits(most):
+            return most
         count = _last_that_fits(0, fits)
         while (later := self._next_fall(count, most)) and fits(later):
             count = _last_that_fits(later, fits)
+        if most > searched:
+            self._coder.bought[heads, allowed] = count, math.inf if count + _LONGEST_RESIDUAL <= most else most
         return count
 
     def _next_fall(self, count: int, most: int) -> int | None:

@@ -35,6 +35,7 @@ class Coder:
         # Two copies, so that what `encode` leaves on its object cannot reach `decode` uncounted.
         self._encoder, self._decoder = copy.copy(codec), copy.copy(codec)
         self.probed: dict[tuple[int, int, int, int], int] = {}  # bytes, by place, heads, keys and values
+        self.bought: dict[tuple[int, int], tuple[int, float]] = {}  # by heads and bytes: entries, and how far we looked
 
     @classmethod
     def of(cls, codec: Codec, shape: ModelShape) -> Coder:

@@ -135,8 +135,10 @@ class Feeding(Operation):
         """After a step's tokens have attended. The peak is the one that feeding them singly would give."""
         part, first = self.shape.parts[-1], self.position - count
         try:
-            if self.now.caches[0].tally:
+            if before := self.now.caches[0].tally:
                 encode_due(self.now.caches[0], count)
+                if self.now.summaries:
+                    self.now.summaries.refresh(self.now.caches[0], before, self.position)
         except KVCError as error:
             self.error = error
         stale = (

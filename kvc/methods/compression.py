@@ -59,7 +59,7 @@ class Compression:
         heads = shape.cache_heads(method.layout)
         try:
             bought = Prices(coder).most_entries(heads, _wide_bytes(budget, method, shape), most)
-        except KVCError:  # the codec will fail again in its own cell, and the other cells go on
+        except KVCError:  # `allocate` meets it again, and then only this cell fails
             return budget
         return max(bought, method.least_cache_size())
 
@@ -78,6 +78,7 @@ class Compression:
         if self.coder is None or self.wide_budget is None:
             return counts(self.budget)
         prices, allowed = Prices(self.coder, ranking.device), _wide_bytes(self.wide_budget, method, shape)
+        Prices(self.coder).most_entries(ranking.heads, allowed, ranking.length)  # raises what `entries` put off
 
         def price(budget: int) -> int:
             return prices.of(counts(budget).numpy(force=True).clip(max(ranking.protected, 1), ranking.length))

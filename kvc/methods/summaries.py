@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from kvc.cache.branching import Branch, branch
+from kvc.cache.coding import Tally
 from kvc.cache.tables import SequenceCache
 from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
@@ -67,12 +68,13 @@ class ReadPlan:
 class Summaries:
     plan: ReadPlan
     cache: SequenceCache  # its heads are [pairs, the cache's heads]; a method without summaries has one empty pair
+    shares: bool = True  # under a codec they are written again, as their entries are
 
     @classmethod
     def of(cls, plan: ReadPlan, source: SequenceCache, fed: int) -> Summaries:
         """Of all full blocks of a cache that has just been made."""
         lengths = _rows(plan, fed)
-        made = cls(plan, SequenceCache.of(source.pool, lengths, lengths))
+        made = cls(plan, SequenceCache.of(source.pool, lengths, lengths), shares=source.tally is None)
         try:
             for place, blocks in enumerate(plan.summarized(fed)):
                 made.write(source, place, np.zeros_like(blocks), blocks)
@@ -86,11 +88,11 @@ class Summaries:
         return max(self.plan.summary_blocks(fed) - self.cache.blocks, 0)
 
     def blocks_to_go_on(self, consumes: bool, fed: int) -> int:
-        return Branch.of(self.cache, consumes).new_blocks + self.growth(fed)
+        return Branch.of(self.cache, consumes, self.shares).new_blocks + self.growth(fed)
 
     def going_on(self, consumes: bool, room: int) -> Summaries:
         """For a cache that goes on from this one's, by at most `room` tokens."""
-        return replace(self, cache=branch([Branch.of(self.cache, consumes, room=blocks_for(room))])[0])
+        return replace(self, cache=branch([Branch.of(self.cache, consumes, self.shares, blocks_for(room))])[0])
 
     def grow(self, fed: int) -> None:
         if not np.array_equal(lengths := _rows(self.plan, fed), self.cache.host_lengths()):
@@ -113,6 +115,15 @@ class Summaries:
                 found = checked(found, hook, layer, (len(origins), dim), "blocks, head_dim")
                 half = pool.values if index % 2 else pool.keys
                 half[self.cache.slots_from(starts[index // 2, heads], blocks)] = found.to(pool.device, half.dtype)
+
+    def refresh(self, source: SequenceCache, before: Tally, fed: int) -> None:
+        """Summarises anew the full blocks to which a codec has written since it stood at `before`."""
+        assert source.tally is not None
+        old, new, full = before.encoded, source.tally.encoded, self.plan.summarized(fed)
+        first = np.where(new > old, old // BLOCK_SIZE, full[..., None]).min(-1).clip(None, full)
+        end = np.where(new > old, blocks_for(new), 0).max(-1).clip(first, full)
+        for place in (end > first).any(1).nonzero()[0].tolist():
+            self.write(source, place, first[place], end[place])
 
     def block_table(self, heads: int) -> Tensor:
         """[layers, pairs, heads, blocks]. A short head goes on with any valid blocks."""

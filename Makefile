@@ -84,7 +84,8 @@ test-families: setup ## A tiny checkpoint of every causal model type in transfor
 	$(BIN)/python scripts/survey_models.py $(ARGS)
 
 test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against our full cache, and its TurboQuant against ours
-	$(BIN)/pytest -q -s tests/system/test_vllm.py tests/system/test_vllm_turboquant.py $(ARGS)
+	TRITON_INTERPRET=1 $(BIN)/pytest -q tests/system/test_vllm_turboquant.py
+	$(BIN)/pytest -q -s tests/system/test_vllm.py $(ARGS)
 
 test-slurm: setup ## A sharded sweep with a requeue, on a one-node Slurm of its own
 	$(BIN)/pytest -q -s tests/system/test_slurm.py $(ARGS)

@@ -8,12 +8,11 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+import triton
 
 from kvc_baselines import TurboQuant
 
 from support import ROOT
-
-os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is first imported
 
 
 def load(relative):
@@ -26,8 +25,7 @@ def load(relative):
 
 @pytest.mark.parametrize(("key_bits", "value_bits"), [(4, 4), (3, 4), (3, 3)])
 def test_every_stored_byte_is_vllms(monkeypatch, key_bits, value_bits):
-    import triton
-
+    assert os.environ.get("TRITON_INTERPRET") == "1", "make test-vllm sets it, before Triton is imported"
     monkeypatch.setitem(sys.modules, "vllm.triton_utils", SimpleNamespace(triton=triton, tl=triton.language))
     decoding = SimpleNamespace(_use_fp8_e4b15=None)
     monkeypatch.setitem(sys.modules, "vllm.v1.attention.ops.triton_turboquant_decode", decoding)

@@ -28,4 +28,4 @@ class Quest(Method):
         """No key of a block passes sum(max(q * least, q * most)). The bounds of a group's queries are added up."""
         queries = view.queries.float()
         positive, negative = queries.clamp(min=0).sum(1, keepdim=True), queries.clamp(max=0).sum(1, keepdim=True)
-        return (positive @ view.summaries["most"].float().mT + negative @ view.summaries["least"].float().mT)[:, 0]
+        return (view.dots("most", positive) + view.dots("least", negative))[:, 0]

@@ -43,11 +43,6 @@ class BlockPool(Storage):
             for by_block in (part.view(self.size, -1).view(torch.int32) for part in parts if part.numel()):
                 by_block[targets[run]] = by_block[origins[run]]
 
-    def read_blocks(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """Copies of their keys and values, each [blocks, BLOCK_SIZE, head_dim]."""
-        keys, values = (half[:-1].view(self.size, BLOCK_SIZE, -1) for half in (self.keys, self.values))
-        return keys.index_select(0, blocks), values.index_select(0, blocks)
-
     @property
     def free(self) -> int:
         return self.size - self.used

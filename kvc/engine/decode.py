@@ -42,7 +42,7 @@ class Step:
         steps = list(map(CacheBatch.append, self.batches, self._by_part, self._demands))
         skipping = None
         if any(self._summaries):
-            skipping = Skipping(self._summaries, self.batches[0].caches, self.feeds, steps[0])
+            skipping = Skipping(self._summaries, self.batches[0].caches, self.feeds, steps[0], stepper.runner.kernels)
             steps[0] = skipping.step
         watched: Watched = []
         recorded: Watched = []  # whose queries are wanted

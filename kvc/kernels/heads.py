@@ -69,6 +69,16 @@ class AttentionRule(NamedTuple):
 PLAIN = AttentionRule()
 
 
+class ShortTables(NamedTuple):
+    """Where one token's heads of one layer have their blocks in a table, and where the few that they read are to go."""
+
+    table: Tensor  # int32
+    starts: Tensor  # int64 [heads]
+    own: Tensor  # int64 [heads]: the index of the token's own block in each head
+    first: int  # they fill table[first:], `most` for each head
+    most: int
+
+
 class WorkList(NamedTuple):
     """The stretches that a layer's readers have, so that no program is started for one that is not there."""
 

@@ -16,11 +16,12 @@ from kvc.kernels.heads import (
     HeadTransform,
     PagedHeads,
     Projections,
+    ShortTables,
     WorkList,
 )
 from kvc.kernels.products import DenseProduct, Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
-from kvc.kernels.storage import Storage
+from kvc.kernels.storage import Storage, blocks_of
 
 TILE_ELEMENTS = 1 << 23
 
@@ -93,6 +94,27 @@ class Kernels(ABC):
         readers = torch.searchsorted(ends, places, right=True).clamp(max=lengths.shape[1] - 1)
         items = readers * MAX_SPLITS + places - (ends - splits).gather(1, readers)
         return WorkList(items.int(), ends[:, -1].int(), scored.cumsum(1) - scored)
+
+    def block_dots(self, vectors: Tensor, rows: Tensor, table: Tensor) -> Tensor:
+        """Float32 `vectors` [heads, n, head_dim] times each row of their head's blocks: [heads, n, blocks * 16].
+
+        `rows` are a pool's keys or values, and `table` is int32 [heads, blocks].
+        """
+        return vectors @ blocks_of(rows, table).flatten(1, 2).float().mT
+
+    def pick_blocks(self, scores: Tensor, tables: ShortTables, has_nan: Tensor) -> None:
+        """Lists each head's best blocks before its own, in order, and fills the rest of its list with its own.
+
+        `scores` is float32 [heads, blocks]; of equal ones the later wins. A NaN sets `has_nan`, which is bool [].
+        """
+        table, starts, own, first, most = tables
+        blocks, own = scores.shape[1], own[:, None]
+        padding = torch.arange(blocks, device=scores.device) >= own
+        scores = scores.clamp(min=torch.finfo(torch.float32).min).masked_fill_(padding, -torch.inf)
+        has_nan |= scores.isnan().any()
+        best = scores.argsort(stable=True)[:, blocks - most + 1 :].sort().values
+        picked = torch.cat([best.minimum(own), own], 1).add_(starts[:, None]).flatten()
+        table[first : first + len(picked)] = table[picked]
 
     def linear(self, weights: Sequence[Tensor], biases: Sequence[Tensor | None]) -> Product:
         """Linear layers on the same input, as one whose output joins theirs."""

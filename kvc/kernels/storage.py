@@ -16,6 +16,12 @@ def large_empty(elements: int, dtype: torch.dtype, device: torch.device) -> Tens
     return memory[-memory.data_ptr() % 64 :][: elements * dtype.itemsize].view(dtype)  # whole cache lines
 
 
+def blocks_of(rows: Tensor, blocks: Tensor) -> Tensor:
+    """[..., BLOCK_SIZE, head_dim]: copies of these blocks of a pool's keys or values."""
+    by_block = rows[:-1].unflatten(0, (-1, BLOCK_SIZE))
+    return by_block.index_select(0, blocks.flatten()).unflatten(0, blocks.shape)
+
+
 class Storage:
     """A slot is `block * BLOCK_SIZE + offset`. Empty slots hold arbitrary bits, NaN among them.
 

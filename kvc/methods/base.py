@@ -84,11 +84,11 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             raise KVCError(f"{name}'s field {hidden} hides the hook of that name. Rename the field.")
         if not any(map(self.defines, (*_SCORING_HOOKS, "read"))):
             raise TypeError(f"{name} defines neither score nor score_layer, nor read.")
-        if self.defines("read"):
-            self._require_still_blocks()
         if sum(getattr(self, budget) is not None for budget in BUDGET_FIELDS) != 1:
             raise KVCError(f"{name} needs exactly one of cache_size, compression_rate and evicted_share.")
         self._check_storage()
+        if self.defines("read"):
+            self._require_still_blocks()
         if self.compression_rate is not None and not 1 <= self.compression_rate < math.inf:
             raise KVCError(f"compression_rate must be at least 1, not {self.compression_rate}.")
         if self.evicted_share is not None:
@@ -209,7 +209,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         raise NotImplementedError
 
     def summaries(self) -> dict[str, Summary]:
-        """What `read` finds in `view.summaries`. Each is computed once for a block, when that is full."""
+        """What `read` can ask its view for, by name. Each is computed once for a block, when that is full."""
         return {}
 
     def read_budget(self, layer: int, cache_size: int) -> int | None:
@@ -244,9 +244,10 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     def _require_still_blocks(self) -> None:
         """A summary stands for 16 wide entries that never move."""
         name = type(self).__name__
-        if self.key_bits or self.value_bits:
+        if self.narrow_form(head_dim=64):  # any size tells
             raise KVCError(
-                f"{name} picks blocks to read, which narrow entries do not allow. Unset key_bits and value_bits."
+                f"{name} picks blocks to read, which narrow entries do not allow. Unset key_bits and value_bits; "
+                "a codec such as kivi or fp8 works."
             )
         if self.triggers() or self.defines("rescore"):
             raise KVCError(

@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError, first_line
+from kvc.kernels.interface import Kernels
+from kvc.kernels.storage import blocks_of
+from kvc.shape import blocks_for
 
 Summary = Callable[[Tensor, Tensor], Tensor]
 """From full blocks' keys and values, each [blocks, 16, head_dim], to a vector for each block, [blocks, head_dim]."""
@@ -25,11 +28,35 @@ class ReadView:
     position: int
     queries: Tensor
     """[cache heads, group, head_dim], after RoPE, in the cache's precision."""
-    summaries: dict[str, Tensor]
-    """Each is [cache heads, blocks, head_dim], likewise. A head with fewer blocks ends in zeros, which are not read."""
     blocks: int
+    """Of the longest head. A shorter head's summaries end in zeros, whose scores do not count."""
     scale: float
     """Of the logits."""
+    _places: dict[str, tuple[Tensor, Tensor]]  # by summary: a half of the pool, and its blocks [heads, n]
+    _padding: Tensor | None  # bool [heads, blocks]
+    _kernels: Kernels
+
+    def summary(self, name: str) -> Tensor:
+        """[cache heads, blocks, head_dim]: a copy, in the cache's precision."""
+        found = blocks_of(*self._place_of(name)).flatten(1, 2)[:, : self.blocks]
+        return found if self._padding is None else found.masked_fill_(self._padding[..., None], 0)
+
+    def dots(self, name: str, vectors: Tensor) -> Tensor:
+        """[cache heads, n, blocks] in float32: `vectors` [cache heads, n, head_dim] times each block's summary.
+
+        It equals `vectors @ summary(name).mT`, and on a CPU makes no copy.
+        """
+        heads, _, dim = self.queries.shape
+        if vectors.ndim != 3 or vectors.shape[::2] != (heads, dim):
+            raise KVCError(f"dots takes vectors of ({heads}, n, {dim}), not {tuple(vectors.shape)}.")
+        found = self._kernels.block_dots(vectors.float(), *self._place_of(name))[..., : self.blocks]
+        return found if self._padding is None else found.masked_fill_(self._padding[:, None], 0)
+
+    def _place_of(self, name: str) -> tuple[Tensor, Tensor]:
+        if name not in self._places:
+            raise KVCError(f"There is no summary {name!r}. Add it to what summaries() gives.")
+        (half, table), width = self._places[name], blocks_for(self.blocks)
+        return half, table if table.shape[1] == width else table[:, :width]
 
 
 @contextlib.contextmanager

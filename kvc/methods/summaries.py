@@ -16,6 +16,7 @@ from kvc.cache.branching import Branch, branch
 from kvc.cache.coding import Tally
 from kvc.cache.tables import SequenceCache
 from kvc.errors import KVCError
+from kvc.kernels.storage import blocks_of
 from kvc.kernels.transfer import upload
 from kvc.methods.base import Method
 from kvc.methods.compression import Compression
@@ -107,7 +108,7 @@ class Summaries:
         for run in runs(len(all_heads), BLOCK_SIZE * dim, ENTRIES_AT_ONCE):
             heads, blocks = upload(np.stack([all_heads[run], all_blocks[run]]), pool.device)
             origins = source.table[source.starts[place * source.heads + heads] + blocks]
-            entries = pool.read_blocks(origins)
+            entries = blocks_of(pool.keys, origins), blocks_of(pool.values, origins)
             for index, (name, function) in enumerate(plan.functions.items()):
                 hook = f"{type(plan.method).__name__}.summaries()[{name!r}]"
                 with naming(hook, layer):
@@ -125,18 +126,13 @@ class Summaries:
         for place in (end > first).any(1).nonzero()[0].tolist():
             self.write(source, place, first[place], end[place])
 
-    def block_table(self, heads: int) -> Tensor:
-        """[layers, pairs, heads, blocks]. A short head goes on with any valid blocks."""
-        width = int(blocks_for(self.cache.host_lengths().max()))
-        places = self._starts(heads)[..., None] + torch.arange(width, device=self.cache.pool.device)
-        return self.cache.table[places.clamp_(max=len(self.cache.table) - 1)]
-
-    def read(self, table: Tensor, blocks: int) -> dict[str, Tensor]:
-        """Copies of each head's first summaries, from one layer's part of `block_table`."""
-        found: list[Tensor] = []
-        for pair in table[: self.plan.pairs, :, : blocks_for(blocks)]:
-            found += (half.view(len(pair), -1, half.shape[2]) for half in self.cache.pool.read_blocks(pair.flatten()))
-        return {name: summary[:, :blocks] for name, summary in zip(self.plan.functions, found, strict=False)}
+    def places(self, heads: int) -> list[dict[str, tuple[Tensor, Tensor]]]:
+        """By layer and name: the half of the pool, and the blocks [heads, n]. A short head goes on with any blocks."""
+        pool, width = self.cache.pool, int(blocks_for(self.cache.host_lengths().max()))
+        at = self._starts(heads)[..., None] + torch.arange(width, device=pool.device)
+        by_pair = [pair.unbind() for pair in self.cache.table[at.clamp_(max=len(self.cache.table) - 1)].unbind(1)]
+        halves, names = (pool.keys, pool.values), list(enumerate(self.plan.functions))
+        return [{name: (halves[i % 2], by_pair[i // 2][place]) for i, name in names} for place in range(len(at))]
 
     def _starts(self, heads: int) -> Tensor:
         return self.cache.starts.view(len(self.plan.most_blocks), -1, heads)

@@ -16,6 +16,7 @@ import sys, pathlib, torch
 from kvc.kernels.check import compare_kernels
 from kvc.kernels.cpu.backend import CpuKernels
 from kvc.kernels.cpu.library import Library
+from kvc.kernels.heads import ShortTables
 torch.set_num_threads(2)
 torch.cpu._is_amx_tile_supported = lambda: False
 kernels = CpuKernels(Library(pathlib.Path(sys.argv[1]), "sanitized"))
@@ -27,6 +28,11 @@ for dtype in (torch.float32, torch.bfloat16):
     x, weight = torch.randn(203, 202).to(dtype), torch.randn(49, 202).to(dtype)
     product = kernels.linear([weight], [None])(x)
     torch.testing.assert_close(product.float(), x.float() @ weight.float().T, atol=1e-3, rtol=1e-2)
+    for dim in (10, 128):
+        table = torch.arange(10, dtype=torch.int32)
+        scores = kernels.block_dots(torch.randn(2, 5, dim), torch.randn(33, dim).to(dtype), table[:2, None])[:, 0, :3]
+        tables = ShortTables(table, torch.tensor([0, 4]), torch.tensor([3, 1]), 6, 2)
+        kernels.pick_blocks(scores, tables, torch.tensor(False))
 print("all checks ran")
 """
 EMULATIONS = {"bf16 dot products": ["-DKVC_EMULATE_BF16_DOT"], "16 lanes": ["-DKVC_EMULATE_16_LANES", "-Wno-psabi"]}

@@ -8,11 +8,12 @@ from torch.nn import functional
 
 from kvc.errors import KVCError
 from kvc.kernels.cpu.library import Library, load_library
-from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections
+from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections, ShortTables
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.products import Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.storage import Storage, large_empty
+from kvc.shape import BLOCK_SIZE
 
 _ARENA_WORDS = 1 << 24
 
@@ -64,6 +65,17 @@ class CpuKernels(Kernels):
         rest = rule.cap, rule.sinks, query.shape[1], heads.spans, pool.narrow_scores, pool.narrow_scores.shape[1]
         self.library.call("paged_attention", query.dtype, query, out, *cache, *sizes, scale, *rest)
         return out
+
+    def block_dots(self, vectors: Tensor, rows: Tensor, table: Tensor) -> Tensor:
+        (heads, count, dim), width = vectors.shape, table.shape[1]
+        out = vectors.new_empty(heads, count, width * BLOCK_SIZE)
+        operands = vectors.contiguous(), rows, table.contiguous(), out
+        self.library.call("block_dots", rows.dtype, *operands, heads, count, width, dim)
+        return out
+
+    def pick_blocks(self, scores: Tensor, tables: ShortTables, has_nan: Tensor) -> None:
+        operands = scores.contiguous(), tables.own, tables.starts, tables.table, has_nan
+        self.library.call("pick_blocks", scores.dtype, *operands, tables.first, *scores.shape, tables.most)
 
     def attention_sums(
         self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum], rule: AttentionRule = PLAIN

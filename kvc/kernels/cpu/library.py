@@ -19,6 +19,8 @@ _SIGNATURES = {
     "linear": "ppppiiii",
     "prefill": "ppppppiiiiiififp",
     "paged_attention": "pppppppppiiiiffpippi",
+    "block_dots": "ppppiiii",
+    "pick_blocks": "pppppiiii",
     "copy_rows": "ppppppii",
     "rms_norm": "pppiif",
     "gated_silu": "ppii",
@@ -34,12 +36,16 @@ class Library:
         handle = ctypes.CDLL(str(path))
         self.cpu_level: int = handle.kvc_cpu_level()
         self.panel_columns: int = handle.kvc_panel_columns()
-        self._functions = {name: getattr(handle, f"kvc_{name}") for name in _SIGNATURES}
+        self._functions = {
+            name: getattr(handle, f"kvc_{name}") for name in _SIGNATURES if hasattr(handle, f"kvc_{name}")
+        }
         for name, function in self._functions.items():
             function.argtypes = [ctypes.c_int, ctypes.c_int, *(_C_TYPES[code] for code in _SIGNATURES[name])]
             function.restype = None
 
     def call(self, name: str, dtype: torch.dtype, *arguments: Tensor | float | None) -> None:
+        if name not in self._functions:
+            raise KVCError("The C++ kernels were built from older sources. Install the package again.")
         values = [_address(argument) if type(argument) in _TENSORS else argument for argument in arguments]
         self._functions[name](dtype is torch.bfloat16, torch.get_num_threads(), *values)
 

@@ -11,6 +11,7 @@ import kvc
 import kvc_baselines as baselines
 from examples.int4 import Int4
 from kvc.kernels.narrow import NarrowForm
+from kvc.kernels.storage import blocks_of
 
 import tiny
 
@@ -219,9 +220,10 @@ def test_quest_goes_by_the_decoded_keys_and_reads_counted_bytes(llm):
     def summaries_are_true(context):
         resident = context._snapshot.resident
         cache, own, blocks = resident.caches[0], resident.summaries, context.length // 16
-        for layer, table in enumerate(own.block_table(2)):
+        for layer, places in enumerate(own.places(2)):
             keys = llm.pool.keys[cache.prompt_slots(slice(layer, layer + 1), blocks * 16)[0]]
-            assert torch.equal(own.read(table, blocks)["most"], keys.unflatten(0, (-1, 16)).amax(1).transpose(0, 1))
+            most = blocks_of(*places["most"]).flatten(1, 2)[:, :blocks]
+            assert torch.equal(most, keys.unflatten(0, (-1, 16)).amax(1).transpose(0, 1))
 
     method = baselines.Quest(cache_size=48, dense_layers=0, codec=Blur(keys_at_once=45))
     small = llm.prefill(tiny.prompt(260), [method]).compress(method)

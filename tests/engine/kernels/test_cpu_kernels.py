@@ -9,6 +9,7 @@ import kvc
 from kvc.kernels.check import compare_kernels, verify_kernels
 from kvc.kernels.cpu.backend import CpuKernels
 from kvc.kernels.cpu.library import INSTRUCTION_SETS, load_library, runnable_instruction_sets
+from kvc.kernels.heads import ShortTables
 from kvc.kernels.reference import ReferenceKernels
 from kvc.llm import _warn_once
 
@@ -46,6 +47,36 @@ def test_a_products_row_does_not_depend_on_its_batch(kernels, dtype, monkeypatch
     )
     for rows in range(1, 19):
         assert torch.equal(linear(x[-rows:]), whole[-rows:])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(("count", "head_dim"), [(1, 128), (3, 64), (6, 10), (4, 96)])
+def test_block_dots_equal_dense_products(kernels, dtype, count, head_dim):
+    torch.manual_seed(0)
+    rows, vectors = torch.randn(9 * 16 + 1, head_dim).to(dtype), torch.randn(2, count, head_dim)
+    table = torch.tensor([[8, 0, 3], [5, 5, 1]], dtype=torch.int32)
+    slots = (16 * table[..., None] + torch.arange(16)).flatten(1)
+    expected = (vectors.double() @ rows[slots].double().mT).float()
+    for back_end in (kernels, ReferenceKernels()):
+        torch.testing.assert_close(back_end.block_dots(vectors, rows, table), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("most", [1, 4, 9])
+def test_the_best_blocks_are_picked_and_the_later_of_equal_ones(kernels, most):
+    torch.manual_seed(0)
+    scores = torch.tensor([-torch.inf, -2, -1, -0.0, 0, 1, torch.inf])[torch.randint(7, (4, 12))]
+    own, starts = torch.tensor([12, 0, 3, 10]), torch.tensor([0, 13, 14, 18])
+    scores[2, 3] = torch.nan  # past that head's end
+    expected = []
+    for row, count, start in zip(scores.tolist(), own.tolist(), starts.tolist(), strict=True):
+        best = sorted(sorted(range(count), key=lambda block: (row[block], block), reverse=True)[: most - 1])
+        expected += [100 + start + block for block in best + [count] * (most - len(best))]
+    for back_end in (kernels, ReferenceKernels()):
+        table, has_nan = torch.arange(100, 129 + 4 * most, dtype=torch.int32), torch.tensor(False)
+        back_end.pick_blocks(scores, ShortTables(table, starts, own, 29, most), has_nan)
+        assert table[29:].tolist() == expected and not has_nan
+        back_end.pick_blocks(scores.sqrt(), ShortTables(table, starts, own, 29, most), has_nan)
+        assert has_nan
 
 
 @pytest.mark.parametrize("length", [1, 16, 49, 300])

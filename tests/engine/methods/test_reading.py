@@ -1,5 +1,6 @@
 """Methods that read only some blocks: Quest against a dense statement, and the hook as a user meets it."""
 
+import runpy
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -10,8 +11,10 @@ from sparse_oracle import DenseQuest
 import kvc
 import kvc_baselines as baselines
 from kvc.methods.idle import idle_parts
+from kvc.requirements import least_blocks
 
 import tiny
+from support import ROOT
 
 BLOCK_BYTES = 2048
 QUEST = baselines.Quest(cache_size=48, dense_layers=1)
@@ -89,6 +92,15 @@ def test_results_depend_on_neither_the_batch_nor_preemption(llm, tiny_model):
     assert tight.counters.preemptions and tight.pool.used == 0
 
 
+@pytest.mark.parametrize("length", [1, 16, 250])
+def test_the_least_pool_that_is_accepted_has_room_for_the_summaries(llm, tiny_model, length):
+    request = kvc.Request(tiny.prompt(length), [baselines.Quest(cache_size=16, dense_layers=0)], 24)
+    tokens = llm.shape.tokens(least_blocks(request, llm.shape, False))
+    [[found]] = tiny.answers(kvc.LLM(tiny_model(), "float32", cache_tokens=tokens), [request])
+    assert found.peak_kv_bytes == tokens // 16 * 6 * BLOCK_BYTES
+    assert told(found) == told(tiny.answers(llm, [request])[0][0])
+
+
 def test_known_tokens_read_as_if_they_came_one_by_one(llm, tiny_model):
     prompt, more = tiny.prompt(260), tiny.prompt(45, 1)
     oracle = DenseQuest(tiny_model(), prompt, 48, 1)
@@ -116,8 +128,8 @@ def test_each_block_is_summarised_once(llm):
             return mean | {"first": lambda keys, values: values[:, 0], "ones": lambda keys, values: keys[:, 0] * 0 + 1}
 
         def read(self, view):
-            assert view.summaries["ones"].eq(1).all() and view.blocks == view.position // 16
-            return view.summaries["mean"].sum(-1)
+            assert view.summary("ones").eq(1).all() and view.blocks == view.position // 16
+            return view.summary("mean").sum(-1)
 
     llm.generate([tiny.prompt(40)], method=Counting(cache_size=32), max_new_tokens=30, ignore_eos=True)
     assert sum(counted) == 6 * (69 // 16)
@@ -154,7 +166,7 @@ def test_a_fault_fails_only_its_own_cell(llm, summary, scores, message):
             return {"one": lambda keys, values: summary(keys)}
 
         def read(self, view):
-            return scores(view.summaries["one"].sum(-1))
+            return scores(view.summary("one").sum(-1))
 
     results = sorted(
         llm.stream([kvc.Request(tiny.prompt(50), [Faulty(cache_size=32), QUEST], 4)]), key=lambda r: r.cell
@@ -183,5 +195,8 @@ def test_idle_reading_hooks_are_pointed_out():
     assert "Did you mean summaries?" in notices(baselines.Quest, summarise=lambda self: {})
 
 
-def test_quest_passes_the_public_checks(llm):
-    kvc.testing.check_method(QUEST, llm, lengths=(70,))
+def test_the_manuals_reader_passes_the_public_checks(llm):
+    example = runpy.run_path(ROOT / "examples/mean_key.py")["MeanKey"]
+    kvc.testing.check_method(example(cache_size=32), llm, lengths=(70,))
+    source = (ROOT / "examples/mean_key.py").read_text()
+    assert source[source.index("@dataclass") :] in (ROOT / "docs/guides/own-method.md").read_text()

@@ -7,6 +7,7 @@
 #include "paged.h"
 #include "prefill.h"
 #include "rowwise.h"
+#include "sparse.h"
 
 #define KVC_EXPORT extern "C" __attribute__((visibility("default")))
 #define KVC_WITH_TYPE(...) \
@@ -57,6 +58,17 @@ KVC_EXPORT void kvc_paged_attention(int bf16, int threads, const void* query, vo
                                   starts, lengths, (const Reader*)readers, count, longest, largest_group,
                                   dim, scale, cap, sinks, heads, (const Span*)spans, narrow_scores,
                                   scores_per_block}.run(threads))
+}
+
+KVC_EXPORT void kvc_block_dots(int bf16, int threads, const float* vectors, const void* rows, const int32_t* table,
+                               float* out, int64_t heads, int64_t count, int64_t width, int64_t dim) {
+  KVC_WITH_TYPE(BlockDots<T>{vectors, (const T*)rows, table, out, heads, count, width, dim}.run(threads))
+}
+
+KVC_EXPORT void kvc_pick_blocks(int, int, const float* scores, const int64_t* own, const int64_t* starts,
+                                int32_t* table, bool* has_nan, int64_t first, int64_t heads, int64_t blocks,
+                                int64_t most) {
+  *has_nan |= pick_blocks(scores, own, starts, table, table + first, heads, blocks, most);
 }
 
 // to[to_rows[i]] = from[from_rows[i]], for keys and values. A row that is read gets no other's contents.

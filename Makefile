@@ -63,7 +63,7 @@ plots: setup ## Redraw plots/ from results/, without benchmark text
 # Counting launches needs no model and no peer, and a release needs no environment.
 BENCH_PEERS := $(if $(findstring --rows release,$(ARGS)),,.cache/vllm-env/.installed .cache/kvpress-env/.installed)
 BENCH_NEEDS := $(if $(findstring --model,$(ARGS)),,$(TEST_MODEL)) $(BENCH_PEERS)
-bench: setup $(if $(subst --rows launches,,$(or $(ARGS),all)),$(BENCH_NEEDS)) ## Our speed beside vLLM, kvpress and transformers
+bench: setup $(if $(if $(findstring --rows quest,$(ARGS)),,$(subst --rows launches,,$(or $(ARGS),all))),$(BENCH_NEEDS)) ## Our speed beside vLLM, kvpress and transformers
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 bench-lookahead: setup $(TEST_MODEL) ## Our methods' KL and scores on held-out records, beside the strongest baselines

@@ -167,6 +167,12 @@ def paged_attention(job: Job) -> Job:
     return {"seconds": seconds, "gigabytes_per_second": 2 * pool.keys.nbytes / seconds / 1e9}
 
 
+def sparse_reading(job: Job) -> Job:
+    """Seconds of a step's attention under Quest, its selection included, or with `plain` over every block."""
+    module = runpy.run_path(str(Path(__file__).with_name("sparse_reading.py")))
+    return {"seconds": module["seconds_a_step"](job["dtype"], job["device"], not job["plain"], timed)}
+
+
 def scoring(job: Job) -> Job:
     """With `plain`, ROUGE and code similarity come from the packages; the cheap metrics are ours on both sides."""
     from kvc_eval.io.files import digest

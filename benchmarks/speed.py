@@ -185,6 +185,9 @@ class Benchmark:
         def paged(turn: int) -> Pair:
             return self.against_plain("paged_attention", self.faster_dtype("ours", "throughput"), turn)
 
+        def quest(turn: int) -> Pair:
+            return self.against_plain("sparse_reading", self.options.dtype or "bfloat16", turn)
+
         scoring = functools.partial(self.against_plain, "scoring", "", folder=str(self.options.predictions))
         return (
             {
@@ -197,6 +200,7 @@ class Benchmark:
                 "throughput": Row("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),
                 "rate-64": Row("Throughput at rate 64; vLLM", 3, lambda turn: self.throughput(turn, 64)),
                 "paged": Row("Paged attention over 1 GiB; reading it in order", 0.6, paged),
+                "quest": Row("Quest's attention at 512 of 8,000 tokens, Mistral-7B's heads; dense", 3, quest),
                 "narrow": Row(
                     "Narrow entries, 4,096 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 4096)
                 ),

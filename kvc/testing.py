@@ -87,27 +87,24 @@ def _check_round_trips(codec: Codec, shape: ModelShape, length: int, device: tor
     for place, layer in enumerate(coder.layers):
         if not any(due := coder.due(place, length, length)):
             continue
-        ours, others = (
-            [torch.randn(shape.kv_heads, count, shape.head_dim, generator=generator).to(device) for count in due]
-            for _ in range(2)
-        )
-        stored = coder.encode(*map(torch.clone, ours), place)
-        found = coder.decode(copy.deepcopy(stored), place, *ours)
-        for half, given, decoded in zip(("keys", "values"), ours, found, strict=True):
+        keys, values = (torch.randn(shape.kv_heads, n, shape.head_dim, generator=generator).to(device) for n in due)
+        stored = coder.encode(keys.clone(), values.clone(), place)
+        found = coder.decode(copy.deepcopy(stored), place, keys, values)
+        for half, given, decoded in zip(("keys", "values"), (keys, values), found, strict=True):
             likeness = torch.cosine_similarity(given.flatten(), decoded.flatten(), dim=0)
             _require(
                 given.numel() == 0 or bool(likeness > _LEAST_LIKENESS),
                 f"{coder.name}.decode gives {half} in layer {layer} that hold NaN, or are unlike those that were "
                 "encoded. Look for a scale of zero, and at the order of the axes and of the two results.",
             )
-        coder.encode(*others, place)
+        coder.encode(-keys, -values, place)  # which would overwrite anything that it has set aside
         _require(
             _decodes_to(found, untouched, stored, place),
             f"{coder.name}.decode needs more in layer {layer} than the tensors that encode returned, or draws at "
             "random. Return all that it needs, so that it is counted.",
         )
         _require(
-            _decodes_to(found, coder, coder.encode(*map(torch.clone, ours), place), place),
+            _decodes_to(found, coder, coder.encode(keys, values, place), place),
             f"{coder.name}.encode gives another result in layer {layer} the second time. Keep no state, and draw "
             "from a generator with a fixed seed.",
         )

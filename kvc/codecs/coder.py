@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import weakref
 from collections.abc import Callable, Iterator
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +49,7 @@ class Coder:
         layer = self.layers[place]
         stay = self._call(self._encoder.stay_wide, "stay_wide", layer, keys, values, layer, self.shape.layers)
         is_pair = isinstance(stay, tuple | list) and len(stay) == 2
-        if not (is_pair and all(isinstance(count, Integral) and count >= 0 for count in stay)):
+        if not (is_pair and all(isinstance(count, int | np.integer) and count >= 0 for count in stay)):
             raise self.fault("stay_wide", f"gave {stay!r}", layer, "It must give two whole numbers of 0 or more.")
         return max(keys - int(stay[0]), 0), max(values - int(stay[1]), 0)
 

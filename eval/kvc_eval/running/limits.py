@@ -71,7 +71,7 @@ def announce_raised_budgets(requests: Sequence[Request], cells: Mapping[int, Cel
     """A share never evicts what a method protects. `cells` is by the id of each method."""
     for request in requests:
         length = len(request.token_ids)
-        for method in filter(None, request.methods):
+        for method in filter(None, request.cells):
             share, least = method.evicted_share, method.least_cache_size()
             if share and max(int(length * (1 - share)), 1) < min(least, length):
                 name = cells[id(method)].typed or cells[id(method)].method

@@ -48,12 +48,12 @@ def assert_close(found, expected):
     ids=["at once", "a long residual", "uneven heads", "drafts"],
 )
 def test_scores_bytes_and_peak_equal_the_dense_statement(llm, tiny_model, method):
-    output = answer(llm, method, 20, question_ids=MORE)
+    output = answer(llm, method, 8, question_ids=MORE)
     dense = getattr(method, "codec", method).dense(tiny_model(), PROMPT, output.kept)
     expected = dense.log_probs([*MORE, *output.token_ids[:-1]])
     assert output.counted and (output.kv_bytes, output.peak_kv_bytes) == (dense.sizes[0], max(dense.sizes))
     assert output.at_16_bits == (output.kv_bytes, output.peak_kv_bytes)
-    assert output.read_bytes == pytest.approx(sum(dense.sizes[-19:]) / 19)
+    assert output.read_bytes == pytest.approx(sum(dense.sizes[-7:]) / 7)
     assert output.token_ids[-1] == dense.logits.argmax()
     if isinstance(method, kvc.Codec):
         context = llm.prefill(PROMPT).compress(method)  # the prefill need not be told

@@ -43,7 +43,8 @@ class Context:
         snapshot.handles[self._key] = True
 
     def __del__(self) -> None:
-        if not self._closed and self._llm._scheduler:
+        # As Python shuts down, this module's names may already be None.
+        if not self._closed and self._llm._scheduler and partial is not None:
             self._llm._scheduler.later(
                 partial(_let_go, self._llm._scheduler.ledger, self._snapshot, self._key, self._drafts)
             )
@@ -246,7 +247,7 @@ class Pending(Generic[Result]):
         self._llm, self._op, self._result = llm, op, result
 
     def __del__(self) -> None:
-        if not self._op.done and self._llm._scheduler:
+        if not self._op.done and self._llm._scheduler and partial is not None:
             self._llm._scheduler.later(partial(self._llm._scheduler.ledger.abort, self._op))
 
     def __copy__(self) -> Self:

@@ -41,11 +41,16 @@ class Blur(kvc.Codec):
             return max(wide - self.wide_values, 0) if half else wide // self.keys_at_once * self.keys_at_once
 
         def restored(layer, half, head, positions, x):
-            x[:, :4] *= 0.9 - layer / 10
-            x[:, 4:] = x[:, 4:].mean(0)
+            blur(x, layer)
             return x, 4 * (4 * len(x) + x.shape[1] - 4)
 
         return Dense(folder, prompt, due, restored, kept)
+
+
+def blur(x, layer):
+    """What one call of `Blur` makes of [..., entries, head_dim], in place."""
+    x[..., :4] *= 0.9 - layer / 10
+    x[..., 4:] = x[..., 4:].mean(-2, keepdim=True)
 
 
 RESIDUAL = Blur(keys_at_once=20, wide_values=7)

@@ -1,13 +1,13 @@
 """Codecs on the Triton path, with every tensor on the model's device."""
 
 import pytest
-from codec_cases import RESIDUAL
 from test_device_discipline import strict_devices
 
 import kvc
 import kvc_baselines as baselines
 
 import tiny
+from codec_cases import RESIDUAL
 
 
 def test_codecs_keep_to_the_device_and_agree_with_the_cpu(triton_model):

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from codec_cases import RESIDUAL, Blur
 
 import kvc
 import kvc_baselines as baselines
@@ -14,6 +13,7 @@ from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.storage import blocks_of
 
 import tiny
+from codec_cases import RESIDUAL, Blur
 
 PROMPT, MORE = tiny.prompt(150), tiny.prompt(24, 1)
 ENTRY = 3 * 2 * 2 * 16 * 2  # the bytes of one token in the small model, at 16 bits

@@ -4,12 +4,12 @@ import collections
 
 import pytest
 import torch
-from codec_cases import Dense
 
 import kvc
 from kvc_baselines import FP8, KIVI, TurboQuant
 
 import tiny
+from codec_cases import Dense
 
 CENTROIDS = {3: (0.2450, 0.7556, 1.3432, 2.1503), 4: (0.1284, 0.3881, 0.6569, 0.9424, 1.2563, 1.6179, 2.0684, 2.7309)}
 

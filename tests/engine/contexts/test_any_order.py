@@ -25,6 +25,7 @@ import kvc_baselines as baselines
 
 import oracle
 import tiny
+from codec_cases import RESIDUAL, blur
 from narrow_cases import Rounded
 
 SINKS_AND_LATEST = baselines.StreamingLLM(cache_size=20)
@@ -33,6 +34,7 @@ METHODS = {
     "narrow": dataclasses.replace(SINKS_AND_LATEST, cache_size=16, key_bits=8, value_bits=8),
     "recut": dataclasses.replace(SINKS_AND_LATEST, compress_every=6),
     "continual": kvc.KVCompress(cache_size=32, compress_every=5),
+    "codec": RESIDUAL,
 }
 SETTINGS = settings(
     max_examples=int(os.environ.get("KVC_EXAMPLES", 8)),
@@ -63,6 +65,9 @@ class Twin:
 
     def compress(self, kind):
         dense, self.kind = self.dense, kind
+        if kind == "codec":
+            self.encoded = 0, 0
+            return self._encode()
         if kind in ("evicted", "continual"):
             self.scores = oracle.kvc_scores([dense.attention[layer] for layer in dense.full], 2)
         self._cut()
@@ -84,9 +89,21 @@ class Twin:
                 for scores, group in zip(heads, self.dense.attention[layer][:, -1].square().chunk(2), strict=True):
                     for position, gain in enumerate(group.sum(0).tolist()):
                         scores[position] = scores.get(position, 0.0) + gain
+        if self.kind == "codec":
+            self._encode()
         if self.kind in ("recut", "continual") and self.fed % METHODS[self.kind].compress_every == 0:
             self._cut()
         return float(before[token]), float(before.max() - before[token])
+
+    def _encode(self):
+        dense = self.dense
+        ends = dense.length // RESIDUAL.keys_at_once * RESIDUAL.keys_at_once, dense.length - RESIDUAL.wide_values
+        for layer in dense.full:
+            for held, first, end in zip((dense.keys, dense.values), self.encoded, ends, strict=True):
+                held[layer] = held[layer].clone()
+                blur(held[layer][:, first:end], layer)
+        self.encoded = ends
+        return self
 
     def _cut(self):
         dense, size = self.dense, METHODS[self.kind].entries(0, 16)

@@ -17,6 +17,7 @@ methods:
   - kvzip(codec=kivi(bits=4))
   - kvzip(codec=turboquant)
   - quest
+  - quest(codec=fp8)
 cache_sizes: [256, 512, 1024]
 method:
   snapkv:

@@ -223,7 +223,7 @@ def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
         source += "; points with a star cover fewer records, and are left out of the band"
     if read and lacking:
         source += f"; left out, as their bytes read are not stored: {', '.join(lacking)}"
-    key_to_marks = f"{COUNTED} bytes counted, not held" if any(map(results.is_counted, drawn)) else ""
+    key_to_marks = f"{COUNTED} counted, not held" if any(map(results.is_counted, drawn)) else ""
     yield Figure(
         f"{name}-read" if read else name,
         f"{what} against bytes read" if read else f"{what} against bytes",

@@ -28,6 +28,7 @@ from kvc_eval.report.figures.charts import Figure, Grid, Panel
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#808080")
 _MARKERS = "os^Dv<>PX*hpd"
 _STROKES = ("-", ":", "-.", (0, (4, 1, 1, 1, 1, 1)))
+_FILLS = (None, "left", "bottom", "right")  # of a variant's marker, as a single point has no stroke
 COLUMN_INCHES, PAGE_INCHES = 3.4, 7.0
 _STYLE: Any = {
     "font.size": 8,
@@ -132,7 +133,8 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> dict[str, Any]:
     legend: dict[str, Any] = {}
     for line in panel.lines:
         look, stroke = _look(line.style), "--" if line.dashed else _STROKES[line.variant % len(_STROKES)]
-        look |= {"fillstyle": "left", "markerfacecolor": look["color"]} if line.variant % 2 else {}
+        if fill := _FILLS[line.variant % len(_FILLS)]:
+            look |= {"fillstyle": fill, "markerfacecolor": look["color"]}
         [legend[line.label]] = axes.plot(line.x, line.y, linestyle=stroke, **look)
         if line.low and line.high:
             axes.vlines(line.x, line.low, line.high, color=look["color"], linewidth=0.6, alpha=0.4)

@@ -1,17 +1,33 @@
 """Codecs by name: alone and under a method, ours and a user's own."""
 
 import json
+import re
 
 import pytest
 
 import kvc_eval
-from kvc_eval.config import RunConfig, shipped
+from kvc import KVCError
+from kvc_eval.commands.bench import bench
+from kvc_eval.commands.inspect import inspect
+from kvc_eval.commands.run import run
+from kvc_eval.config import (
+    BenchConfig,
+    DataConfig,
+    EngineConfig,
+    InspectConfig,
+    ModelConfig,
+    RunConfig,
+    default_settings,
+    row_names,
+    shipped,
+)
 from kvc_eval.running.cells import build_cells
+from kvc_eval.running.checks import check_config, idle_settings
 
 from support import manifests, stored_lines
 
 MINE = """
-import dataclasses, pathlib, torch, kvc, kvc_baselines
+import dataclasses, torch, kvc, kvc_baselines
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Mine(kvc.Codec):
@@ -28,24 +44,38 @@ class Mine(kvc.Codec):
 class Bringing(kvc_baselines.KeyDiff):
     codec: kvc.Codec = kvc_baselines.KIVI(bits=4)
 """
-BOTH = "methods=[full,my_codec.Mine,keydiff(codec=my_codec.Mine)]", "cache_sizes=[32]", "limit=1"
+BOTH = ["my_codec.Mine", "keydiff(codec=my_codec.Mine)"]
 
 
-@pytest.fixture
-def mine(one_run, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def her_folder(tmp_path, monkeypatch):
     (tmp_path / "my_codec.py").write_text(MINE)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    return one_run
 
 
-def test_a_codec_alone_is_one_row_whatever_the_budgets(mine, kvc_command, tmp_path):
-    shown = mine("methods=[full,my_codec.Mine,keydiff]", "cache_sizes=[32,64]", "limit=1")
+def configured(*methods, schema=RunConfig, overrides=None, **settings):
+    """What Hydra would compose, which takes it about a second."""
+    method = {name: dict(default_settings(name)) for name in row_names()}
+    for name, node in (overrides or {}).items():
+        method[name] = method.get(name, {}) | node
+    check_config(config := schema(methods=list(methods), method=method, **settings))
+    return config
+
+
+@pytest.fixture
+def small(tiny_model, data):
+    model, records = ModelConfig(path=str(tiny_model())), DataConfig(path=str(data), prompts="builtin")
+    return {"model": model, "data": records, "subsets": ["hotpotqa"], "limit": 1, "max_new_tokens": 2}
+
+
+def test_a_codec_alone_is_one_row_whatever_the_budgets(one_run, kvc_command, tmp_path):
+    shown = one_run("methods=[full,my_codec.Mine,keydiff]", "cache_sizes=[32,64]", "limit=1")
     assert "4 predictions from 1 prefill" in shown and "Read MiB" in shown and "† Counted, not held" in shown
-    assert "Computed nothing" in mine("methods=[my_codec.Mine]", "cache_sizes=[]", "limit=1")
     rows = kvc_eval.load(tmp_path / "results").set_index("method")
     coded, full = rows.loc["my_codec.Mine"], rows.loc["full"]
     assert coded["budget"] == "" and coded["counted"] and not full["counted"]
+    assert [cell.key for cell, _ in build_cells(configured("my_codec.Mine", cache_sizes=[]))] == [coded["cell"]]
     numbers = 3 * 2 * 2 * 16 * coded["prompt_tokens"]  # layers, heads, keys and values, channels
     assert coded["kv_bytes"] == coded["kv_bytes_16bit"] == numbers
     assert numbers < coded["read_bytes"] <= coded["peak_kv_bytes"] < full["kv_bytes"] <= full["read_bytes"]
@@ -54,42 +84,44 @@ def test_a_codec_alone_is_one_row_whatever_the_budgets(mine, kvc_command, tmp_pa
     assert (exported["read_bytes"], exported["counted"]) == (coded["read_bytes"], True)
 
 
-def test_her_codecs_rows_follow_its_code_its_files_and_recompute(mine, tmp_path):
+def test_her_codecs_rows_follow_its_code_its_files_and_recompute(small, capsys, tmp_path):
+    def computed(*methods, **settings):
+        run(configured(*methods, overrides={"Mine": {"table": "table.txt"}}, **small, **settings), ["kvc", "run"])
+        return re.search(r"Computed (\w+)", capsys.readouterr().out)[1]
+
     (tmp_path / "table.txt").write_text("old")
-    job = *BOTH, "method.Mine.table=table.txt"
-    shown = mine(*job)
-    assert "Computed 3 predictions" in shown and "KeyDiff + my_codec.Mine" in shown and "no effect" not in shown
-    assert "Computed nothing" in mine(*job)
-    assert "Computed 2 predictions" in mine(*job, "recompute=[my_codec.Mine]")
+    assert [computed("keydiff", *BOTH), computed(*BOTH)] == ["3", "nothing"]
+    assert computed("keydiff", *BOTH, recompute=["my_codec.Mine"]) == "2"
     (tmp_path / "table.txt").write_text("new")
-    assert "Computed 2 predictions" in mine(*job)
+    assert computed(*BOTH) == "2"
     (tmp_path / "my_codec.py").write_text(MINE + "# edited\n")
-    assert "Computed 1 predictions" in mine(*job, "methods=[my_codec.Mine]")
-    assert sorted(kvc_eval.load(tmp_path / "results")["method"]) == ["full", "my_codec.Mine"], "old code is left out"
+    assert computed("my_codec.Mine") == "1"
+    assert sorted(kvc_eval.load("results")["method"]) == ["keydiff", "my_codec.Mine"], "old code is left out"
 
 
-def test_every_spelling_of_a_codec_gives_one_cell(mine, tmp_path):
-    job = "cache_sizes=[32]", "limit=1"
-    assert "KeyDiff + KIVI (bits=4)" in mine("methods=[keydiff(codec=kivi(bits=4))]", *job)
-    for spelling in (
-        ["methods=[keydiff(codec=kivi)]", "method.kivi.bits=4"],
-        ["methods=[keydiff]", "method.keydiff.codec=kivi(bits=4)"],
-        ["methods=[keydiff(codec=kvc_baselines.KIVI(bits=4))]"],
-    ):
-        shown = mine(*spelling, *job)
-        assert "Computed nothing" in shown and "no effect" not in shown
-    [(brought, _)] = build_cells(RunConfig(methods=["my_codec.Bringing"]))
-    assert brought.codec == manifests(tmp_path)[0]["cell"]["settings"]["codec"]
+def test_every_spelling_of_a_codec_gives_one_cell():
+    spellings = [
+        configured("keydiff(codec=kivi(bits=4))"),
+        configured("keydiff(codec=kivi)", overrides={"kivi": {"bits": 4}}),
+        configured("keydiff", overrides={"keydiff": {"codec": "kivi(bits=4)"}}),
+        configured("keydiff(codec=kvc_baselines.KIVI(bits=4))"),
+    ]
+    [key] = {build_cells(config)[0][0].key for config in spellings}
+    cells = [cell for cell, _ in build_cells(configured("keydiff(codec=kivi)", "keydiff", "my_codec.Bringing"))]
+    assert key not in {cell.key for cell in cells} and cells[2].codec == cells[0].codec | {"bits": 4}
+    assert not idle_settings(spellings[1], ["method.kivi.bits"], on_gpu=False, local_model=False)
 
 
-def test_a_sweep_in_shards_and_an_inspection_take_her_codec(mine, kvc_terminal, tiny_model, data, tmp_path):
-    mine("-m", "methods=[keydiff]", "cache_sizes=[32]", "method.keydiff.codec=fp8,my_codec.Mine(scale=2)", "shards=2")
-    assert len(stored_lines(tmp_path)) == 4 and {
-        m["cell"]["settings"]["codec"].get("scale") for m in manifests(tmp_path)
-    } >= {2}
-    job = f"model.path={tiny_model()}", f"data.path={data}", "data.prompts=builtin", "subsets=[hotpotqa]"
-    kvc_terminal("inspect", *job, *BOTH, "max_new_tokens=2")
-    assert (tmp_path / "inspect.html").read_text().count("counted, not held") == 2
+def test_an_override_gives_a_method_her_codec_in_a_sweeps_shard(one_run, tmp_path):
+    one_run("-m", "methods=[keydiff]", "method.keydiff.codec=my_codec.Mine(scale=2)", "shards=2", "shard=1")
+    [manifest], [row] = manifests(tmp_path), stored_lines(tmp_path)
+    assert manifest["cell"]["settings"]["codec"]["scale"] == 2 and row["counted"]
+
+
+def test_an_inspection_marks_counted_bytes(small, tmp_path):
+    inspect(configured("full", *BOTH, schema=InspectConfig, **small), ["kvc", "inspect"])
+    page = (tmp_path / "inspect.html").read_text()
+    assert page.count("counted, not held") == 2 and "KeyDiff + my_codec.Mine C=128" in page
 
 
 @pytest.mark.parametrize(
@@ -107,23 +139,25 @@ def test_a_sweep_in_shards_and_an_inspection_take_her_codec(mine, kvc_terminal, 
         ("kvzip(codec=no_file.Mine)", "there is no module 'no_file'"),
     ],
 )
-def test_mistakes_are_named(methods, cause, mine):
-    assert cause in mine(f"methods=[{methods}]", fails=True)
+def test_mistakes_are_named(methods, cause):
+    with pytest.raises(KVCError, match=re.escape(cause)):
+        build_cells(configured(methods))
 
 
 @pytest.mark.parametrize("methods", ["kivi", "snapkv(codec=my_codec.Mine)", "my_codec.Bringing"])
-def test_bench_and_vllm_refuse_a_codec_before_they_look_for_the_model(methods, mine, kvc_terminal):
-    job = f"methods=[full,{methods}]", "model.path=./missing"
-    refusal = kvc_terminal("bench", *job, fails=True)
-    assert f"cannot measure {methods}" in refusal and "key_bits and value_bits" in refusal
-    assert f"cannot run {methods}" in mine(*job, "engine=vllm", fails=True)
+def test_bench_and_vllm_refuse_a_codec_before_they_look_for_the_model(methods):
+    missing = ModelConfig(path="./missing")
+    with pytest.raises(KVCError, match=f"cannot measure {re.escape(methods)}.* key_bits and value_bits"):
+        bench(configured("full", methods, schema=BenchConfig, model=missing), ["kvc", "bench"])
+    with pytest.raises(KVCError, match=f"cannot run {re.escape(methods)}"):
+        build_cells(configured("full", methods, engine=EngineConfig(name="vllm")))
 
 
 def test_the_families_share_one_prefill_and_one_table(kvc_terminal, tiny_model, tmp_path):
-    job = f"model.path={tiny_model(head_dim=32)}", "data.lengths=[800]", "subsets=[fwe]", "limit=1", "max_new_tokens=3"
+    job = f"model.path={tiny_model(head_dim=32)}", "data.lengths=[600]", "subsets=[fwe]", "limit=1", "max_new_tokens=3"
     shown = kvc_terminal("run", "experiment=families", *job, "cache_sizes=[64]", f"results_dir={tmp_path}")
     methods = shipped("experiment", "families")["methods"]
     assert f"{len(methods)} predictions from 1 prefill " in shown and "Quest C=64 read" in shown
     rows = {row["method"]: row for row in stored_lines(tmp_path)}
     assert rows["quest"]["read_bytes"] < rows["full"]["kv_bytes"] < rows["quest"]["kv_bytes"]
-    assert {name for name, row in rows.items() if row["counted"]} >= {"kivi", "turboquant", "fp8"}
+    assert {name for name, row in rows.items() if row["counted"]} >= {"kivi", "turboquant", "fp8", "quest(codec=fp8)"}

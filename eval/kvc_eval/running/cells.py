@@ -115,7 +115,7 @@ class _Maker:
     def cell(self, budget: dict[str, Any]) -> tuple[CellInfo, Method]:
         made = self._made(self.kind, self.arguments | budget)
         method = KeepAll(codec=made) if self.is_codec_alone else made
-        settings = {"_target_": self.target} | _values_in_key(made)
+        settings: dict[str, Any] = {"_target_": self.target} | _values_in_key(made)
         if isinstance(settings.get("codec"), Codec):
             settings["codec"] = self._codec_settings(settings["codec"])
         if isinstance(method, presses.Press):

@@ -154,7 +154,7 @@ def test_bench_and_vllm_refuse_a_codec_before_they_look_for_the_model(methods):
 
 
 def test_the_families_share_one_prefill_and_one_table(kvc_terminal, tiny_model, tmp_path):
-    job = f"model.path={tiny_model(head_dim=32)}", "data.lengths=[600]", "subsets=[fwe]", "limit=1", "max_new_tokens=3"
+    job = f"model.path={tiny_model(head_dim=32)}", "data.lengths=[800]", "subsets=[fwe]", "limit=1", "max_new_tokens=3"
     shown = kvc_terminal("run", "experiment=families", *job, "cache_sizes=[64]", f"results_dir={tmp_path}")
     methods = shipped("experiment", "families")["methods"]
     assert f"{len(methods)} predictions from 1 prefill " in shown and "Quest C=64 read" in shown

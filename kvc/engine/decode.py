@@ -59,7 +59,7 @@ class Step:
                 recorded.append((op, index))
                 recorded_rows.append(end - op.fed + index)
 
-        result = stepper.step(self.batches, self.feeds, steps, bool(recorded), skipping and skipping.hook)
+        result = stepper.step(self.batches, self.feeds, steps, bool(recorded), skipping.hook if skipping else None)
         for op, feed in zip(self.running, self.feeds, strict=True):
             op.settle(len(feed.token_ids))
         for batch in (batch for batch in self.batches if batch.shape.sliding_window):

@@ -59,7 +59,7 @@ class _Member:
         self.summaries, self.plan, self.cache, self.kernels = summaries, summaries.plan, cache, kernels
         self.hook, end = f"{type(self.plan.method).__name__}.read", feed.position + len(feed.token_ids)
         self._full_before, self._full_after = self.plan.summarized(feed.position), self.plan.summarized(end)
-        self.fills = (self._full_after > self._full_before).any(1).tolist()
+        self.fills = [bool(layer.any()) for layer in self._full_after > self._full_before]
         self.tokens: list[_Token] = []
         self.nan_layers = torch.zeros(len(self.fills), dtype=torch.bool, device=cache.pool.device)
         self.has_nan = self.nan_layers.unbind()

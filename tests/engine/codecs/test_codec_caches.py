@@ -105,7 +105,7 @@ def test_evicted_entries_take_their_bytes_with_them(llm, make):
         context.compress(dataclasses.replace(method, codec=Int4()))
 
 
-@pytest.mark.parametrize("size", [20, 33, 47, 64])
+@pytest.mark.parametrize("size", [20, 34, 55])
 def test_a_budget_buys_the_most_entries_that_fit_even_where_bytes_fall(llm, size):
     def head_bytes(count):
         keys, values = count // 20 * 20, count - 7

@@ -88,8 +88,8 @@ def replay_reach(request: Request, shape: ModelShape, chat: Callable[[], ChatFra
     replaying = (compression_of(m, request, shape) for m in request.cells if m and m.defines("replay_length"))
     if not (compressions := list(filter(None, replaying))):
         return 0
-    frame = request.chat or chat().around(request.token_ids)
-    return max(compression.replay_length(len(request.token_ids), frame, shape) for compression in compressions)
+    applied = request.chat or chat().around(request.token_ids)
+    return max(compression.replay_length(len(request.token_ids), applied, shape) for compression in compressions)
 
 
 def fork_blocks(request: Request, shape: ModelShape, preempt: bool) -> list[int]:

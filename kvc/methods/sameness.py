@@ -1,6 +1,5 @@
 """When two settings are the same, so that the cells that have them may share their scores."""
 
-import dataclasses
 from collections.abc import Hashable
 from pathlib import PurePath
 from typing import Any
@@ -21,7 +20,7 @@ def same_key(value: Any) -> Hashable:
         return kind, *map(same_key, value.items())
     if kind in (set, frozenset):
         return kind, frozenset(map(same_key, value))
-    if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen and hasattr(value, "__dict__"):
+    if hasattr(kind, "__dataclass_params__") and kind.__dataclass_params__.frozen and hasattr(value, "__dict__"):
         return kind, same_key(vars(value))
     return _Opaque(value)
 

@@ -32,7 +32,8 @@ class _Token:
         """`row` and `readers` are its places in the step, and its short tables will begin at `first_pick`."""
         self.position, self.row, self.first_pick, heads = position, row, first_pick, step.heads
         earlier = plan.summarized(position)  # [layers, heads]: the blocks before its own
-        self.skips, self._most = plan.skipped(position).any(1).tolist(), plan.most_blocks.tolist()
+        self.skips: list[bool] = [*map(bool, np.any(plan.skipped(position), axis=1))]
+        self._most = plan.most_blocks.tolist()
         self._blocks, self._is_ragged = earlier.max(1).tolist(), (earlier.min(1) < earlier.max(1)).tolist()
         self._own = upload(earlier, heads.table.device).unbind()
         self._starts = heads.starts[:, readers].unbind()

@@ -9,7 +9,7 @@ import pytest
 import workloads
 from support import ROOT, check_out, run_process
 
-COUNT = int(os.environ.get("KVC_WORKLOADS", 100))
+COUNT = int(os.environ.get("KVC_WORKLOADS", 300))
 
 
 def test_tokens_kl_and_bytes_are_the_releases(tmp_path):

@@ -19,7 +19,7 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "–": "--",
-    "†": r"\dag{}",
+    "†": r"$^\dagger$",  # \dag would bring in a bitmap font
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -80,7 +80,7 @@ def test_rows_are_ranked_only_with_those_that_had_no_more_bytes(parts):
 def test_counted_bytes_are_marked_in_every_format(parts):
     table, counted = parts["scores"], ["KIVI", "FP8", "KVzip + KIVI"]
     assert list(column(table, "kv_mib")) == list(ROWS)
-    assert to_terminal(table).count(".00†") == to_latex(table).count(r".00\dag{}") == 2 * len(counted)
+    assert to_terminal(table).count(".00†") == to_latex(table).count(r".00$^\dagger$") == 2 * len(counted)
     assert "† Counted, not held" in to_terminal(table) and "† Counted" in " ".join(parts["differences"].notes)
     lines = list(csv.DictReader(to_csv(table).splitlines()))
     assert [line["method"] for line in lines if line["kv_mib_counted"] == line["read_mib_counted"] == "True"] == counted

@@ -18,7 +18,7 @@ from kvc.codecs.coder import Coder
 from kvc.errors import KVCError
 from kvc.llm import LLM
 from kvc.methods.base import BUDGET_FIELDS, Method, is_shipped
-from kvc.methods.idle import idle_parts
+from kvc.methods.idle import idle_codec_parts, idle_parts
 from kvc.methods.kvcompress import KVCompress
 from kvc.request import Failure, Output, Request
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
@@ -69,6 +69,8 @@ def check_codec(codec: Codec, model: str | Path | LLM | None = None, lengths: Se
     It then runs alone, and under a method with uneven heads, whose budget it must keep.
     """
     _require(isinstance(codec, Codec), f"{codec!r} is not a codec. Pass an instance of a subclass of kvc.Codec.")
+    idle = idle_codec_parts(codec)
+    _require(not idle, " ".join(idle.values()))
     if model is None:
         with tempfile.TemporaryDirectory() as folder:
             return check_codec(codec, save_small_model(Path(folder)), lengths)

@@ -1,4 +1,4 @@
-"""The parts of an outside method's class that look as if they did something, and do not."""
+"""The parts of an outside method's or codec's class that look as if they did something, and do not."""
 
 import dataclasses
 import difflib
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
+from kvc.codecs.base import Codec
 from kvc.methods.base import Method, Triggers, is_shipped
 
 _PLAIN = int | float | str
@@ -18,13 +19,14 @@ _HOOKS = (
     "budget", "layer_candidates", "share_candidates", "head_candidates", "pool_and_group", "__post_init__",
     "carry_over", "join_layers",
 )  # fmt: skip
+_CODEC_HOOKS = ("encode", "decode", "stay_wide", "__post_init__")
 
 
 def idle_parts(method: Method) -> dict[str, str]:
-    """Notices by topic. A topic is "class", the class's name and the part's name."""
+    """Notices by topic, also of the method's codec. A topic is "class", the class's name and the part's name."""
     kind = type(method)
-    own = {name: part for base in reversed(kind.__mro__) if _is_outside(base) for name, part in vars(base).items()}
-    found = dict(_misspelt(kind, own)) | dict(_undeclared(kind, own))
+    own = _own_parts(kind)
+    found = dict(_misspelt(kind, own, _HOOKS)) | dict(_undeclared(kind, own))
     if "rescore" in own and not _rescores_by_choice(method, own):
         remedy = "Define triggers() to return kvc.Triggers(every=128)."
         if hasattr(method, "compress_every") and method.defines("triggers"):
@@ -35,7 +37,21 @@ def idle_parts(method: Method) -> dict[str, str]:
             found[name] = "is never called, as the method has no read."
     if "read" in own and not method.only_reads and not method.defines("read_budget"):
         found["read"] = "has the budget that the method evicts to, and so skips little. Define read_budget."
+    return _notices(kind, found) | (idle_codec_parts(method.codec) if method.codec else {})
+
+
+def idle_codec_parts(codec: Codec) -> dict[str, str]:
+    kind = type(codec)
+    own = _own_parts(kind)
+    return _notices(kind, dict(_misspelt(kind, own, _CODEC_HOOKS)) | dict(_undeclared(kind, own)))
+
+
+def _notices(kind: type, found: dict[str, str]) -> dict[str, str]:
     return {f"class {kind.__name__} {name}": f"{kind.__name__}.{name} {text}" for name, text in found.items()}
+
+
+def _own_parts(kind: type) -> dict[str, Any]:
+    return {name: part for base in reversed(kind.__mro__) if _is_outside(base) for name, part in vars(base).items()}
 
 
 def _is_outside(kind: type) -> bool:
@@ -50,13 +66,13 @@ def _rescores_by_choice(method: Method, own: dict[str, Any]) -> bool:
     return dataclasses.replace(triggers, power=0, aligned=False, once_full=False) != Triggers()
 
 
-def _misspelt(kind: type, own: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _misspelt(kind: type, own: dict[str, Any], all_hooks: tuple[str, ...]) -> Iterator[tuple[str, str]]:
     """A function that is no hook, that the class does not use, and whose name is near that of a hook which it lacks."""
     shipped = {name for base in kind.__mro__ if not _is_outside(base) for name in vars(base)}
     codes = {name: code for name, part in own.items() if (code := _code_of(part))}
     used = {word for name, code in codes.items() for word in _words(code) if word != name}
-    hooks = [hook for hook in _HOOKS if hook not in own and (hook in shipped or hook.startswith("__"))]
-    for name in sorted(codes.keys() - shipped - used - set(_HOOKS)):
+    hooks = [hook for hook in all_hooks if hook not in own and (hook in shipped or hook.startswith("__"))]
+    for name in sorted(codes.keys() - shipped - used - set(all_hooks)):
         if name.startswith("__") and "post" not in name:
             continue
         holding = [hook for hook in hooks if f"_{hook}_" in f"_{name}_" and hook not in ("score", "budget", "read")]

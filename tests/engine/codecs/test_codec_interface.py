@@ -153,6 +153,29 @@ def test_check_codec_says_what_is_wrong(llm, codec, message):
         kvc.testing.check_codec(codec, llm, [150])
 
 
+@dataclass(frozen=True, kw_only=True)
+class Misspelt(Int4):
+    def stays_wide(self, keys, values, layer, layers):
+        return 8, 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Untyped(baselines.KIVI):
+    bits = 4
+
+
+@pytest.mark.parametrize(
+    ("codec", "message"), [(Misspelt(), "Did you mean stay_wide"), (Untyped(), "Write bits: int = 4")]
+)
+def test_a_part_without_effect_fails_the_check_and_is_said_in_a_run(tmp_path, codec, message):
+    with pytest.raises(AssertionError, match=message):
+        kvc.testing.check_codec(codec)
+    said = []
+    with kvc.LLM(tiny.save(tmp_path), say=lambda _, notice: said.append(notice)) as llm:
+        llm.generate([tiny.prompt(20)], codec, max_new_tokens=1)
+    assert any(message in notice for notice in said)
+
+
 def test_the_manuals_codec_is_the_example_and_passes(llm):
     assert inspect.getsource(Int4) in (ROOT / "docs/guides/own-codec.md").read_text()
     kvc.testing.check_codec(Int4(), llm, [150])

@@ -191,7 +191,7 @@ class Results:
 
     def _read_values(self, cell: str, measure: str) -> dict[str, pd.Series]:
         factor = 100 if measure == "score" else 1.0
-        if measure == "read_bytes" and self._lacks_reads(cell):
+        if measure == "read_bytes" and self.lacks_reads(cell):
             return {}
         if measure in BYTES and self.counts_at_16_bits:
             measure, factor = (f"{measure}_16bit", 1) if self._has_fewer_bits(cell) else (measure, 0.5)
@@ -202,7 +202,7 @@ class Results:
         }
         return {s: series * factor for s, series in found.items() if len(series)}
 
-    def _lacks_reads(self, cell: str) -> bool:
+    def lacks_reads(self, cell: str) -> bool:
         """Rows of earlier releases do. A mean of the others would stand beside a score over all of them."""
         parts = [by_record for (key, _), by_record in self.measures.items() if key == cell]
         return any("read_bytes" not in by_record or by_record["read_bytes"].isna().any() for by_record in parts)

@@ -86,7 +86,7 @@ def _score_notes(results: Results, subsets: list[Column], columns: list[Column],
     gaps = {column.key for row in rows for column, v in zip(columns, row.values, strict=True) if v.number is None}
     if gaps - {"read_mib"}:
         notes.append("A dash is a missing score. A row with one has no average.")
-    if "read_mib" in gaps and not all(results.values(cell, "read_bytes") for cell in results.cells):
+    if "read_mib" in gaps and any(map(results.lacks_reads, results.cells)):
         notes.append(UNREAD)
     if results.failed:
         notes.append(f"{results.failed} predictions failed and are left out; `kvc status` lists them.")

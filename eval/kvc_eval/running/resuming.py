@@ -123,6 +123,8 @@ def announce_code(stored: StoredCell, source: str | None, notices: Notices) -> N
     name = stored.cell.method
     if source is None or stored.source == source:
         return
+    if stored.cell.codec and not stored.cell.is_codec_alone:
+        name += " or its codec"
     if stored.source is None:
         text = f"The stored rows of {name} have no hash of its code. They count as finished, and adopt today's."
     else:

@@ -99,6 +99,21 @@ def test_her_codecs_rows_follow_its_code_its_files_and_recompute(small, capsys, 
     assert sorted(kvc_eval.load("results")["method"]) == ["keydiff", "my_codec.Mine"], "old code is left out"
 
 
+def test_an_edited_codec_is_not_blamed_on_its_method_alone(small, capsys, tmp_path):
+    run(configured(*BOTH, **small), ["kvc", "run"])
+    (tmp_path / "my_codec.py").write_text(MINE + "# edited\n")
+    run(configured(*BOTH, **small), ["kvc", "run"])
+    said = "".join(capsys.readouterr())
+    assert "code of keydiff or its codec has changed" in said and "code of my_codec.Mine has changed" in said
+
+
+def test_a_codec_that_failed_is_not_called_a_row_of_an_earlier_release(small, capsys):
+    with pytest.raises(KVCError, match="NaN"):
+        run(configured("full", "my_codec.Mine(scale=1e99)", **small), ["kvc", "run"])
+    shown = capsys.readouterr().out
+    assert "A dash is a missing score" in shown and "earlier release" not in shown
+
+
 def test_every_spelling_of_a_codec_gives_one_cell():
     spellings = [
         configured("keydiff(codec=kivi(bits=4))"),

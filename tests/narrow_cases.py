@@ -19,14 +19,14 @@ def on_grid(x, bits):
 
 class Rounded(Cached):
     def narrow(self, key_bits, value_bits):
-        """Rounds each kept entry that is still wide. A head's frame is that of its first rounding."""
-        frames, first = vars(self).setdefault("frames", {}), vars(self).get("rounded_to", 0)
+        """Rounds each kept entry that is still wide. A head's scaling is that of its first rounding."""
+        scalings, first = vars(self).setdefault("scalings", {}), vars(self).get("rounded_to", 0)
         for layer, heads in self.kept.items():
             for head, kept in enumerate(heads):
                 keys, values = self.keys[layer][head], self.values[layer][head]
                 spread = (keys[kept] - keys[kept].mean(0)).abs().mean(0)
-                frame = keys[kept].mean(0), spread.clamp(min=0.05 * spread.mean())
-                mean, spread = frames.setdefault((layer, head), [x.bfloat16().float() for x in frame])
+                scaling = keys[kept].mean(0), spread.clamp(min=0.05 * spread.mean())
+                mean, spread = scalings.setdefault((layer, head), [x.bfloat16().float() for x in scaling])
                 for j in (j for j in range(first, self.length) if kept[j]):
                     keys[j] = on_grid((keys[j] - mean) / spread, key_bits) * spread + mean
                     values[j] = on_grid(values[j], value_bits)

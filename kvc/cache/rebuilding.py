@@ -48,20 +48,20 @@ class Labels:
 
 @dataclass(frozen=True)
 class Contents:
-    """Entries as they are stored: keys and values, or else the words of narrow ones with their heads' frames."""
+    """Entries as they are stored: keys and values, or else the words of narrow ones with their heads' scalings."""
 
     parts: tuple[Tensor, ...]
-    frame: Tensor | None = None
+    scaling: Tensor | None = None
 
     @classmethod
     def of(cls, keys: Tensor, values: Tensor, filled: Tensor, form: NarrowForm | None) -> Contents:
         if form is None:
             return cls((keys, values))
-        frame = form.frame_of(keys, filled)
-        return cls((form.encode(keys, values, frame),), frame)
+        scaling = form.scaling_of(keys, filled)
+        return cls((form.encode(keys, values, scaling),), scaling)
 
     def taking(self, indices: Tensor) -> Contents:
-        return Contents(tuple(part.take_along_dim(indices[..., None], 2) for part in self.parts), self.frame)
+        return Contents(tuple(part.take_along_dim(indices[..., None], 2) for part in self.parts), self.scaling)
 
 
 def rebuild(
@@ -124,7 +124,7 @@ class Reading:
     def entries(self, layers: slice) -> tuple[Tensor, Tensor]:
         """Keys and values, as attention sees them."""
         stored, form = self._stored(layers), self.cache.form
-        old = form.decode(stored.parts[0], stored.frame) if form and stored.frame is not None else stored.parts
+        old = form.decode(stored.parts[0], stored.scaling) if form and stored.scaling is not None else stored.parts
         keys, values = (torch.cat([a.to(b.dtype), b], 2) for a, b in zip(old, self._new(layers), strict=True))
         return keys, values
 
@@ -135,10 +135,10 @@ class Reading:
         for run in layer_runs:
             stored, (keys, values) = self._stored(run), self._new(run)
             new: Sequence[Tensor] = (keys, values)
-            if form and stored.frame is not None:
-                new = [form.encode(keys, values, stored.frame)]
+            if form and stored.scaling is not None:
+                new = [form.encode(keys, values, stored.scaling)]
             parts = tuple(torch.cat(pair, 2) for pair in zip(stored.parts, new, strict=True))
-            survivors.append(Contents(parts, stored.frame).taking(indices[run].clamp(min=0)))
+            survivors.append(Contents(parts, stored.scaling).taking(indices[run].clamp(min=0)))
         cache.release()
         kept = _empty_cache(cache.pool, labels.counts, room, form)
         kept.extend(slots_for(labels.counts, form))
@@ -155,8 +155,8 @@ class Reading:
         if cache.form is None:
             slots = cache.slots_from(starts, self._old[layers])
             return Contents((pool.keys[slots], pool.values[slots]))
-        frame = pool.words[cache.form.frame_addresses(pool, cache.table, starts[..., 0])].view(torch.bfloat16)
-        return Contents((pool.words[cache.form.addresses(pool, cache.table, starts, self._old[layers])],), frame)
+        scaling = pool.words[cache.form.scaling_addresses(pool, cache.table, starts[..., 0])].view(torch.bfloat16)
+        return Contents((pool.words[cache.form.addresses(pool, cache.table, starts, self._old[layers])],), scaling)
 
 
 def _unpadded(counts: np.ndarray, width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
@@ -194,12 +194,12 @@ def _write(cache: SequenceCache, layers: slice, labels: Labels, contents: Conten
     rows, places, at = _unpadded(labels.counts, labels.positions.shape[2], pool.device)
     parts, own_starts = [part.flatten(0, 2)[at] for part in contents.parts], starts.flatten()[rows]
     scores = labels.scores.flatten()[at]
-    if form is None or contents.frame is None:
+    if form is None or contents.scaling is None:
         slots = cache.slots_from(own_starts, places)
         pool.keys[slots], pool.values[slots] = (part.to(pool.keys.dtype) for part in parts)
         pool.scores[slots], pool.positions[slots] = scores, labels.positions.flatten()[at].int()
         return
     pool.words[form.addresses(pool, cache.table, own_starts, places)] = parts[0]
-    pool.words[form.frame_addresses(pool, cache.table, starts)] = contents.frame.view(torch.int32)
+    pool.words[form.scaling_addresses(pool, cache.table, starts)] = contents.scaling.view(torch.int32)
     if pool.narrow_scores.shape[1] >= form.per_block:
         pool.narrow_scores.view(-1)[form.score_places(pool, cache.table, own_starts, places)] = scores

@@ -139,10 +139,10 @@ class _Trial:
                 spans.append((first, count, form.key_bits, form.value_bits) if form else (first, 0, 0, 0))
                 if form:
                     entries, head = torch.arange(count, device=query.device), (pool, layout[0], layout[1][index])
-                    frame = form.frame_of(narrow[0, :count] + 1, torch.ones(count, device=_HOST))
-                    words = form.encode(narrow[0, :count] + 1, narrow[1, :count], frame)
+                    scaling = form.scaling_of(narrow[0, :count] + 1, torch.ones(count, device=_HOST))
+                    words = form.encode(narrow[0, :count] + 1, narrow[1, :count], scaling)
                     pool.words[form.addresses(*head, entries)] = words.to(query.device)
-                    pool.words[form.frame_addresses(*head)] = frame.view(torch.int32).to(query.device)
+                    pool.words[form.scaling_addresses(*head)] = scaling.view(torch.int32).to(query.device)
                     scored.append(form.score_places(*head, entries))
             counts, extents = (layout[0].new_tensor(x) for x in ([n + 3 * bool(pair) for pair, n in cases], spans))
             longest, known = max(lengths) + 3, tuple(filter(None, forms))

@@ -2,7 +2,7 @@
 
 Each key and each value is rounded to integer codes on a grid of its own, whose step and offset are bfloat16. A key
 first loses its head's mean and spread, channel by channel, as a few channels of every key are large (Liu et al. 2024,
-KIVI, arXiv 2402.02750). That frame takes the head's first HEADER places.
+KIVI, arXiv 2402.02750). That scaling takes the head's first HEADER places.
 
 A block is cut into pages of 32 * head_dim bytes, of which half lie among the pool's keys and half among its values.
 A page holds its entries' key codes, their value codes, their keys' grids and their values' grids, each as int32
@@ -57,7 +57,7 @@ class NarrowForm:
     def capacity(self, blocks: int) -> int:
         return blocks * self.per_block - HEADER
 
-    def frame_of(self, keys: Tensor, filled: Tensor) -> Tensor:
+    def scaling_of(self, keys: Tensor, filled: Tensor) -> Tensor:
         """[..., 2, head_dim] in bfloat16, from keys [..., n, head_dim] of which `filled` [..., n] count."""
         shares, keys = (filled / filled.sum(-1, keepdim=True))[..., None, :], keys.float()
         mean = shares @ keys
@@ -65,17 +65,17 @@ class NarrowForm:
         spread = spread.maximum(_LEAST_SPREAD * spread.mean(-1, keepdim=True))
         return torch.cat([mean, torch.where(spread > 1e-20, spread, 1)], dim=-2).bfloat16()
 
-    def encode(self, keys: Tensor, values: Tensor, frame: Tensor) -> Tensor:
+    def encode(self, keys: Tensor, values: Tensor, scaling: Tensor) -> Tensor:
         """[..., n, words]."""
-        mean, spread = frame.float().split(1, dim=-2)
+        mean, spread = scaling.float().split(1, dim=-2)
         key_codes, key_grids = _rounded((keys.float() - mean) / spread, self.key_bits)
         value_codes, value_grids = _rounded(values.float(), self.value_bits)
         return torch.cat([key_codes, value_codes, key_grids, value_grids], dim=-1)
 
-    def decode(self, words: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+    def decode(self, words: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
         """Keys and values [..., n, head_dim] in float32."""
         key_codes, value_codes, key_grids, value_grids = words.split(self.widths, dim=-1)
-        mean, spread = frame.float().split(1, dim=-2)
+        mean, spread = scaling.float().split(1, dim=-2)
         keys = _restored(key_codes, key_grids, self.key_bits, self.head_dim) * spread + mean
         return keys, _restored(value_codes, value_grids, self.value_bits, self.head_dim)
 
@@ -89,7 +89,7 @@ class NarrowForm:
             before += width
         return torch.cat(columns, dim=-1)
 
-    def frame_addresses(self, pool: Storage, table: Tensor, starts: Tensor) -> Tensor:
+    def scaling_addresses(self, pool: Storage, table: Tensor, starts: Tensor) -> Tensor:
         """[..., 2, head_dim / 2]: the mean lies among the key codes, and the spread among the value codes."""
         first = self._page_starts(pool, table, starts, torch.zeros_like(starts))[..., None, None]
         rows = torch.arange(2, device=table.device)[:, None] * self.per_page * self.widths[0]

@@ -53,8 +53,8 @@ class ReferenceKernels(Kernels):
             narrow = {} if spans is None else {form: _places_of(form, spans, places) for form in heads.forms}
             for form, own in narrow.items():
                 words = pool.words[form.addresses(pool, heads.table, starts, places * own)]
-                frame = pool.words[form.frame_addresses(pool, heads.table, starts[:, 0])].view(torch.bfloat16)
-                decoded = zip(form.decode(words, frame), (keys, values), strict=True)
+                scaling = pool.words[form.scaling_addresses(pool, heads.table, starts[:, 0])].view(torch.bfloat16)
+                decoded = zip(form.decode(words, scaling), (keys, values), strict=True)
                 keys, values = (torch.where(own[..., None], restored, other) for restored, other in decoded)
             in_group = members < group  # [readers, largest_group]
             own_rows = first_row + members * in_group

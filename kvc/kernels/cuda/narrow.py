@@ -29,7 +29,7 @@ def _bfloat16(word, upper):
 
 
 @triton.jit
-def frame_row(words, DIM: tl.constexpr, WIDTH: tl.constexpr):
+def scaling_row(words, DIM: tl.constexpr, WIDTH: tl.constexpr):
     """[1, WIDTH]: a head's mean or its spread."""
     dims = tl.arange(0, WIDTH)[None, :]
     return _bfloat16(tl.load(words + dims // 2, mask=dims < DIM, other=0), dims % 2 == 1)

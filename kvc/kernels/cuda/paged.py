@@ -5,7 +5,7 @@ import triton.language as tl
 
 from kvc import shape
 from kvc.kernels import heads
-from kvc.kernels.cuda.narrow import HEADER, frame_row, geometry, page_starts, restored
+from kvc.kernels.cuda.narrow import HEADER, scaling_row, geometry, page_starts, restored
 from kvc.kernels.cuda.softmax import absorbed, capped
 
 SLOTS = tl.constexpr(shape.BLOCK_SIZE)
@@ -119,8 +119,8 @@ def attend_split(
             if split * size < narrow:
                 span = spans + 4 * reader
                 key_words, value_words, per_page = geometry(span, DIM)
-                frame = words + tl.load(blocks).to(tl.int64) * (PAGES // 2) * 8 * DIM
-                mean, spread = frame_row(frame, DIM, WIDTH), frame_row(frame + per_page * key_words, DIM, WIDTH)
+                scaling = words + tl.load(blocks).to(tl.int64) * (PAGES // 2) * 8 * DIM
+                mean, spread = scaling_row(scaling, DIM, WIDTH), scaling_row(scaling + per_page * key_words, DIM, WIDTH)
                 most = 65504.0 if q.dtype == tl.float16 else 3e38  # a grid reaches a little past its entry
                 for first in range(split * size, tl.minimum(end, narrow), 16):
                     places = first + tl.arange(0, 16)

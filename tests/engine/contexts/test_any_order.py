@@ -74,7 +74,7 @@ class Twin:
         if kind == "narrow":
             sliding = {layer: dense.kept.pop(layer) for layer in list(dense.kept) if layer not in dense.full}
             dense.keys, dense.values = ({k: x.clone() for k, x in held.items()} for held in (dense.keys, dense.values))
-            dense.frames, dense.rounded_to = {}, 0
+            dense.scalings, dense.rounded_to = {}, 0
             dense.narrow(8, 8)
             dense.kept |= sliding
         return self

@@ -57,8 +57,8 @@ def test_constants_and_outliers_stay_finite(dtype):
     x[0], x[1], x[2, 5] = 0, -3.5, torch.finfo(dtype).max / (1 if dtype == torch.float16 else 1e8)
     for keys in (x.to(dtype), x[1:2].to(dtype)):
         form = NarrowForm(4, 4, 64)
-        frame = form.frame_of(keys, torch.ones(len(keys)))
-        restored = form.decode(form.encode(keys, keys, frame), frame)
+        scaling = form.scaling_of(keys, torch.ones(len(keys)))
+        restored = form.decode(form.encode(keys, keys, scaling), scaling)
         assert all(part.isfinite().all() for part in restored)
         assert ((restored[1] - keys).abs().amax(1) <= keys.float().abs().amax(1) / 14).all()
 

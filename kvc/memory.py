@@ -72,7 +72,9 @@ class Workload:
         forks = list(zip(longest.cells, fork_blocks(longest, shape, preempt), strict=True)) if longest else []
         forms = [(form, m.triggers()) for m in methods if (form := m.narrow_form(shape.head_dim))]
         rebuilt = [
-            m for m in methods if m.codec or m.narrow_form(shape.head_dim) or (m.triggers() and m.defines("rescore"))
+            m
+            for m in methods
+            if m.stored_by or m.narrow_form(shape.head_dim) or (m.triggers() and m.defines("rescore"))
         ]
         scorers = [m for m in methods if any(map(m.defines, ("score_layer", "score_for_budget", "rewrite")))]
         recut = (blocks for method, blocks in forks if method in rebuilt and method and method.triggers())

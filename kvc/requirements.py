@@ -67,7 +67,7 @@ def _check_request(request: Request, shape: ModelShape) -> None:
     compresses = any(
         method.budget(len(request.token_ids))
         or method.narrow_form(shape.head_dim)
-        or method.codec
+        or method.stored_by
         or method.rewrites_whole_prompts
         for method in filter(None, request.cells)
     )

@@ -111,9 +111,10 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             bits is None or (isinstance(bits, int) and bits in (4, 8)) for bits in (self.key_bits, self.value_bits)
         ):
             raise KVCError(f"key_bits and value_bits must be 4, 8 or unset, not {self.key_bits} and {self.value_bits}.")
-        if self.codec is not None and not isinstance(self.codec, Codec):
+        is_ours = type(self).__dataclass_fields__["codec"] is Method.__dataclass_fields__["codec"]
+        if is_ours and self.codec is not None and not isinstance(self.codec, Codec):
             raise KVCError(f"codec must be a kvc.Codec, such as kvc_baselines.KIVI(), not {self.codec!r}.")
-        if self.codec and (self.key_bits or self.value_bits):
+        if self.stored_by and (self.key_bits or self.value_bits):
             raise KVCError(
                 f"{type(self).__name__} has both a codec, {type(self.codec).__name__}, and key_bits or value_bits, and "
                 "an entry is stored in one way. Leave the codec out, or set both bits to null (None in Python)."
@@ -237,6 +238,11 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         return callable(own) and own is not getattr(Method, hook)
 
     @property
+    def stored_by(self) -> Codec | None:
+        """Its codec. A subclass may have a field of that name that means something else."""
+        return self.codec if isinstance(self.codec, Codec) else None
+
+    @property
     def only_reads(self) -> bool:
         """Whether it evicts nothing, so that its budget is the entries read."""
         return self.defines("read") and not any(map(self.defines, _SCORING_HOOKS))
@@ -256,10 +262,11 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def settings_key(self, **replaced: Any) -> Hashable:
         """Equal for two methods of one class only if nothing but their budgets sets them apart."""
-        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits", "codec")
+        budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits")
         cached = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
         state = {name: value for name, value in vars(self).items() if name not in cached}
         state |= {field.name: getattr(self, field.name, None) for field in fields(self)} | replaced
+        state["codec"] = None if self.stored_by else self.codec
         settings = same_key({name: value for name, value in state.items() if name not in budget})
         # These three may follow the budget, and the scores follow them.
         return type(self), settings, self.protected(), tuple(self.statistics()), self.latest_queries()
@@ -288,8 +295,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def narrow_form(self, head_dim: int, itemsize: int = 2) -> NarrowForm | None:
         """In a narrow entry, a half whose bits are unset takes 16."""
-        if self.codec:
-            return self.codec.narrow_form(head_dim, itemsize)
+        if self.stored_by:
+            return self.stored_by.narrow_form(head_dim, itemsize)
         if not (self.key_bits or self.value_bits):
             return None
         if head_dim < 16 or head_dim % 2:
@@ -307,4 +314,4 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     @property
     def exact_share(self) -> float | None:
         """`evicted_share`, where that is the share of the entries too, as it is for wide ones."""
-        return None if self.key_bits or self.value_bits or self.codec else self.evicted_share
+        return None if self.key_bits or self.value_bits or self.stored_by else self.evicted_share

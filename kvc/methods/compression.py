@@ -189,7 +189,7 @@ def _read_blocks(method: Method, budget: int | None, longest: int, shape: ModelS
 
 
 def _coder_of(method: Method, shape: ModelShape) -> Coder | None:
-    return Coder.of(method.codec, shape) if method.codec and not method.narrow_form(shape.head_dim) else None
+    return Coder.of(codec, shape) if (codec := method.stored_by) and not method.narrow_form(shape.head_dim) else None
 
 
 def _wide_bytes(entries: int, method: Method, shape: ModelShape) -> int:

@@ -173,3 +173,17 @@ def test_a_field_may_not_hide_a_hook():
 
     with pytest.raises(kvc.KVCError, match="field fits hides the hook"):
         Mine(cache_size=32)
+
+
+def test_a_field_may_have_the_name_of_a_later_setting_or_hook(tiny_model):
+    @dataclass(frozen=True, kw_only=True)
+    class Mine(kvc.KVCompress):
+        codec: str = "halved"
+        read: bool = True
+
+        def rewrite(self, kept, prompt):
+            return kept.keys, kept.values / (2 if self.codec == "halved" else 1)
+
+    cells = [Mine(cache_size=32), Mine(cache_size=32, codec="same"), kvc.KVCompress(cache_size=32)]
+    [[halved, same, plain]] = tiny.answers(kvc.LLM(tiny_model()), [kvc.Request(tiny.prompt(100), cells, 8)])
+    assert halved.token_ids != same.token_ids == plain.token_ids and not halved.counted

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from kvc import shape
 from kvc.kernels import heads
-from kvc.kernels.cuda.narrow import HEADER, scaling_row, geometry, page_starts, restored
+from kvc.kernels.cuda.narrow import HEADER, geometry, page_starts, restored, scaling_row
 from kvc.kernels.cuda.softmax import absorbed, capped
 
 SLOTS = tl.constexpr(shape.BLOCK_SIZE)

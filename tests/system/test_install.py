@@ -43,7 +43,7 @@ def run_the_manuals_codec(kvc, manual, folder):
     blocks = re.findall(r"```python\n(.*?)```", manual.read_text(), re.DOTALL)
     source, name = next((block, found[1]) for block in blocks if (found := re.search(r"(\w+)\(kvc.Codec\)", block)))
     folder.mkdir()
-    (folder / "my_file.py").write_text(f"import torch, kvc\nfrom dataclasses import dataclass\n\n{source}")
+    (folder / "my_file.py").write_text(source)
     alone, composed = f"my_file.{name}", f"kvzip(codec=my_file.{name})"
     job = kvc, "run", "experiment=demo", f"methods=[full,kvzip,{alone},{composed}]", "cache_sizes=[32]"
     job += ("max_prompt_tokens=400",)

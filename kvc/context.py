@@ -140,7 +140,7 @@ class Context:
         is_told = any(told is method or told.sharing_key() == method.sharing_key() for told in prefill.methods)
         if not (is_told or isinstance(method, KeepAll)):
             raise KVCError(
-                f"The prefill was not told of this {type(method).__name__}, and has gathered no scores for it. Pass it "
+                f"The prefill was not told of this {type(method).__name__}, and has gathered nothing for it. Pass it "
                 "as llm.prefill(..., methods=[method]). Only its budget, its bits and its codec may differ afterwards."
             )
         if (compression := Compression.of(method, source.length, shape.context, shape, llm.dtype.itemsize)) is None:

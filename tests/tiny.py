@@ -125,6 +125,10 @@ def prompt(length, seed=0):
     return random.Random(seed).choices(range(256), k=length)
 
 
+def engine(folder, **settings):
+    return kvc.LLM(folder, "float32", "cpu", **{"say": lambda *_: None} | settings)
+
+
 def answers(llm, requests):
     """Each request's outputs, in the order of its cells."""
     results = list(llm.stream(requests))

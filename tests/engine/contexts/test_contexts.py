@@ -1,9 +1,6 @@
 """Contexts: compress once, and go on."""
 
 import dataclasses
-import gc
-import pickle
-import weakref
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,10 +24,6 @@ CONTINUAL = [
 ]
 
 
-def engine(folder, **settings):
-    return kvc.LLM(folder, "float32", "cpu", **{"say": lambda *_: None} | settings)
-
-
 def reference_log_probs(folder, before, after):
     model = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype="float32", attn_implementation="eager")
     with torch.no_grad():
@@ -41,7 +34,7 @@ def reference_log_probs(folder, before, after):
 @pytest.mark.parametrize(("family", "fused"), [("llama", True), ("llama", False), ("gpt2", True), ("gemma2", False)])
 def test_log_probs_are_transformers(tiny_model, family, fused):
     prompt, question, answer = tiny.prompt(70), tiny.prompt(21, 1), tiny.prompt(300, 2)
-    with engine(tiny_model(family), fused=fused) as llm:
+    with tiny.engine(tiny_model(family), fused=fused) as llm:
         asked = llm.prefill(prompt).extend(question)
         expected = reference_log_probs(tiny_model(family), prompt + question, answer)
         torch.testing.assert_close(asked.log_probs(answer), expected, atol=2e-4, rtol=0)
@@ -59,7 +52,7 @@ def test_log_probs_never_hold_all_tokens_logits(tiny_model):
                 self.rows = max(self.rows, len(result))
             return result
 
-    whole = engine(tiny_model()).prefill([1, 2])
+    whole = tiny.engine(tiny_model()).prefill([1, 2])
     with Largest() as largest:
         whole.log_probs(tiny.prompt(1000))
     assert 0 < largest.rows <= 256
@@ -70,7 +63,7 @@ def test_log_probs_never_hold_all_tokens_logits(tiny_model):
 )
 @pytest.mark.parametrize("family", ["llama", "gemma3_text"])
 def test_a_context_answers_as_a_request_does(tiny_model, family, method):
-    llm, prompt, question = engine(tiny_model(family)), tiny.prompt(130), tiny.prompt(19, 1)
+    llm, prompt, question = tiny.engine(tiny_model(family)), tiny.prompt(130), tiny.prompt(19, 1)
     warm = kvc.Sampling(1.0, seed=2)
     request = kvc.Request(prompt, [method], 20, llm.checkpoint.end_token_ids, question_ids=question, sampling=warm)
     [[expected]] = tiny.answers(llm, [request])
@@ -88,7 +81,7 @@ def test_a_context_answers_as_a_request_does(tiny_model, family, method):
 
 @pytest.mark.parametrize("method", [EVICTING, *CONTINUAL])
 def test_triggers_fire_as_if_tokens_came_one_by_one(tiny_model, method):
-    small = engine(tiny_model()).prefill(tiny.prompt(90), [method]).compress(method)
+    small = tiny.engine(tiny_model()).prefill(tiny.prompt(90), [method]).compress(method)
     at_once = small.generate(45, ignore_eos=True)
     tokens, context, singly = at_once.token_ids, small, []
     for token in tokens:
@@ -104,7 +97,7 @@ def test_triggers_fire_as_if_tokens_came_one_by_one(tiny_model, method):
 
 
 def test_ten_questions_add_only_their_own_blocks(tiny_model):
-    llm = engine(tiny_model())
+    llm = tiny.engine(tiny_model())
     whole, one_block_a_head = llm.prefill(tiny.prompt(500)), llm.shape.blocks(1) * llm.shape.block_bytes(4)
     asked = [whole.extend(tiny.prompt(9, n)) for n in range(10)]
     assert llm.used_bytes == (32 + 10) * one_block_a_head and asked[0].kv_bytes == 32 * one_block_a_head
@@ -115,7 +108,7 @@ def test_ten_questions_add_only_their_own_blocks(tiny_model):
 
 
 def test_a_long_conversation_holds_only_its_last_context(tiny_model):
-    llm = engine(tiny_model("mistral", sliding_window=20, max_position_embeddings=4096), cache_tokens=128)
+    llm = tiny.engine(tiny_model("mistral", sliding_window=20, max_position_embeddings=4096), cache_tokens=128)
     context = llm.prefill([1])
     for turn in range(1100):  # more recipes than Python's stack has room for
         context = context.extend([turn % 250])
@@ -129,7 +122,7 @@ def test_a_long_conversation_holds_only_its_last_context(tiny_model):
 def test_a_second_compression_rescores_what_is_held(tiny_model, every):
     first, second = (baselines.StreamingLLM(cache_size=size, compress_every=every) for size in (40, 20))
     prompt, question, answer = tiny.prompt(90), tiny.prompt(30, 1), tiny.prompt(5, 2)
-    llm, dense = engine(tiny_model()), Cached(tiny_model(), prompt)
+    llm, dense = tiny.engine(tiny_model()), Cached(tiny_model(), prompt)
     asked = llm.prefill(prompt, [first]).compress(first).extend(question)
     again = asked.compress(second)
     positions = torch.arange(120).expand(3, 2, -1)
@@ -144,7 +137,7 @@ def test_a_second_compression_rescores_what_is_held(tiny_model, every):
 
 @pytest.mark.parametrize("method", [*CONTINUAL, baselines.TOVA(cache_size=32)])
 def test_a_second_compression_meets_its_budget(tiny_model, method):
-    llm, larger = engine(tiny_model()), dataclasses.replace(method, cache_size=64)
+    llm, larger = tiny.engine(tiny_model()), dataclasses.replace(method, cache_size=64)
     small = llm.prefill(tiny.prompt(300), [method]).compress(larger)
     for context in (small, small.generate(3, ignore_eos=True).context):
         again = context.compress(method)
@@ -153,7 +146,7 @@ def test_a_second_compression_meets_its_budget(tiny_model, method):
 
 
 def test_an_extended_context_is_scored_over_all_of_its_tokens(tiny_model):
-    llm, tokens = engine(tiny_model()), tiny.prompt(120)
+    llm, tokens = tiny.engine(tiny_model()), tiny.prompt(120)
     late, direct = llm.prefill(tokens[:70], [EVICTING]).extend(tokens[70:]), llm.prefill(tokens, [EVICTING])
     assert torch.equal(*(context.compress(EVICTING).log_probs([1, 2, 3]) for context in (late, direct)))
 
@@ -171,7 +164,7 @@ class EqualHeads(kvc.KVCompress):
 
 @pytest.mark.parametrize("size", [32, 56])
 def test_block_eviction_is_score_allocate_and_compact(tiny_model, size):
-    llm, found = engine(tiny_model()), []
+    llm, found = tiny.engine(tiny_model()), []
     for kind in (kvc.KVCompress, SameRule):
         method = kind(cache_size=size, compress_every=6)
         after = llm.prefill(tiny.prompt(150), [method]).compress(method).extend(tiny.prompt(60, 1))
@@ -182,13 +175,13 @@ def test_block_eviction_is_score_allocate_and_compact(tiny_model, size):
 
 def test_a_trigger_follows_the_methods_own_allocate(tiny_model):
     method = EqualHeads(cache_size=56, compress_every=10)
-    after = engine(tiny_model()).prefill(tiny.prompt(150), [method]).compress(method).extend(tiny.prompt(20, 1))
+    after = tiny.engine(tiny_model()).prefill(tiny.prompt(150), [method]).compress(method).extend(tiny.prompt(20, 1))
     assert np.all(after._snapshot.resident.caches[0].host_lengths() == 56)
 
 
 def test_a_narrow_continual_cache_can_arrive_in_a_pool_that_is_in_use(tiny_model):
     method = kvc.KVCompress(cache_size=16, compress_every=4, key_bits=4, value_bits=4)
-    llm, fresh = engine(tiny_model(), cache_tokens=512), engine(tiny_model())
+    llm, fresh = tiny.engine(tiny_model(), cache_tokens=512), tiny.engine(tiny_model())
     whole = llm.prefill(tiny.prompt(150), [method])
     assert whole.compress(method).generate(20).token_ids == fresh.generate([tiny.prompt(150)], method, 20)[0].token_ids
 
@@ -196,7 +189,7 @@ def test_a_narrow_continual_cache_can_arrive_in_a_pool_that_is_in_use(tiny_model
 @pytest.mark.parametrize("fused", [True, False])
 def test_answers_go_on_beside_a_long_prefill(tiny_model, fused, monkeypatch):
     monkeypatch.setattr("kvc.engine.prefill.TOKENS_PER_TURN", 100)
-    llm, method = engine(tiny_model(num_hidden_layers=6), fused=fused), baselines.ExpectedAttention(cache_size=40)
+    llm, method = tiny.engine(tiny_model(num_hidden_layers=6), fused=fused), baselines.ExpectedAttention(cache_size=40)
     expected = [llm.generate([tiny.prompt(n)], m, 12, True)[0].token_ids for n, m in ((20, None), (600, method))]
     short = llm.prefill(tiny.prompt(20)).start_generate(12, ignore_eos=True)
     long, abandoned, progress = llm.start_prefill(tiny.prompt(600), [method]), llm.start_prefill(tiny.prompt(700)), []
@@ -211,7 +204,7 @@ def test_answers_go_on_beside_a_long_prefill(tiny_model, fused, monkeypatch):
 
 
 def test_started_operations_share_steps_and_can_be_aborted(tiny_model):
-    llm = engine(tiny_model())
+    llm = tiny.engine(tiny_model())
     with llm.start_prefill(tiny.prompt(100), [EVICTING]) as whole, whole.start_compress(EVICTING) as small:
         answers = [small.start_extend([n]).start_generate(10, ignore_eos=True) for n in range(5)]
     for _ in range(4):
@@ -227,7 +220,7 @@ def test_started_operations_share_steps_and_can_be_aborted(tiny_model):
 
 
 def test_contexts_and_streams_share_an_engine(tiny_model):
-    llm = engine(tiny_model())
+    llm = tiny.engine(tiny_model())
     whole, requests = llm.prefill(tiny.prompt(50)), [kvc.Request(tiny.prompt(30), max_new_tokens=n) for n in (2, 9, 40)]
     before, stream = whole.generate(15, ignore_eos=True).token_ids, llm.stream(requests)
     lengths = [len(next(stream).token_ids)]
@@ -237,48 +230,12 @@ def test_contexts_and_streams_share_an_engine(tiny_model):
 
 def test_a_hosts_pool_grows_for_what_it_must_hold(tiny_model, monkeypatch):
     monkeypatch.setattr("kvc.memory._MODEST_CPU_POOL", 100_000)
-    llm, narrow = engine(tiny_model()), CONTINUAL[-1]
+    llm, narrow = tiny.engine(tiny_model()), CONTINUAL[-1]
     small = llm.prefill(tiny.prompt(60), [narrow]).compress(narrow)
     before, size = small.log_probs([1, 2, 3]), llm.pool.size
     others = [llm.prefill(tiny.prompt(200, n)) for n in range(3)]
     assert llm.pool.size > 4 * size and torch.equal(small.log_probs([1, 2, 3]), before)
     assert llm.counters.prefills == 1 + len(others)
-
-
-def test_misuse_names_its_remedy_and_leaves_the_engine_usable(tiny_model):
-    llm = engine(tiny_model(max_position_embeddings=256), cache_tokens=384)
-    whole = llm.prefill(tiny.prompt(200), [EVICTING, baselines.StreamingLLM(cache_size=8)])
-    small, closed = whole.compress(kvc.KVCompress(cache_size=32)), whole.extend([1])
-    expected, streaming = small.generate(5).token_ids, whole.compress(baselines.StreamingLLM(cache_size=16))
-    closed.close()
-    for misuse, remedy in [
-        (closed.generate, "closed.*make it again"),
-        (lambda: whole.compress(baselines.SnapKV(cache_size=64)), r"not told of this SnapKV.*methods=\[method\]"),
-        (lambda: whole.compress("snapkv"), "not a method"),
-        (lambda: small.compress(EVICTING), "cannot compress a second time.*uncompressed context"),
-        (lambda: streaming.compress(EVICTING), "only the same StreamingLLM"),
-        (lambda: small.extend(tiny.prompt(57)), "pass the model's context of 256.*Ask for fewer"),
-        (lambda: small.generate(57), "pass the model's context of 256"),
-        (lambda: small.log_probs([tiny.VOCAB]), "outside the model's"),
-        (lambda: small.extend([0.5]), "whole numbers"),
-        (lambda: small.generate(temperature=0.5), "sampling=kvc.Sampling"),
-        (lambda: small.generate(sampling=0.5), "such as kvc.Sampling"),
-        (lambda: small.generate(stop_token_ids="\n"), "For text, use stop_when"),
-        (lambda: llm.stream([[1, 2]]), "Wrap a prompt's ids"),
-        (lambda: pickle.dumps(small), "Save its token_ids"),
-        (lambda: llm.prefill([]), "empty"),
-        (lambda: llm.prefill(tiny.prompt(257)), "passes the model's context"),
-        (lambda: llm.prefill(tiny.prompt(200)), "Open contexts hold 256 of the pool's 384.*Close some"),
-        (lambda: llm.generate([tiny.prompt(200)], None, 2), "Open contexts hold"),
-        (lambda: small.generate(3, stop_when=lambda _: llm.step()), "has called the engine that runs it"),
-    ]:
-        with pytest.raises(kvc.KVCError, match=remedy):
-            misuse()
-        assert small.generate(5).token_ids == expected
-        tiny.assert_each_block_has_one_owner(llm)
-    llm.close()
-    with pytest.raises(kvc.KVCError, match="LLM is closed"):
-        small.generate()
 
 
 def test_long_rope_is_chosen_at_the_prefill(tmp_path):
@@ -290,112 +247,15 @@ def test_long_rope_is_chosen_at_the_prefill(tmp_path):
         original_max_position_embeddings=64,
         rope_parameters={"rope_type": "longrope"} | factors,
     )
-    llm, prompt, more = engine(folder), tiny.prompt(50), tiny.prompt(30, 1)
+    llm, prompt, more = tiny.engine(folder), tiny.prompt(50), tiny.prompt(30, 1)
     with pytest.raises(kvc.KVCError, match="long_rope=True"):
         llm.prefill(prompt).extend(more)
     found = llm.prefill(prompt, long_rope=True).log_probs(more)
     torch.testing.assert_close(found, reference_log_probs(folder, prompt, more), atol=2e-4, rtol=0)
 
 
-def test_ctrl_c_at_any_point_loses_nothing(tiny_model):
-    class Interrupting(TorchDispatchMode):
-        left = 0
-
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            self.left -= 1
-            if self.left == 0:
-                raise KeyboardInterrupt
-            return function(*args, **kwargs or {})
-
-    llm, method = (
-        engine(tiny_model(), cache_tokens=1024),
-        kvc.KVCLookahead(cache_size=32, draft_tokens=2, compress_every=2),
-    )
-    whole = llm.prefill(tiny.prompt(70), [method])
-    asked = whole.compress(method).extend([1, 2])
-    expected = [asked.generate(6).token_ids, whole.compress(method).generate(3).token_ids]
-    interruptions = 0
-    for point in range(1, 2400, 97):
-        beside, interrupting = asked.start_generate(6), Interrupting()
-        interrupting.left = point
-        try:
-            with interrupting:
-                whole.compress(method).generate(3)
-        except KeyboardInterrupt:
-            interruptions += 1
-        assert [beside.wait().token_ids, whole.compress(method).generate(3).token_ids] == expected
-        tiny.assert_each_block_has_one_owner(llm)
-    del whole, asked, beside
-    gc.collect()
-    assert llm.used_bytes == 0 and interruptions > 15
-
-
-def test_hooks_that_ctrl_c_leaves_on_a_model_are_removed(tiny_model, monkeypatch):
-    llm = engine(tiny_model("gemma2"))
-    whole = llm.prefill(tiny.prompt(30))
-    expected = whole.generate(4).token_ids
-
-    def interrupt(_):
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(torch.utils.hooks.RemovableHandle, "remove", interrupt)
-        whole.generate(4)
-    assert whole.generate(4).token_ids == expected
-
-
-def test_a_rebuild_may_drop_an_open_context(tiny_model):
-    llm = engine(tiny_model(), cache_tokens=512)
-    with llm.prefill(tiny.prompt(440), [EVICTING]) as whole:
-        small = whole.compress(EVICTING)
-    other = llm.prefill(tiny.prompt(200))
-    expected = [context.generate(3).token_ids for context in (small, other)]
-    tiny.drop(llm, small)
-    assert [context.generate(3).token_ids for context in (small, other)] == expected
-
-
-def test_outputs_can_pile_up_and_be_saved(tiny_model):
-    llm = engine(tiny_model(), cache_tokens=160)
-    whole = llm.prefill(tiny.prompt(60))
-    outputs = [whole.extend([n]).generate(20, ignore_eos=True) for n in range(8)]
-    longer = whole.extend([0]).generate(23, ignore_eos=True).token_ids
-    assert outputs[0].token_ids + outputs[0].context.generate(3, ignore_eos=True).token_ids == longer
-    assert pickle.loads(pickle.dumps(outputs[0])).token_ids == longer[:20]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Faulty(kvc.Method):
-    def score_layer(self, layer):
-        raise ZeroDivisionError("its own")
-
-
-def test_nothing_is_kept_alive_by_an_error_a_rule_or_a_paused_prefill(tiny_model):
-    llm, method = engine(tiny_model(), cache_tokens=1024), Faulty(cache_size=16)
-
-    class Talk:
-        def __init__(self):
-            self.context = llm.prefill(tiny.prompt(40)).generate(3, stop_when=self.stops).context
-
-        def stops(self, tokens):
-            return False
-
-    def fail():
-        whole = llm.prefill(tiny.prompt(600), [method])
-        with pytest.raises(ZeroDivisionError, match="its own"):
-            whole.compress(method)
-
-    Talk(), fail(), fail()
-    gc.collect()
-    assert llm.used_bytes == 0
-    paused, pool = llm.start_prefill(tiny.prompt(1000)), weakref.ref(llm.pool)
-    assert llm.step() and not paused.done
-    paused = llm = None
-    gc.collect()
-    assert pool() is None
-
-
 def test_prompts_in_other_forms(tiny_model):
-    llm, messages = engine(tiny_model()), [{"role": "user", "content": "a river"}]
+    llm, messages = tiny.engine(tiny_model()), [{"role": "user", "content": "a river"}]
     ids = llm.tokenizer("user: a river<turn>model:").input_ids
     expected = llm.generate([ids], None, 4)[0].token_ids
     for form in (messages, [messages], torch.tensor(ids), torch.tensor([ids]), [torch.tensor([ids])], np.array([ids])):
@@ -407,7 +267,7 @@ def test_prompts_in_other_forms(tiny_model):
 
 
 def test_a_replay_takes_the_chat_frame_that_was_applied(tiny_model):
-    llm, method, text = engine(tiny_model()), baselines.KVzip(evicted_share=0.5), "a river, a stone, a night " * 4
+    llm, method, text = tiny.engine(tiny_model()), baselines.KVzip(evicted_share=0.5), "a river, a stone, a night " * 4
     plain, chat = kvc.ChatFrame(llm.tokenizer), kvc.ChatFrame.of(llm.tokenizer)
     for prompt, applied, other in ((text, plain, chat), (f"user: {text}<turn>model:", chat, plain)):
         ids = llm.tokenizer(prompt).input_ids

@@ -12,7 +12,6 @@ from kvc_eval.store.identity import doubts
 from kvc_eval.store.reader import Row, StoredCell, find_cells
 
 _FIELDS = ("pred", "answers", "all_classes", "length")
-_BYTES = ("kv_bytes", "read_bytes", "kv_bytes_16bit", "read_bytes_16bit", "counted")
 
 
 def export(results_dir: Path | None, cell: str | None, run: str | None, out: Path | None) -> None:
@@ -46,9 +45,7 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
 
 
 def _exported(row: Row) -> Row:
-    """LongBench's scorer passes over the bytes. A row of an earlier release is written as that release wrote it."""
-    sizes = {name: row[name] for name in _BYTES if name in row} if "read_bytes" in row else {}
-    return {name: row[name] for name in _FIELDS} | sizes
+    return {name: row[name] for name in _FIELDS}
 
 
 def _run_name(stored: StoredCell) -> str:

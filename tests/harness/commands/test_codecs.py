@@ -79,9 +79,6 @@ def test_a_codec_alone_is_one_row_whatever_the_budgets(one_run, kvc_command, tmp
     numbers = 3 * 2 * 2 * 16 * coded["prompt_tokens"]  # layers, heads, keys and values, channels
     assert coded["kv_bytes"] == coded["kv_bytes_16bit"] == numbers
     assert numbers < coded["read_bytes"] <= coded["peak_kv_bytes"] < full["kv_bytes"] <= full["read_bytes"]
-    kvc_command("export", tmp_path / "results", "--cell", "my_codec.Mine", "--out", tmp_path / "out")
-    exported = json.loads((tmp_path / "out/hotpotqa.jsonl").read_text())
-    assert (exported["read_bytes"], exported["counted"]) == (coded["read_bytes"], True)
 
 
 def test_her_codecs_rows_follow_its_code_its_files_and_recompute(small, capsys, tmp_path):

@@ -37,7 +37,7 @@ def idle_parts(method: Method) -> dict[str, str]:
             found[name] = "is never called, as the method has no read."
     if "read" in own and not method.only_reads and not method.defines("read_budget"):
         found["read"] = "has the budget that the method evicts to, and so skips little. Define read_budget."
-    return _notices(kind, found) | (idle_codec_parts(method.codec) if method.codec else {})
+    return _notices(kind, found) | (idle_codec_parts(method.stored_by) if method.stored_by else {})
 
 
 def idle_codec_parts(codec: Codec) -> dict[str, str]:

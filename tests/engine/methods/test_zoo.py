@@ -38,6 +38,8 @@ def signed(base):
         scores = base.score_layer(self, layer) if base.score_layer is not kvc.Method.score_layer else None
         if isinstance(scores, tuple):
             return self.sign * scores[0], *scores[1:]
+        if isinstance(scores, dict):
+            return {name: part * (self.sign if "mean" in name else 1) for name, part in scores.items()}
         return self.sign * (layer.queries if self.layout == "repeated" else layer.keys)[..., 0].T
 
     members = {"score_layer": score_layer, "sign": 1, "__annotations__": {"sign": int}, "__module__": __name__}

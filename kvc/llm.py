@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import logging
 import os
+import weakref
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -111,7 +112,6 @@ class LLM(Runtime):
         memory.require_room_for_weights(self.checkpoint.config, self.shape, self.dtype, self.device)
         self.eager, self._say = eager, say
         self.counters = Counters()  # since the latest stream began
-        self._latest_run: Answering | None = None
         with on_device(self.device, "the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
@@ -191,7 +191,7 @@ class LLM(Runtime):
         assert self._scheduler is not None
         answering = Answering(self._scheduler, self._chat)
         answering.add(requests)
-        self._latest_run = answering
+        self._latest_run = weakref.ref(answering)
         return self._run(answering)
 
     def prepare(self, requests: Sequence[Request]) -> BlockPool:
@@ -202,8 +202,8 @@ class LLM(Runtime):
         return self._for_requests(requests, self._workload(requests)).pool
 
     def _end_stream(self) -> None:
-        if self._latest_run:
-            self._latest_run.close()
+        if stream := self._latest_run and self._latest_run():
+            stream.close()
         self._latest_run = None
 
     def _workload(self, requests: Sequence[Request]) -> memory.Workload:

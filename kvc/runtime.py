@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 
 import greenlet
@@ -22,6 +23,7 @@ from kvc.model import graphs
 from kvc.model.runner import ModelRunner
 from kvc.request import Request
 from kvc.requirements import least_blocks, require_pool
+from kvc.rows.answering import Answering
 from kvc.shape import BLOCK_SIZE
 
 
@@ -53,6 +55,7 @@ class Runtime:
     _chat: Callable[[], ChatFrame]
 
     _scheduler: Scheduler | None = None
+    _latest_run: weakref.ref[Answering] | None = None
     _made_for: int | None = None  # the `cache_tokens` of the pool
     _beside: int = 0  # the bytes that a GPU's pool has left for all else
     _serves_contexts = False
@@ -101,12 +104,18 @@ class Runtime:
     def _free(self) -> None:
         if self._scheduler:
             self._scheduler.close()
-        self._scheduler = None
+        self._discard_pool()
         if runner := vars(self).pop("runner", None):
             vars(runner).clear()
         gc.collect()
         if self.device.type == "cuda":
             torch.cuda.empty_cache()
+
+    def _discard_pool(self) -> None:
+        """A kept error may still refer to it, and a card has no room for two."""
+        if self._scheduler:
+            self._scheduler.stepper.free()
+        self._scheduler = None
 
     def _for_requests(self, requests: Sequence[Request], work: memory.Workload) -> Scheduler:
         """A GPU keeps room for the activations of these requests. That is less than its limits would take."""
@@ -114,7 +123,7 @@ class Runtime:
         if self._sizes_itself_on_a_gpu and self._is_idle and self._scheduler:
             least = max((least_blocks(request, shape, preempt) for request in requests), default=0)
             if least > self._scheduler.pool.size or self._beside_pool(work) > self._beside:
-                self._scheduler = None
+                self._discard_pool()
         scheduler = self._provide(lambda: work)
         if self.cache_tokens is None:
             remedy = "Lower max_prompt_tokens or max_new_tokens"
@@ -126,7 +135,7 @@ class Runtime:
     def _for_contexts(self) -> Scheduler:
         self._require_open()
         if self._sizes_itself_on_a_gpu and not self._serves_contexts and self._is_idle:
-            self._scheduler = None
+            self._discard_pool()
         scheduler = self._provide(self._limits_workload)
         if not self._serves_contexts and self._is_idle:
             self._capture(scheduler, memory.Workload.of_limits(self.runner.shape, 0, self.policy.max_sequences))
@@ -142,13 +151,14 @@ class Runtime:
         if self._scheduler is None:
             return True
         self._scheduler.settle()
-        return not (self._scheduler.ledger.live or self._scheduler.ledger.goals)
+        stream = self._latest_run and self._latest_run()
+        return not (self._scheduler.ledger.live or self._scheduler.ledger.goals or (stream and not stream.done))
 
     def _provide(self, workload: Callable[[], memory.Workload]) -> Scheduler:
         if self._scheduler and self._made_for != self.cache_tokens:
             if not self._is_idle:
-                raise KVCError("cache_tokens has changed while contexts are open. Close them first.")
-            self._scheduler = None
+                raise KVCError("cache_tokens has changed while contexts or a stream are open. Close them first.")
+            self._discard_pool()
         if self._scheduler is None:
             with on_device(self.device, "the pool. Lower engine.cache_tokens or engine.memory_utilization"):
                 pool = BlockPool(self._blocks(workload), self.runner.shape.head_dim, self.dtype, self.device)

@@ -76,6 +76,11 @@ class Stepper:
         self._graphs: dict[int, tuple[StepInputs, Projections, Callable[[], None]]] = {}  # by batch size, rising
         self._scores = pool.narrow_scores  # which the graphs write to
 
+    def free(self) -> None:
+        """Lets go of the graphs and of the pool's keys and values, whatever still refers to either."""
+        self._graphs = {}
+        self.pool.keys = self.pool.values = self.pool.words = self.pool.keys.new_empty(0)
+
     def covers(self, needs: GraphNeeds) -> bool:
         return bool(self.needs and self.needs.cover(needs)) and self._scores is self.pool.narrow_scores
 

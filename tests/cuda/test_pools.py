@@ -33,7 +33,7 @@ def on_card(monkeypatch, tiny_model, weightless_model):
 def test_a_pool_is_kept_while_it_serves(on_card):
     llm, method = on_card("llama-3.1-8b-instruct", "A100"), kvc.KVCompress(cache_size=128)
     first, shorter, longer = (llm.prepare([kvc.Request([1] * length, [method])]) for length in (30000, 9000, 100000))
-    assert shorter is first and longer is not first and longer.size < first.size
+    assert shorter is first and longer is not first and longer.size < first.size and not first.keys.numel()
 
 
 @pytest.mark.parametrize(

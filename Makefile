@@ -14,7 +14,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 	{ $(PYTHON) scripts/check_python.py && $(PYTHON) -m venv --clear $(1); }
 
 .DEFAULT_GOAL := help
-.PHONY: help setup demo test lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
+.PHONY: help setup demo test test-slow lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead test-cuda test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
 	test-statistics test-mutants
@@ -34,7 +34,10 @@ demo: setup ## Compare methods and budgets on GPT-2
 	$(KVC) run experiment=demo $(ARGS)
 
 test: setup ## The test suite
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: setup ## Its longest tests: random workloads, simulations, the tutorial, LaTeX and a browser
+	$(PYTEST) -m slow $(ARGS)
 
 lint: setup ## ruff, mypy and the import rule
 	$(BIN)/ruff check .

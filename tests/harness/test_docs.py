@@ -5,9 +5,12 @@ import shlex
 import shutil
 import sys
 
+import pytest
+
 from support import ROOT, run_process
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_from_the_demo_to_a_latex_table(kvc_terminal, tmp_path, monkeypatch):
     """On distilgpt2 and a few records, to be quick."""
     monkeypatch.chdir(tmp_path)

@@ -232,6 +232,7 @@ class Engine(RuleBasedStateMachine):
             return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "sizes", "kinds"),
     [

@@ -107,6 +107,7 @@ def test_ten_questions_add_only_their_own_blocks(tiny_model):
     assert llm.used_bytes == asked[0].kv_bytes
 
 
+@pytest.mark.slow
 def test_a_long_conversation_holds_only_its_last_context(tiny_model):
     llm = tiny.engine(tiny_model("mistral", sliding_window=20, max_position_embeddings=4096), cache_tokens=128)
     context = llm.prefill([1])

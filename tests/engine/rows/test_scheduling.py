@@ -22,6 +22,7 @@ def tokens(llm, requests):
     return [[output.token_ids for output in outputs] for outputs in tiny.answers(llm, requests)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["torch", "cpu"])
 def test_a_cell_is_the_same_alone_among_36_others_and_in_waves(tiny_model, backend):
     llm, prompts = kvc.LLM(tiny_model(), backend=backend, device="cpu"), [tiny.prompt(330), tiny.prompt(70, 1)]
@@ -84,6 +85,7 @@ def random_method(generator):
     ])  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preempt", [False, True])
 def test_random_workloads_end_and_return_every_block(tiny_model, preempt):
     roomy, preemptions = kvc.LLM(tiny_model(), device="cpu"), 0
@@ -275,6 +277,7 @@ def test_a_shared_count_of_uncompressed_tokens_triggers_a_server(tiny_model):
     assert used[-4:] == [144, 96, 144, 96]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "published"), [(1, 2), (2, 4), (4, 8), (8, 16), (16, 32), (32, 67), (64, 91)])
 def test_the_papers_largest_batches(tiny_model, rate, published):
     sizes = {

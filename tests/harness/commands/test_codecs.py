@@ -1,6 +1,5 @@
 """Codecs by name: alone and under a method, ours and a user's own."""
 
-import json
 import re
 
 import pytest

@@ -245,6 +245,7 @@ def test_a_failed_record_is_stored_with_its_cause_and_the_run_goes_on(run, kvc_c
     assert "24 done, 0 missing, 0 failed" in kvc_command("status", tmp_path / "results")
 
 
+@pytest.mark.slow
 def test_shards_can_change_and_status_gives_the_command_that_finishes(run, kvc_command, small_job, tmp_path):
     kvc_command("run", *small_job, f"results_dir={tmp_path}/whole")
     run("shard=1", "shards=4")
@@ -276,6 +277,7 @@ def test_export_writes_longbenchs_layout(run, kvc_command, tmp_path):
     assert "No cell is named h2o@1" in kvc_command("export", tmp_path, "--cell", "h2o@1", fails=True)
 
 
+@pytest.mark.slow
 def test_the_demo_shows_a_difference(kvc_command, tmp_path):
     overrides = "model.path=distilbert/distilgpt2", "limit=2", "methods=[full,streaming-llm]", "cache_sizes=[16]"
     assert "not LongBench" in kvc_command("run", "experiment=demo", *overrides, f"results_dir={tmp_path}")

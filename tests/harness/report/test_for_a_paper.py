@@ -138,6 +138,7 @@ def test_the_frontier_holds_the_points_that_none_beats(results_dir):
     assert panel.frontier == [pytest.approx((16, 0.25))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "twocolumn"])
 def test_the_tables_compile_and_can_be_referred_to(options, report, tmp_path):
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
@@ -167,6 +168,7 @@ def test_a_category_is_the_mean_of_its_subsets(report):
     assert by_category["average"] == whole["average"]
 
 
+@pytest.mark.slow
 def test_the_page_opens_on_the_answer_and_cuts_off_no_column(report, tmp_path):
     top = "doc.querySelector('{}').getBoundingClientRect().top".format
     probe = f"""[{browser.CUT_OFF}, {top(".verdicts li")}, {top("img")}, {top("table")},
@@ -178,6 +180,7 @@ def test_the_page_opens_on_the_answer_and_cuts_off_no_column(report, tmp_path):
     assert desk[2] < 500 and (desk[4], phone[4]) == ("table-header-group", "none")
 
 
+@pytest.mark.slow
 def test_a_table_wider_than_the_screen_keeps_its_columns_in_parts(report, tmp_path):
     probe = """[...[...doc.querySelectorAll('details')].find(d => d.innerText.startsWith('Scores with intervals'))
         .querySelectorAll('thead')].map(head => [getComputedStyle(head).display, head.lastElementChild.cells.length])"""

@@ -109,6 +109,7 @@ def most_by_chance(trials, rate):
 
 
 @designs
+@pytest.mark.slow
 def test_intervals_cover_95_in_100_and_equal_methods_are_told_apart_in_5(name):
     design, generator = DESIGNS[name], np.random.default_rng(0)
     skills = dict.fromkeys(["full", "a", "b", "c", "d", "e"], 0.0)
@@ -128,6 +129,7 @@ def test_intervals_cover_95_in_100_and_equal_methods_are_told_apart_in_5(name):
 
 
 @designs
+@pytest.mark.slow
 def test_the_named_leader_is_the_true_one(name):
     design, generator, runs = DESIGNS[name], np.random.default_rng(1), RUNS // 5
     skills, named = {"a": -2.0, "b": 0.0, "c": -1.8}, []

@@ -234,6 +234,7 @@ def hostile_report(tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 def test_a_second_report_has_the_same_bytes(hostile_report, tmp_path):
     run_process(*KVC, "report", hostile_report.parent / "in", "--out", tmp_path)
     first, second = (
@@ -243,6 +244,7 @@ def test_a_second_report_has_the_same_bytes(hostile_report, tmp_path):
     assert sum(path.suffix == ".pdf" and path.parts[0] == "published" for path in first) == 12
 
 
+@pytest.mark.slow
 def test_text_stays_text_in_csv_and_markdown(hostile_report):
     [scores] = hostile_report.glob("*/scores.csv")
     assert list(csv.reader(scores.read_text().splitlines()))[2][0] == "'" + HOSTILE
@@ -251,6 +253,7 @@ def test_text_stays_text_in_csv_and_markdown(hostile_report):
     assert "<" not in line and html.unescape(re.sub(r"\\(.)", r"\1", label)) == HOSTILE
 
 
+@pytest.mark.slow
 def test_the_latex_compiles_and_text_stays_text(hostile_report, tmp_path):
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
         pytest.skip("needs pdflatex and pdftotext")
@@ -268,6 +271,7 @@ def test_the_latex_compiles_and_text_stays_text(hostile_report, tmp_path):
     assert all(part in text for part in ("=1+1 <script>", r"\input{x}", "50%", "48.54"))
 
 
+@pytest.mark.slow
 def test_the_page_works_offline_in_a_browser_and_text_stays_text(hostile_report, tmp_path):
     if not shutil.which("chromium"):
         pytest.skip("needs chromium")

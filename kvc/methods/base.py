@@ -138,7 +138,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     def score_for_budget(self, prompt: Prompt, cache_size: int) -> Tensor:
         """Like `score`, for scores that depend on the budget. It is called for each cell."""
-        return self.score(prompt) if self._nearest("score", "score_layer") == "score" else prompt.layer_scores
+        is_final = self._nearest("score", "score_layer") == "score_layer" and isinstance(prompt.layer_scores, Tensor)
+        return prompt.layer_scores if is_final else self.score(prompt)
 
     def protected(self) -> int:
         """How many of the latest positions rank above every score."""

@@ -154,7 +154,7 @@ LATER_RUNS = {
     "prefix": (["model.path=opening-model", "data.path=prefixed.jsonl"], None),
     "prefix-in-thoughts": ([*THINKS, "data.path=prefixed.jsonl"], "answer prefix is now left out"),
 }
-CORRECTED = ["data.path=letters.jsonl", "data.metric=choice", "model.path=echo-model", "methods=[full]"]
+RESCORED = ["data.path=letters.jsonl", "data.metric=choice", "model.path=echo-model", "methods=[full]"]
 
 
 def later_command(name, overrides):
@@ -188,7 +188,7 @@ def released_later(tmp_path_factory):
     (tiny.save(work / "opening-model") / "chat_template.jinja").write_text(OPENING)
     save_echo_model(work / "echo-model", "The answer is A because it rains. ")
     jobs = [later_command(name, overrides) for name, (overrides, _) in LATER_RUNS.items()]
-    jobs += [later_command("wrong", CORRECTED), ["cache", "wrong", "--out", "wrong-cached"]]
+    jobs += [later_command("wrong", RESCORED), ["cache", "wrong", "--out", "wrong-cached"]]
     run_release("0e65076", jobs, work, tmp_path_factory.mktemp("code"))
     return work
 
@@ -211,7 +211,7 @@ def test_runs_of_0e65076_stay_finished_unless_their_prompts_change(released_late
 
 def test_wrong_scores_of_0e65076_are_corrected_or_marked(released_later, kvc_terminal, monkeypatch):
     monkeypatch.chdir(released_later)
-    said = kvc_terminal(*later_command("wrong", CORRECTED))
+    said = kvc_terminal(*later_command("wrong", RESCORED))
     assert "Computed nothing" in said and "50.00" in said and "1 scores of an earlier release were corrected" in said
     assert [row["score"] for row in stored_lines("wrong")] == [0, 0]
     assert dict(kvc_eval.load("wrong")[["_id", "score"]].values) == {"hotpotqa-0": 1, "hotpotqa-1": 0}

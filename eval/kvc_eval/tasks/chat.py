@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from kvc import KVCError, first_line
+from kvc_eval.tasks.chat_messages import Message
 from kvc_eval.tasks.thoughts import COMMON_MARKS, Marks, marks_in, tags_in
 
 WRAPPERS = ("template", "none", "llama3")
@@ -42,15 +43,36 @@ class Chat:
     def wrap(self, text: str) -> str:
         if self.wrapper != "template":
             return text.join(_LLAMA3) if self.wrapper == "llama3" else text
-        messages = [] if self.system is None else [{"role": "system", "content": self.system}]
+        return self._templated([{"role": "user", "content": text}])
+
+    def render(self, messages: Sequence[Message]) -> str:
+        """The prompt for the next reply, to be tokenised without special tokens. It refuses what the template drops."""
+        if self.wrapper != "template":
+            raise KVCError("The model has no chat template for these messages. Use an instruction-tuned model.")
+        marked = [message | {"content": f"{_MARK}{place}{_MARK}"} for place, message in enumerate(messages)]
+        try:
+            shown, text = self._templated(marked), self._templated(messages)
+        except Exception as error:  # a template can raise what it likes
+            cause = first_line(error).rstrip(".")
+            raise KVCError(f"The model's chat template refuses these messages: {cause}. Change them.") from error
+        for number, message in enumerate(marked, 1):
+            if message["content"] not in shown:
+                raise KVCError(
+                    f"The model's chat template leaves out message {number} of {len(marked)}, from the "
+                    f"{message['role']}. Remove that message, or mend the template."
+                )
+        return text
+
+    def _templated(self, messages: Sequence[Message]) -> str:
+        """Their own system message takes the place of `system`."""
+        if self.system is not None and messages[0]["role"] != "system":
+            messages = [{"role": "system", "content": self.system}, *messages]
         variables: dict[str, Any] = {"date_string": f"{DATE.day} Jul {DATE.year}"}
         if self.date and "strftime_now" in (template := self.tokenizer.get_chat_template()):
             clock = [(code, self.date.strftime(code)) for code in _CLOCK_CODES]
             variables |= {"chat_template": _CLOCK + template, "clock": clock}
         variables |= {} if self.thinking is None else {"enable_thinking": self.thinking}
-        return self.tokenizer.apply_chat_template(
-            [*messages, {"role": "user", "content": text}], tokenize=False, add_generation_prompt=True, **variables
-        )
+        return self.tokenizer.apply_chat_template([*messages], tokenize=False, add_generation_prompt=True, **variables)
 
     @cached_property
     def parts(self) -> tuple[str, str]:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from kvc.methods.reading import ReadView, Summary
     from kvc.methods.whole import KeepAll
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
-    from kvc.request import Failure, Output, Request, Sampling
+    from kvc.request import Failure, Output, Request, Sampling, TokenScore
     from kvc.requirements import check_requests
 
 _NAMES = {
@@ -66,7 +66,7 @@ _NAMES = {
     "methods.reading": "ReadView Summary",
     "methods.whole": "KeepAll",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
-    "request": "Failure Output Request Sampling",
+    "request": "Failure Output Request Sampling TokenScore",
     "requirements": "check_requests",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}

@@ -21,7 +21,7 @@ from kvc.methods.base import Method
 from kvc.methods.compression import Compression
 from kvc.methods.sameness import same_key
 from kvc.methods.whole import KeepAll, as_method
-from kvc.request import Output, Request, Sampling
+from kvc.request import Output, Request, Sampling, TokenScore
 from kvc.requirements import require_rules
 from kvc.rows.drafts import compressed
 from kvc.rows.replies import output_of, rules_of
@@ -93,6 +93,11 @@ class Context:
         return self._snapshot.recipe.done
 
     @property
+    def in_pool(self) -> bool:
+        """Whether it holds its blocks now. One that was dropped is rebuilt when it is used."""
+        return not self.closed and self._snapshot.resident is not None
+
+    @property
     def length(self) -> int:
         """The tokens that it has seen, however few entries it keeps."""
         return self._snapshot.length
@@ -124,7 +129,7 @@ class Context:
         return self.start_log_probs(token_ids).wait()
 
     def generate(self, max_new_tokens: int = 64, ignore_eos: bool = False, **options: Any) -> Output:
-        """The output's `context` goes on after its tokens. The options are those of `start_generate`."""
+        """The output's `context` goes on after its tokens. The options are those of `start_generate`, but `top`."""
         for name in options.keys() - (known := ("sampling", "sample", "stop_token_ids", "stop_when")):
             raise KVCError(f"{unknown('option', name, known)} A temperature goes in sampling=kvc.Sampling(...).")
         return self.start_generate(max_new_tokens, ignore_eos, **options).wait()
@@ -161,9 +166,12 @@ class Context:
         source = self._open()
         return Context._made_by(self._llm, Extend(source.recipe.shape, source, self._following(token_ids)).snapshot())
 
-    def start_log_probs(self, token_ids: Any) -> Pending[Tensor]:
+    def start_log_probs(self, token_ids: Any, top: int = 0) -> Pending[Tensor]:
+        """Its `scores` hold the `top` likeliest tokens in each place too."""
         source = self._open()
+        require_int("top", top, 0)
         op = Extend(source.recipe.shape, source, self._following(token_ids), scores=True)
+        op.top = top
         self._llm._for_contexts().submit(op)
         return Pending(self._llm, op, lambda: torch.tensor(op.log_probs, dtype=torch.float32, device="cpu"))
 
@@ -176,20 +184,24 @@ class Context:
         sample: int = 0,
         stop_token_ids: Collection[int] = (),
         stop_when: Callable[[Sequence[int]], bool] | None = None,
+        top: int | None = None,
     ) -> Pending[Output]:
         """It stops at the model's end tokens, at `stop_token_ids`, or as `Request.stop_when` says.
 
-        A draw follows from the context's tokens, the seed, `sample` and the step alone.
+        A draw follows from the context's tokens, the seed, `sample` and the step alone. With `top`, which may be 0,
+        its `scores` hold each new token's log-probability and so many of the likeliest in its place.
         """
         source, llm = self._open(), self._llm
         require_int("max_new_tokens", max_new_tokens, 1)
         require_int("sample", sample, 0)
+        require_int("top", 0 if top is None else top, 0)
         require_rules(sampling, stop_token_ids, stop_when, source.recipe.shape)
         _require_room(source, max_new_tokens, generated=True)
         stops = (*stop_token_ids, *(() if ignore_eos else llm.checkpoint.end_token_ids))
         method = source.compression.method if source.compression else None
         request = Request(self.token_ids, [method], max_new_tokens, stops, sampling=sampling, stop_when=stop_when)
         op = Generate(source.recipe.shape, source, rules_of(request, sample))
+        op.top = top
         after = Context._made_by(llm, op.snapshot())
         after._snapshot.handles[after._key] = False  # outputs pile up, so it may be dropped until it is first used
 
@@ -261,6 +273,11 @@ class Pending(Generic[Result]):
     def token_ids(self) -> list[int]:
         """The tokens that it has generated so far."""
         return self._op.tokens[self._op.given :]
+
+    @property
+    def scores(self) -> Sequence[TokenScore]:
+        """One for each token that it has scored so far. A `generate` scores only if it was given `top`."""
+        return self._op.scores
 
     def wait(self) -> Result:
         """Steps the engine until it has ended. Ctrl-C aborts it."""

@@ -103,6 +103,16 @@ class Request:
         return len(self.question_ids) + self.max_new_tokens - 1
 
 
+@dataclass(frozen=True, slots=True)
+class TokenScore:
+    """How likely the model found a token, in nats, before any temperature."""
+
+    token_id: int
+    log_prob: float
+    top: tuple[tuple[int, float], ...] = ()
+    """The likeliest tokens in its place, best first: each one's id and log-probability."""
+
+
 @dataclass
 class Output:
     request: Request

@@ -78,6 +78,15 @@ class Runtime:
         self._scheduler.settle()
         return self._scheduler.pool.used * self.runner.shape.block_bytes(self.dtype.itemsize)
 
+    @property
+    def pool_bytes(self) -> int:
+        """The keys and values of all blocks, free or not. It is 0 until the pool is made."""
+        return (self.pool.size if self.pool else 0) * self.runner.shape.block_bytes(self.dtype.itemsize)
+
+    def make_pool(self) -> None:
+        """Makes the pool and the graphs now, which the first context would otherwise wait for."""
+        self._for_contexts()
+
     def step(self) -> bool:
         """Does a little of all that was started, and says whether any is left."""
         self._require_open()

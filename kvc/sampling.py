@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
-from kvc.request import Sampling
+from kvc.request import Sampling, TokenScore
 from kvc.shape import ENTRIES_AT_ONCE, runs
 
 # SplitMix64's increment and multipliers (Steele et al. 2014), as signed numbers.
@@ -63,6 +63,20 @@ def choose_tokens(logits: Tensor, draws: Sequence[Draw]) -> list[int]:
             rows, keys = pairs[run].T
             tokens[rows] = _sample(logits[rows].float(), sampling, keys)
     return torch.where(best.isfinite(), tokens, -1).tolist()
+
+
+def score_tokens(logits: Tensor, token_ids: Sequence[int], tops: Sequence[int]) -> list[TokenScore]:
+    """A token for each row, with so many of the row's likeliest. It waits for the device once."""
+    log_probs, most = logits.float().log_softmax(-1), min(max(tops), logits.shape[1])
+    columns = log_probs.gather(1, upload(token_ids, logits.device)[:, None])
+    if most:  # float32 holds every id below 16 million exactly
+        values, ids = log_probs.topk(most)
+        columns = torch.cat([columns, ids.float(), values], dim=1)
+    scores = []
+    for token, top, (own, *best) in zip(token_ids, tops, columns.tolist(), strict=True):
+        pairs = zip(map(int, best[:most]), best[most:], strict=True)
+        scores.append(TokenScore(token, own, tuple(pairs)[:top]))
+    return scores
 
 
 def _sample(logits: Tensor, sampling: Sampling, keys: Tensor) -> Tensor:

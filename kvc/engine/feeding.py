@@ -18,7 +18,8 @@ from kvc.engine.snapshot import Operation, Size, Snapshot, growth
 from kvc.errors import KVCError
 from kvc.kernels.transfer import upload
 from kvc.model.runner import ModelRunner
-from kvc.sampling import Rules, choose_tokens, not_finite
+from kvc.request import TokenScore
+from kvc.sampling import Rules, choose_tokens, not_finite, score_tokens
 from kvc.shape import BLOCK_SIZE, ModelShape
 
 Watched = list[tuple[Any, int]]  # operations of one kind, each with an index into its tokens; -1 is its source's last
@@ -28,6 +29,7 @@ class Feeding(Operation):
     """It feeds `tokens[:room]`. If it starts again it feeds the same tokens, and is cut at the same positions."""
 
     source: Snapshot
+    top: int | None = None  # how many of the likeliest tokens go with each score; a generate takes none without it
 
     def __init__(
         self, shape: ModelShape, source: Snapshot, token_ids: Sequence[int], awaits: Sequence[Operation] = ()
@@ -41,6 +43,7 @@ class Feeding(Operation):
         self.cuts: set[int] = set()  # the values of `fed` at which a trigger has fired
         self.reached = 0  # the largest so far
         self.peak = Size()
+        self.scores: list[TokenScore] = []
         self._most: list[int] = []  # by part, the blocks that it may come to hold
 
     @property
@@ -195,11 +198,18 @@ def watch(runner: ModelRunner, watched: Watched, states: Tensor, rows: Sequence[
         watcher(runner, [watched[place] for place in places], own)
 
 
+def _note_scores(logits: Tensor, scored: Sequence[tuple[Feeding, int]]) -> None:
+    """For each row, an operation and its token."""
+    found = score_tokens(logits, [token for _, token in scored], [op.top or 0 for op, _ in scored])
+    for (op, _), score in zip(scored, found, strict=True):
+        op.scores.append(score)
+        op.error = op.error if score.log_prob <= 0 else not_finite()
+
+
 class Extend(Feeding):
     def __init__(self, shape: ModelShape, source: Snapshot, token_ids: Sequence[int], scores: bool = False) -> None:
         """If it `scores`, it notes each token's log-probability, a step's worth of logits at a time."""
         super().__init__(shape, source, token_ids)
-        self.log_probs: list[float] = []
         self._to_score = len(token_ids) if scores else 0
         if self._to_score:  # nothing follows its last token, unless it makes a context
             self.room -= 1
@@ -209,19 +219,18 @@ class Extend(Feeding):
         return super().snapshot()
 
     @property
+    def log_probs(self) -> list[float]:
+        return [score.log_prob for score in self.scores]
+
+    @property
     def first_watched(self) -> int:
-        return len(self.tokens) - 1 - self._to_score + len(self.log_probs)
+        return len(self.tokens) - 1 - self._to_score + len(self.scores)
 
     @staticmethod
     def watch(runner: ModelRunner, watched: Watched, states: Tensor) -> None:
-        scored = [(row, op.tokens[index + 1]) for row, (op, index) in enumerate(watched) if index + 1 < len(op.tokens)]
+        scored = {row: (op, op.tokens[at + 1]) for row, (op, at) in enumerate(watched) if at + 1 < len(op.tokens)}
         if scored:
-            rows, tokens = upload(scored, states.device).T
-            found = runner.logits(states[rows]).float().log_softmax(-1).gather(1, tokens[:, None])[:, 0].tolist()
-            for (row, _), log_prob in zip(scored, found, strict=True):
-                op = watched[row][0]
-                op.log_probs.append(log_prob)
-                op.error = op.error if log_prob <= 0 else not_finite()
+            _note_scores(runner.logits(states[upload(list(scored), states.device)]), list(scored.values()))
         for row, (op, index) in enumerate(watched):
             if index + 1 == len(op.tokens):
                 op.now.state = states[row].clone()
@@ -270,7 +279,11 @@ class Generate(Feeding):
             for row, state in zip(kept, states[upload(kept, states.device)], strict=True):
                 watched[row][0].states[watched[row][1]] = state  # far smaller than its logits
         draws = [op.rules.draw(len(op.tokens) - op.given) for op, _ in watched]
-        for (op, _), token in zip(watched, choose_tokens(runner.logits(states), draws), strict=True):
+        logits = runner.logits(states)
+        drawn = [(op, token) for (op, _), token in zip(watched, choose_tokens(logits, draws), strict=True)]
+        if rows := [row for row, (op, token) in enumerate(drawn) if op.top is not None and token >= 0]:
+            _note_scores(logits[upload(rows, states.device)], [drawn[row] for row in rows])
+        for op, token in drawn:
             op._accept(token)
 
     def _accept(self, token: int) -> None:

@@ -153,7 +153,9 @@ class Scheduler:
                     break
                 if goal not in self.ledger.goals or (op := self._next_for(goal)) is None or op in wave:
                     continue
-                if (needed := self._blocks_for(op, goal, op.is_last_user)) > available:
+                if (needed := self._blocks_for(op, goal, op.is_last_user)) > available and not lacks_room:
+                    available += self._reclaim(needed - available)
+                if needed > available:
                     lacks_room = True
                 elif not isinstance(op, Prefill):
                     wave[op], available = op.is_last_user, available - needed
@@ -165,6 +167,16 @@ class Scheduler:
                 self.ledger.changed = True
                 return prefill if may_prefill else None
         return None
+
+    def _reclaim(self, blocks: int) -> int:
+        """In a busy server, idle contexts make way if that is enough. Returns the blocks that they freed."""
+        if not (self.limits.preempt and self.ledger.started):
+            return 0
+        idle = [s for s in self._droppable() if s.resident and not (s.users or s.resident.caches[0].borrowers)]
+        before = self.pool.free
+        if sum(snapshot.size.blocks for snapshot in idle) >= blocks:
+            self._drop_while(lambda: before + blocks - self.pool.free, idle)
+        return self.pool.free - before
 
     def _start(self, wave: dict[Operation, bool]) -> None:
         if compressions := {op: consumes for op, consumes in wave.items() if isinstance(op, Compress)}:

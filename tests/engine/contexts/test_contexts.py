@@ -276,3 +276,36 @@ def test_a_replay_takes_the_chat_frame_that_was_applied(tiny_model):
         [default], [right], [wrong] = tiny.answers(llm, requests)
         assert torch.equal(default.kept, right.kept) and not torch.equal(default.kept, wrong.kept)
         assert llm.generate(prompt, method, 8, ignore_eos=True)[0].token_ids == right.token_ids
+
+
+def test_scores_name_the_likeliest_tokens_as_transformers_does(tiny_model):
+    llm, prompt, given = tiny.engine(tiny_model()), tiny.prompt(40), tiny.prompt(6, 1)
+    whole, model = llm.prefill(prompt), transformers.AutoModelForCausalLM.from_pretrained(tiny_model(), dtype="float32")
+    drawn = [whole.start_generate(6, True, sampling=kvc.Sampling(2.0), top=top) for top in (None, 0, 2)]
+    scored = [whole.start_log_probs(given, top=top) for top in (0, 3, 2 * tiny.VOCAB)]
+    tokens = drawn[0].wait().token_ids
+    assert not drawn[0].scores
+    for pending, after, top in zip(drawn[1:] + scored, [tokens] * 2 + [given] * 3, (0, 2, 0, 3, tiny.VOCAB), strict=True):
+        pending.wait()
+        expected = model(torch.tensor([prompt + after])).logits[0, 39:-1].log_softmax(-1).detach()
+        assert [score.token_id for score in pending.scores] == after
+        for score, row in zip(pending.scores, expected, strict=True):
+            assert score.log_prob == pytest.approx(row[score.token_id], abs=2e-4)
+            assert [value for _, value in score.top] == pytest.approx(row.topk(top).values.tolist(), abs=2e-4)
+            assert all(value == pytest.approx(row[token], abs=2e-4) for token, value in score.top)
+
+
+def test_a_busy_server_drops_its_least_used_context_for_a_new_prompt(tiny_model):
+    llm = tiny.engine(tiny_model(), cache_tokens=400, preempt=True)
+    llm.make_pool()
+    assert llm.pool_bytes == llm.shape.blocks(400) * llm.shape.block_bytes(4)
+    first, second = (llm.prefill(tiny.prompt(128, n)) for n in range(2))
+    expected = [context.log_probs([1, 2, 3]) for context in (second, first)]
+    running = llm.prefill(tiny.prompt(10)).start_generate(50, ignore_eos=True)
+    llm.step()
+    with llm.start_prefill(tiny.prompt(390)):  # both together would not be enough
+        llm.step()
+        assert first.in_pool and second.in_pool
+    llm.prefill(tiny.prompt(160))
+    assert first.in_pool and not second.in_pool and not running.done
+    assert torch.equal(second.log_probs([1, 2, 3]), expected[0]) and second.in_pool

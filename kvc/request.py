@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -144,6 +144,8 @@ class Output:
     """`read_bytes` with wide entries counted at 16 bits."""
     counted: bool = False
     """Whether all these bytes are counted rather than held: a codec's tensors, and wide entries at 16 bits."""
+    token_times: Sequence[float] = field(default=(), compare=False, repr=False)
+    """When each of `token_ids` reached the host, by `time.perf_counter`."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A context lives in its engine, so a copy or a saved output has none."""

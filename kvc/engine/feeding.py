@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import time
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -255,6 +256,7 @@ class Generate(Feeding):
         self.states: dict[int, Tensor] | None = {} if keeps_states else None
         self.queries: dict[int, tuple[Tensor, Tensor]] | None = {} if keeps_queries else None
         self.reads: list[Size] = []  # beside the answer: what the step behind each token read
+        self.times: list[float] = []  # and when that token came
 
     @property
     def answer(self) -> list[int]:
@@ -298,4 +300,5 @@ class Generate(Feeding):
         except Exception as error:  # a rule can be anyone's code
             self.error = error
         self.tokens.append(token)
+        self.times.append(time.perf_counter())
         self.reads.append(self.now.read_by(self.position - 1, self.shape))

@@ -74,6 +74,7 @@ def output_of(request: Request, cell: int, context: Snapshot, answer: Generate |
     output.at_16_bits = size.at_16_bits, peak.at_16_bits
     output.counted = bool(context.compression and context.compression.coder)
     if answer:
+        output.token_times = answer.times
         _, output.read_bytes, output.read_bytes_16bit = map(_mean_step, zip(*answer.reads, strict=True))
     return output
 

@@ -6,6 +6,7 @@ from typing import Any
 from kvc_eval.config import BenchConfig, codec_name, default_settings
 from kvc_eval.io.terminal import aligned
 from kvc_eval.running.throughput import sweep
+from kvc_eval.store.points import LATENCIES
 
 _COLUMNS = {
     "method": "Method",
@@ -19,6 +20,10 @@ _COLUMNS = {
     "compression_seconds": "Compressing, s",
     "repeats": "Repeats",
 }
+_LATENCY_COLUMNS = {
+    **{name: _COLUMNS[name] for name in ("method", "compression_rate", "cache_size", "input_tokens")},
+    **dict(zip(LATENCIES, ("First token, ms", "its 99th %", "Between tokens, ms", "their 99th %"), strict=True)),
+}
 
 
 def bench(config: BenchConfig, command: list[str]) -> None:
@@ -27,9 +32,17 @@ def bench(config: BenchConfig, command: list[str]) -> None:
     rows = [row | {"method": _with_variant(row)} for row in rows]
     pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "its own pool"
     print(f"\nMeasured: {first['system']} with {first['model']} in {first['dtype']} on {first['gpu']}, {pool}")
-    shown = {name: title for name, title in _COLUMNS.items() if any(row[name] is not None for row in rows)}
-    print(aligned(list(shown.values()), [[_format(row[name]) for name in shown] for row in rows]))
+    print(_table(rows, _COLUMNS))
+    if any(row["first_token_seconds"] is not None for row in rows):
+        in_ms = [row | {name: 1000 * row[name] for name in LATENCIES if row[name] is not None} for row in rows]
+        print("\nMedian latencies. All prompts arrive at once, so the first token includes the wait for room.")
+        print(_table(in_ms, _LATENCY_COLUMNS))
     print(f"Stored in {path}")
+
+
+def _table(rows: list[dict[str, Any]], columns: dict[str, str]) -> str:
+    shown = {name: title for name, title in columns.items() if any(row[name] is not None for row in rows)}
+    return aligned(list(shown.values()), [[_format(row[name]) for name in shown] for row in rows])
 
 
 def _with_variant(row: dict[str, Any]) -> str:

@@ -1,8 +1,9 @@
-"""Throughput and batch size under a fixed pool, by compression rate and input length."""
+"""Throughput, latency and batch size under a fixed pool, by compression rate and input length."""
 
 import gc
 import json
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -66,14 +67,14 @@ def _requests(target: Target, config: BenchConfig, method: Method | None, length
 def _measure(engine: LLM | VllmEngine, target: Target, requests: list[Request], bar: Any) -> Point:
     gc.collect()  # of the point before
     reset_peak(target.device)
-    results, output_tokens = engine.stream(requests), 0
+    results, times = engine.stream(requests), []
     start = time.perf_counter()
     for result in results:
         if isinstance(result, Failure):
             raise KVCError(f"A sequence failed, so this point is not stored: {result.error}")
-        output_tokens += len(result.token_ids)
+        times.append(result.token_times)
         bar.update()
-    seconds = time.perf_counter() - start
+    seconds, output_tokens = time.perf_counter() - start, sum(map(len, times))
     return {
         "seconds": seconds,
         "tokens_per_second": (sum(len(request.token_ids) for request in requests) + output_tokens) / seconds,
@@ -82,6 +83,20 @@ def _measure(engine: LLM | VllmEngine, target: Target, requests: list[Request], 
         "preemptions": engine.counters.preemptions,
         "compression_seconds": engine.counters.compression_seconds,
         "peak_bytes": peak_bytes(target.device),
+        **latencies(start, times),
+    }
+
+
+def latencies(start: float, times: Sequence[Sequence[float]]) -> Point:
+    """Of requests that all came at `start`, from the times of each one's tokens. Gaps are pooled over requests."""
+    waits = {
+        "first_token_seconds": [own[0] - start for own in times],
+        "between_tokens_seconds": np.concatenate([np.diff(own) for own in times]),
+    }
+    return {
+        name + suffix: float(np.percentile(seconds, percent)) if len(seconds) else None
+        for name, seconds in waits.items()
+        for suffix, percent in (("", 50), ("_p99", 99))
     }
 
 

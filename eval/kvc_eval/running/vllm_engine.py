@@ -3,6 +3,7 @@
 import math
 import os
 import statistics
+import time
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from typing import Self
@@ -121,21 +122,25 @@ class VllmEngine:
             )
 
         begun: dict[int, list[int]] = {}  # a stop token in first place that did not end its answer
+        times: list[list[float]] = [[] for _ in requests]
         for index, request in enumerate(requests):
             submit(index, request, [])
         while engine.has_unfinished_requests():
-            stepped = engine.step()
+            stepped, now = engine.step(), time.perf_counter()
             self.counters.max_batch = max(self.counters.max_batch, len(stepped))
-            for result in (result for result in stepped if result.finished):
+            for result in stepped:
                 index = int(result.request_id.partition(":")[0])
                 request, token_ids = requests[index], [*begun.get(index, ()), *result.outputs[0].token_ids]
+                times[index] += [now] * (len(token_ids) - len(times[index]))
+                if not result.finished:
+                    continue
                 if request.ignore_first_stop and len(token_ids) == 1 < request.max_new_tokens:
                     submit(index, request, begun.setdefault(index, token_ids))
                 else:
-                    yield from self._outputs(request, token_ids)
+                    yield from self._outputs(request, token_ids, times[index])
         self.counters.preemptions = self._preemptions() - preempted_before
 
-    def _outputs(self, request: Request, token_ids: list[int]) -> Iterator[Output]:
+    def _outputs(self, request: Request, token_ids: list[int], times: list[float]) -> Iterator[Output]:
         if stop_when := request.stop_when:  # vLLM cannot ask it, so the answer is cut afterwards
             ends = (end for end in range(1, len(token_ids)) if stop_when(token_ids[:end]))
             token_ids = token_ids[: next(ends, None)]
@@ -153,6 +158,7 @@ class VllmEngine:
                 text,
                 peak_kv_bytes=peak,
                 read_bytes=read,
+                token_times=times[: len(token_ids)],
             )
 
     def _preemptions(self) -> int:

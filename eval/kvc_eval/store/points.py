@@ -11,6 +11,7 @@ from kvc_eval.store.reader import read_lines
 from kvc_eval.store.writer import append_line, new_writer_name
 
 CSV_NAME = "throughput.csv"
+LATENCIES = ("first_token_seconds", "first_token_seconds_p99", "between_tokens_seconds", "between_tokens_seconds_p99")
 Point = dict[str, Any]
 
 
@@ -56,6 +57,11 @@ def _summarise(repeats: list[Point]) -> Point:
         values = [point["measured"][name] for point in repeats]
         return None if None in values else round(combine(values), 3)
 
+    def latency(name: str) -> float | None:
+        """Repeats that were stored by a release have none."""
+        values = [value for point in repeats if (value := point["measured"].get(name)) is not None]
+        return round(statistics.median(values), 6) if values else None
+
     settings = repeats[0]["settings"]
     return {
         **{name: settings[name] for name in ("model", "gpu", "system", "compression_rate", "input_tokens")},
@@ -69,4 +75,5 @@ def _summarise(repeats: list[Point]) -> Point:
         **settings,
         "source": "measured",
         "format_version": FORMAT_VERSION,
+        **{name: latency(name) for name in LATENCIES},
     }

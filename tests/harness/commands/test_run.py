@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import types
 import shlex
 import shutil
 from importlib.metadata import metadata
@@ -20,6 +21,7 @@ from kvc_eval.config import register_schemas, shipped_names
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.tables.paper import published
 from kvc_eval.running import peak_memory
+from kvc_eval.running.throughput import latencies
 from kvc_eval.running.cells import build_cells
 from kvc_eval.running.planning import shard_of
 from kvc_eval.tasks.longbench.data import load_records
@@ -298,7 +300,10 @@ def test_bench_stores_each_point_and_resumes(kvc_command, tiny_model, tmp_path):
         f"results_dir={tmp_path}",
     ]
     kvc_command("bench", *job, "compression_rates=[1,4]", "repeats=1")
-    kvc_command("bench", *job, "compression_rates=[1,4]", "repeats=2")
+    [points] = tmp_path.rglob("*.points")  # as a release stored them, without latencies
+    points.write_text(re.sub(r', "(first_token|between_tokens)_seconds(_p99)?": [^,}]+', "", points.read_text()))
+    assert "First token" not in kvc_command("bench", *job, "compression_rates=[1,4]", "repeats=1")
+    assert "First token" in kvc_command("bench", *job, "compression_rates=[1,4]", "repeats=2")
     assert sum(len(path.read_text().splitlines()) for path in tmp_path.rglob("*.points")) == 4
     rows = list(csv.DictReader((tmp_path / "throughput.csv").read_text().splitlines()))
     assert {*published("throughput").columns, *published("max_batch").columns} <= rows[0].keys()
@@ -310,7 +315,22 @@ def test_bench_stores_each_point_and_resumes(kvc_command, tiny_model, tmp_path):
     assert float(rows[0]["tokens_per_second"]) / float(rows[0]["output_tokens_per_second"]) == pytest.approx(
         332 / 12, rel=1e-3
     )
+    assert all(0 < float(row["between_tokens_seconds"]) < float(row["first_token_seconds_p99"]) for row in rows)
     assert "Raise engine.cache_tokens" in kvc_command("bench", *job, "engine.cache_tokens=320", fails=True)
+
+
+def test_latencies_count_the_wait_for_room(tiny_model, monkeypatch):
+    llm = tiny.engine(tiny_model(), cache_tokens=64)  # for one prompt at a time
+    clock = types.SimpleNamespace(perf_counter=lambda: llm.counters.steps + 100 * llm.counters.prefills)
+    monkeypatch.setattr("kvc.engine.feeding.time", clock)
+    outputs = llm.generate([tiny.prompt(40, n) for n in range(3)], None, 4, ignore_eos=True)
+    assert latencies(0, [output.token_times for output in outputs]) == {
+        "first_token_seconds": 203,
+        "first_token_seconds_p99": pytest.approx(203 + 0.98 * 103),
+        "between_tokens_seconds": 1,
+        "between_tokens_seconds_p99": 1,
+    }
+    assert latencies(0, [[5.0]])["between_tokens_seconds"] is None
 
 
 def test_each_job_reports_its_own_peak_memory():

@@ -285,14 +285,16 @@ def test_scores_name_the_likeliest_tokens_as_transformers_does(tiny_model):
     scored = [whole.start_log_probs(given, top=top) for top in (0, 3, 2 * tiny.VOCAB)]
     tokens = drawn[0].wait().token_ids
     assert not drawn[0].scores
-    for pending, after, top in zip(drawn[1:] + scored, [tokens] * 2 + [given] * 3, (0, 2, 0, 3, tiny.VOCAB), strict=True):
+    for pending, after, top in zip(
+        drawn[1:] + scored, [tokens] * 2 + [given] * 3, (0, 2, 0, 3, tiny.VOCAB), strict=True
+    ):
         pending.wait()
         expected = model(torch.tensor([prompt + after])).logits[0, 39:-1].log_softmax(-1).detach()
         assert [score.token_id for score in pending.scores] == after
         for score, row in zip(pending.scores, expected, strict=True):
-            assert score.log_prob == pytest.approx(row[score.token_id], abs=2e-4)
+            assert score.log_prob == pytest.approx(row[score.token_id].item(), abs=2e-4)
             assert [value for _, value in score.top] == pytest.approx(row.topk(top).values.tolist(), abs=2e-4)
-            assert all(value == pytest.approx(row[token], abs=2e-4) for token, value in score.top)
+            assert all(value == pytest.approx(row[token].item(), abs=2e-4) for token, value in score.top)
 
 
 def test_a_busy_server_drops_its_least_used_context_for_a_new_prompt(tiny_model):

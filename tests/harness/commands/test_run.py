@@ -3,9 +3,9 @@
 import csv
 import json
 import re
-import types
 import shlex
 import shutil
+import types
 from importlib.metadata import metadata
 from importlib.util import find_spec
 
@@ -21,9 +21,9 @@ from kvc_eval.config import register_schemas, shipped_names
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.tables.paper import published
 from kvc_eval.running import peak_memory
-from kvc_eval.running.throughput import latencies
 from kvc_eval.running.cells import build_cells
 from kvc_eval.running.planning import shard_of
+from kvc_eval.running.throughput import latencies
 from kvc_eval.tasks.longbench.data import load_records
 from kvc_eval.tasks.longbench.prompts import PromptBuilder
 from kvc_eval.tasks.longbench.templates import BUILTIN

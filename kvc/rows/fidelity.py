@@ -5,6 +5,7 @@ from torch import Tensor
 
 from kvc.engine.feeding import Feeding, Generate, Watched
 from kvc.engine.snapshot import Snapshot
+from kvc.kernels.transfer import upload
 from kvc.model.runner import ModelRunner
 from kvc.sampling import not_finite
 
@@ -28,10 +29,13 @@ class Probe(Feeding):
 
     @staticmethod
     def watch(runner: ModelRunner, watched: Watched, states: Tensor) -> None:
-        reference = runner.logits(torch.stack([op.reference.states[index] for op, index in watched]))
+        places: dict[tuple[Generate, int], int] = {}  # a prompt's cells share its reference's distributions
+        rows = upload([places.setdefault((op.reference, at), len(places)) for op, at in watched], states.device)
+        reference = runner.logits(torch.stack([op.states[at] for op, at in places]))  # type: ignore[index]
         log_p, log_q = reference.float().log_softmax(-1), runner.logits(states).float().log_softmax(-1)
-        kl = (log_p.exp() * (log_p - log_q)).sum(-1).clamp(min=0)
-        found = torch.stack([kl, (log_p.argmax(-1) == log_q.argmax(-1)).float()], dim=1).tolist()
-        for (op, _), (distance, agrees) in zip(watched, found, strict=True):
-            op.steps.append((distance, agrees))
+        agrees = log_p.argmax(-1)[rows] == log_q.argmax(-1)
+        kl = log_p[rows].sub_(log_q).mul_(log_p.exp()[rows]).sum(-1).clamp(min=0)
+        found = torch.stack([kl, agrees.float()], dim=1).tolist()
+        for (op, _), (distance, agreement) in zip(watched, found, strict=True):
+            op.steps.append((distance, agreement))
             op.error = op.error if distance < torch.inf else not_finite()

@@ -76,13 +76,21 @@ class Request:
     """Whether each output says what its cell kept."""
     stop_when: Callable[[Sequence[int]], bool] | None = None
     """Is given an answer's tokens so far, after each new one. True ends the answer."""
+    scored_ids: Sequence[int] = ()
+    """Tokens that follow `question_ids` in place of an answer, for their `log_probs`. Fidelity follows them too.
+
+    `max_new_tokens` rises to their number, and still bounds a method's drafts.
+    """
 
     def __post_init__(self) -> None:
-        for name in ("token_ids", "question_ids"):
+        for name in ("token_ids", "question_ids", "scored_ids"):
             if isinstance(ids := getattr(self, name), str):
                 raise KVCError(f"A request's {name} are text. Pass llm.tokenizer(text).input_ids, or use llm.generate.")
             if hasattr(ids, "detach") or getattr(ids, "ndim", 1) != 1:
                 object.__setattr__(self, name, token_ids_of(ids, None, ""))
+        if len(self.scored_ids):
+            require_int("max_new_tokens", self.max_new_tokens, 1)
+            object.__setattr__(self, "max_new_tokens", max(self.max_new_tokens, len(self.scored_ids)))
 
     @cached_property
     def cells(self) -> list[Method | None]:
@@ -146,6 +154,8 @@ class Output:
     """Whether all these bytes are counted rather than held: a codec's tensors, and wide entries at 16 bits."""
     token_times: Sequence[float] = field(default=(), compare=False, repr=False)
     """When each of `token_ids` reached the host, by `time.perf_counter`."""
+    log_probs: list[float] | None = None
+    """Of each of the request's `scored_ids`, in nats. `read_bytes` is then that of the last one's step."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A context lives in its engine, so a copy or a saved output has none."""

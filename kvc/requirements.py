@@ -61,7 +61,12 @@ def _check_request(request: Request, shape: ModelShape) -> None:
     require_int("samples", request.samples, 1)
     if len(request.token_ids) == 0:
         raise KVCError("A prompt is empty. Give it at least one token.")
-    for ids in (request.token_ids, request.question_ids):
+    if len(request.scored_ids) and not len(request.question_ids):
+        raise KVCError(
+            "The first of scored_ids would be predicted by the uncompressed prefill, alike under every method. "
+            "Move the prompt's last token to question_ids."
+        )
+    for ids in (request.token_ids, request.question_ids, request.scored_ids):
         require_known_tokens(ids, shape.vocab_size)
     length = len(request.token_ids) + len(request.question_ids)
     compresses = any(

@@ -7,13 +7,14 @@ from kvc.engine.feeding import Feeding, Generate, Watched
 from kvc.engine.snapshot import Snapshot
 from kvc.kernels.transfer import upload
 from kvc.model.runner import ModelRunner
+from kvc.rows.likelihood import GivenAnswer
 from kvc.sampling import not_finite
 
 
 class Probe(Feeding):
     """It is fed the reference's question and answer, and compares the distributions from which that answer came."""
 
-    def __init__(self, source: Snapshot, reference: Generate) -> None:
+    def __init__(self, source: Snapshot, reference: Generate | GivenAnswer) -> None:
         super().__init__(reference.shape, source, (), [reference])
         self.reference, self.tokens, self.given = reference, reference.tokens, reference.given
         self.room = reference.room
@@ -29,7 +30,7 @@ class Probe(Feeding):
 
     @staticmethod
     def watch(runner: ModelRunner, watched: Watched, states: Tensor) -> None:
-        places: dict[tuple[Generate, int], int] = {}  # a prompt's cells share its reference's distributions
+        places: dict[tuple[Generate | GivenAnswer, int], int] = {}  # cells share a reference's distributions
         rows = upload([places.setdefault((op.reference, at), len(places)) for op, at in watched], states.device)
         reference = runner.logits(torch.stack([op.states[at] for op, at in places]))  # type: ignore[index]
         log_p, log_q = reference.float().log_softmax(-1), runner.logits(states).float().log_softmax(-1)

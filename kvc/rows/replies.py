@@ -21,6 +21,7 @@ from kvc.request import Failure, Output, Request
 from kvc.requirements import compression_of, takes_long_rope
 from kvc.rows.drafts import compressed
 from kvc.rows.fidelity import Probe
+from kvc.rows.likelihood import GivenAnswer
 from kvc.sampling import Rules
 from kvc.shape import ModelShape
 
@@ -33,7 +34,7 @@ class Reply:
     indices: list[int]  # into the request's methods; none if only the probes want it
     sample: int
     context: Snapshot
-    answer: Generate | None
+    answer: Generate | GivenAnswer | None
     probe: Probe | None
     kept: Callable[[], Tensor] | None
 
@@ -55,7 +56,7 @@ class Reply:
             blocks = shape.whole_blocks(length, 0, layout), shape.whole_blocks(length, answer.room, layout)
             output.kv_bytes, output.peak_kv_bytes = (count * shape.block_bytes(itemsize) for count in blocks)
             output.at_16_bits = blocks[0] * shape.block_bytes(2), blocks[1] * shape.block_bytes(2)
-            lengths = range(length + answer.given, length + len(answer.tokens))
+            lengths = range(length + len(answer.tokens) - len(answer.reads), length + len(answer.tokens))
             read = _mean_step([shape.whole_blocks(tokens, 0, layout) for tokens in lengths])
             output.read_bytes, output.read_bytes_16bit = read * shape.block_bytes(itemsize), read * shape.block_bytes(2)
         if request.shows_kept:
@@ -68,7 +69,7 @@ class Reply:
         return output
 
 
-def output_of(request: Request, cell: int, context: Snapshot, answer: Generate | None) -> Output:
+def output_of(request: Request, cell: int, context: Snapshot, answer: Generate | GivenAnswer | None) -> Output:
     size, peak = context.compressed_size, answer.peak if answer else Size()
     output = Output(request, cell, answer.answer if answer else [], size.bytes, peak_kv_bytes=peak.bytes)
     output.at_16_bits = size.at_16_bits, peak.at_16_bits
@@ -76,6 +77,8 @@ def output_of(request: Request, cell: int, context: Snapshot, answer: Generate |
     if answer:
         output.token_times = answer.times
         _, output.read_bytes, output.read_bytes_16bit = map(_mean_step, zip(*answer.reads, strict=True))
+    if isinstance(answer, GivenAnswer):
+        output.log_probs = answer.log_probs
     return output
 
 
@@ -126,10 +129,15 @@ class SharedPrompt:
                 probe = Probe(context, reference) if compares and reference else None
                 answer = None
                 if not (probe and all(index in request.fidelity_only for index in indices)):
-                    answer = Generate(self.shape, context, rules, request.question_ids, keeps_states=is_reference)
+                    answer = self._answer(request, context, rules, is_reference)
                 reference = answer if is_reference else reference
                 replies.append(Reply(request, indices, sample, context, answer, probe, self._kept.get(context)))
         return drafts, replies
+
+    def _answer(self, request: Request, context: Snapshot, rules: Rules, keeps_states: bool) -> Generate | GivenAnswer:
+        if len(request.scored_ids):
+            return GivenAnswer(self.shape, context, request.scored_ids, request.question_ids, keeps_states)
+        return Generate(self.shape, context, rules, request.question_ids, keeps_states=keeps_states)
 
     def _context(self, request: Request, index: int, drafts: list[Generate]) -> Snapshot:
         method, length = request.cells[index], self.whole.length

@@ -1,7 +1,8 @@
 """The typed schema of the Hydra configs. docs/guides/running.md explains each key."""
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,7 @@ class DataConfig:
     config: str | None = None
     split: str = "test"
     lengths: list[int] = field(default_factory=list)
+    continuation: int = 256
     depths: list[float] = field(default_factory=list)
     stop: list[str] = field(default_factory=list)
     special_tokens: str = "control"
@@ -134,6 +136,14 @@ class BenchConfig(CommonConfig):
     output_tokens: int = 500
     prompts: int = 256
     repeats: int = 3
+
+
+def at_defaults(config: Any, keys: Iterable[str]) -> Any:
+    """A copy of a config, or of a part of one. A key may be dotted."""
+    for name, _, rest in (key.partition(".") for key in keys):
+        value = at_defaults(getattr(config, name), [rest]) if rest else getattr(type(config)(), name)
+        config = replace(config, **{name: value})
+    return config
 
 
 def shipped(group: str, name: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from kvc_eval.store.identity import doubts
 from kvc_eval.store.reader import Row, StoredCell, find_cells
 
 _FIELDS = ("pred", "answers", "all_classes", "length")
+_LIKELIHOOD_FIELDS = ("_id", "answers", "log_prob", "scored_tokens")  # with a pred, a scorer would give them 0
 
 
 def export(results_dir: Path | None, cell: str | None, run: str | None, out: Path | None) -> None:
@@ -45,7 +46,7 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
 
 
 def _exported(row: Row) -> Row:
-    return {name: row[name] for name in _FIELDS}
+    return {name: row[name] for name in (_LIKELIHOOD_FIELDS if "log_prob" in row else _FIELDS)}
 
 
 def _run_name(stored: StoredCell) -> str:

@@ -31,14 +31,16 @@ _COMMON = """\
 """
 _RUN = """\
   data=NAME                 longbench (the default), ruler, needle, longbench-v2, math500, aime, custom,
-                            or a task of your own as module.Class
+                            perplexity, or a task of your own as module.Class
   data.path=FILE|DIR|HUB_ID the records (default: the benchmark's pinned copy on the hub)
   data.metric=NAME          for data=custom: f1, rouge, exact, contains, choice, math or module.function
+  data.metric=likelihood    for any task: the perplexity of the reference answers, without generating
   data.columns.FIELD=NAME   for data=custom: the column that holds context, question or answer
   data.template=TEXT        for data=custom: the prompt, with {{context}} and {{question}}
   data.stop=[A,B]           strings that end an answer, as in 'data.stop=[\\n,Q:]'
   data.special_tokens=text  a special token that a record quotes stays text
   data.lengths=[4096]       for ruler and needle: generate records of these lengths
+  data.continuation=N       for perplexity: the tokens that are scored after a context of each of data.lengths
   subsets=[A,B]             names; for LongBench also the groups paper, all and longbench-e
   limit=N                   the first N records of each subset
   protocol=official|paper   chat wrappers, stop rules and limits

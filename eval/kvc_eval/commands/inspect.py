@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,8 @@ def _inspected(job: Job, output: Output) -> InspectedCell:
     if row.get("sparse"):
         facts.append(f"{(output.read_bytes_16bit if narrow else output.read_bytes) / MIB:.3g} MiB read in a step")
     facts += [] if row["score"] is None else [f"score {100 * row['score']:.0f}"]
+    if output.log_probs:
+        facts.append(f"loss {-statistics.fmean(output.log_probs):.3f} nats a token")
     facts += [] if output.kl is None else [f"KL {output.kl:.3f}"]
     title = f"{cell_labels({cell.key: cell for cell in job.plan.cells})[info.key]} {info.budget}".strip()
     return InspectedCell(title, row["pred"], ", ".join(facts), kept.mean((0, 1)), kept.sum(2))

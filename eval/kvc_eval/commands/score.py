@@ -8,6 +8,7 @@ from typing import Any
 
 from kvc import KVCError
 from kvc_eval.io.escaping import one_line
+from kvc_eval.io.notices import Notices
 from kvc_eval.io.terminal import aligned
 from kvc_eval.store.imported import find_foreign_sets, nothing_readable, stored_set
 from kvc_eval.store.reader import find_cells
@@ -21,8 +22,14 @@ def score(folder: Path, as_json: bool, by_length: bool, code_similarity: str, ve
         raise KVCError(f"{folder} does not exist. Name a folder of predictions.")
     if verify:
         require_packages()
-    ours = [stored_set(stored, f"{stored.run.key}/{stored.cell.key}") for stored in find_cells(folder)]
+    cells = find_cells(folder)
+    ours = [stored_set(stored, f"{stored.run.key}/{stored.cell.key}") for stored in cells]
     sets = [found for found in find_foreign_sets(folder) + ours if found.subsets]
+    if any(stored.run.scores_likelihood for stored in cells):
+        text = "A run that measures likelihood has no predictions to score. `kvc report` gives its perplexities."
+        if not sets:
+            raise KVCError(text)
+        Notices().say("likelihood", text)
     if not sets:
         raise nothing_readable(folder)
     results = {found.name: _score_set(found, by_length, code_similarity) for found in sets}

@@ -14,6 +14,7 @@ from kvc_eval.config import (
 )
 from kvc_eval.running.method_settings import check_methods, names_in_use, override_paths
 from kvc_eval.tasks.catalogue import check_task
+from kvc_eval.tasks.likelihood import LIKELIHOOD
 from kvc_eval.tasks.prompts import PROTOCOLS, QUESTIONS
 from kvc_eval.tasks.special_tokens import SPECIAL_TOKENS
 from kvc_eval.tasks.stops import stop_strings
@@ -68,6 +69,10 @@ def sampling_of(config: RunConfig) -> Sampling:
 def _idle_for_task(config: RunConfig, task: Task) -> Iterator[tuple[str, list[str]]]:
     data, reads = config.data, task.reads
     unread = f"the task {data.task} does not read it"
+    if task.scores_likelihood:
+        yield "only given tokens are scored", list(task.idle_keys)
+    if reads is not None and data.metric == LIKELIHOOD:
+        reads = (*reads, "metric")
     if reads is not None:
         yield (
             unread,
@@ -98,7 +103,7 @@ def _idle_for_data(config: CommonConfig, task: Task | None) -> Iterator[tuple[st
         yield "kvc bench makes its own prompts", ["data", "model.paper"]
     if task and isinstance(config, RunConfig):
         yield from _idle_for_task(config, task)
-    if data.generated or data.lengths or (data.path and Path(data.path).expanduser().exists()):
+    if data.generated or (Path(data.path).expanduser().exists() if data.path else data.lengths):
         yield "nothing is downloaded", ["data.repo", "data.revision"]
     if data.prompts != "official":
         yield "the official prompts are not used", ["data.prompts_url", "data.prompts_sha256"]

@@ -20,7 +20,7 @@ from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan, context_hash
 from kvc_eval.tasks.catalogue import open_task
 from kvc_eval.tasks.chat import DATE, Chat
-from kvc_eval.tasks.doubts import with_whole_characters
+from kvc_eval.tasks.doubts import some_of, with_whole_characters
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.prompts import Prompter
 from kvc_eval.tasks.records import Record
@@ -50,7 +50,8 @@ class Job:
 
 def plan_job(config: RunConfig, command: list[str], notices: Notices) -> Job:
     with own_code.blamed():
-        return _plan(config, open_task(config), command, notices)
+        task = open_task(config)
+        return _plan(task.config, task, command, notices)
 
 
 def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -> Job:
@@ -68,6 +69,10 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
         "stop": stops or None,
         "special_tokens": "text" if as_text else None,
     }
+    if task.scores_likelihood:
+        optional["metric"] = task.metric_name
+        if config.engine.name == "vllm":
+            raise KVCError("engine=vllm only generates here, and scores no likelihood. Use engine=kvc.")
     alike = known | optional | task.early_settings() | {"model_config": config.model.config}
     target = Target.of(
         config, notices, lambda dtype: begun_runs(results_dir, config.model.revision, alike | {"dtype": dtype})
@@ -87,6 +92,8 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     special_tokens.announce(records, notices.say)
     in_force = limits_in_force(builder, list(by_subset))
     announce_limits(config, builder, checkpoint.shape, list(by_subset), notices)
+    if task.scores_likelihood:
+        _check_references(task, records, notices)
     if not task.labelled:
         if config.engine.name == "vllm":
             raise KVCError("Records without answers give fidelity alone, and vLLM has none. Use engine=kvc.")
@@ -122,6 +129,14 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
         announce_deleted_records(plan, results_dir, config.subsets in (["paper"], ["all"]), notices)
     methods = [method for _, method in cells]
     return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
+
+
+def _check_references(task: Task, records: list[Record], notices: Notices) -> None:
+    if not task.labelled:
+        raise KVCError("The records have no answers, so there is no likelihood to score. Drop data.metric.")
+    if several := [r for r in records if len(r.answers) > 1 and task.reference(r) == r.answers[0]]:
+        text = f"There are several answers in {some_of(several, len(records))}. The first one's likelihood is scored."
+        notices.say("several answers", text)
 
 
 def _corrections(target: Target, builder: Prompter) -> list[Correction]:

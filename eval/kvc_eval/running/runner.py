@@ -23,6 +23,7 @@ from kvc_eval.running.target import versions
 from kvc_eval.running.vllm_engine import VllmEngine
 from kvc_eval.store.reader import Row, StoredCell, find_cells, row_key
 from kvc_eval.store.writer import Writer
+from kvc_eval.tasks.likelihood import stored_fields
 from kvc_eval.tasks.records import Record
 from kvc_eval.tasks.stops import StopRule, before_stop
 
@@ -155,7 +156,7 @@ def tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work
     requests, unusable, contexts = [], [], dict[bytes, Any]()
     for work in progress_bar("Tokenising", "records", iterable=todo, delay=3, leave=False):
         try:
-            prompt = job.builder.build(work.record)
+            prompt = job.task.tokenised(work.record, job.builder)
             if not prompt.token_ids:
                 raise ValueError("the prompt is empty")
         except KVCError:  # of the settings, so it concerns every record
@@ -185,6 +186,7 @@ def tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work
             shares_prefill=shared,
             chat=chat_frame(job, work.record.subset),
             stop_when=_stop_rule(job, work.record.subset),
+            scored_ids=prompt.scored_ids,
         )
         requests.append(request)
     askers = Counter(request.shares_prefill for request in requests)  # a lone question needs no room for sharing
@@ -230,6 +232,8 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         extras["continual"] = True
     if method and method.only_reads:
         extras["sparse"] = True
+    if output.log_probs is not None:
+        extras |= stored_fields(output.log_probs)
     if info.is_narrow or info.codec:
         extras |= dict(zip(("kv_bytes_16bit", "peak_kv_bytes_16bit"), output.at_16_bits, strict=True))
         extras["read_bytes_16bit"] = output.read_bytes_16bit

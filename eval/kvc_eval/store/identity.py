@@ -12,6 +12,7 @@ from kvc import KVCError
 from kvc_eval.config import codec_name
 from kvc_eval.io.calls import as_call, split_call
 from kvc_eval.io.files import digest, slug
+from kvc_eval.tasks.likelihood import LIKELIHOOD
 
 FORMAT_VERSION = 1
 REVISION = 1  # of how narrow cells and outside methods are computed
@@ -27,6 +28,10 @@ class RunInfo:
     @cached_property
     def key(self) -> str:
         return digest(self.settings, 10)
+
+    @property
+    def scores_likelihood(self) -> bool:
+        return self.settings.get("metric") == LIKELIHOOD
 
     def folders(self, results_dir: Path) -> list[Path]:
         """Those that hold this run, or else the one that will. The label may change; the key does not."""

@@ -13,6 +13,7 @@ from kvc_eval.tasks.longbench import predictions as longbench_predictions
 from kvc_eval.tasks.longbench.task import LongBench
 from kvc_eval.tasks.maths import Aime, Math500
 from kvc_eval.tasks.needle import Needle
+from kvc_eval.tasks.perplexity import Perplexity
 from kvc_eval.tasks.predictions import Prediction
 from kvc_eval.tasks.task import Task
 
@@ -24,6 +25,7 @@ TASKS: dict[str, type[Task]] = {
     "longbench-v2": longbench_v2.LongBenchV2,
     "math500": Math500,
     "aime": Aime,
+    "perplexity": Perplexity,
 }
 FORMATS = (kvpress_results.FORMAT, ruler.FORMAT, longbench_v2.FORMAT, longbench_predictions.FORMAT)
 

@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from kvc import KVCError, unknown
 from kvc_eval.io.files import digest
@@ -14,7 +13,6 @@ from kvc_eval.tasks.prompts import TemplatePrompter, fill, split_template
 from kvc_eval.tasks.records import CsvField, Fields, Record
 from kvc_eval.tasks.task import Setup, Task
 
-_HUB_ID = re.compile(r"[\w-][\w.-]*/[\w.-]+")
 _SLOTS = ("context", "question", "input")
 _OPTION_COLUMNS = {"choices", "options", "endings", "a", "choice_a", "option_a"}
 # Braces, with the LaTeX command that they may belong to, as in \frac{a}{b}.
@@ -76,15 +74,9 @@ class Custom(Task):
         return fill(self.template, record, self.config.question == "hidden")
 
     def _parts(self, setup: Setup) -> Iterator[tuple[str, sources.Rows]]:
-        data, named = self.data, str(self.data.path)
-        path = Path(named).expanduser()
-        if path.exists() or not _HUB_ID.fullmatch(named) or path.parent.is_dir() or sources.has_data_suffix(path):
-            self.data_name = sources.file_stem(path.resolve())
-            if data.split != "test":
-                self.data_name += f", {data.split}"
-            return sources.local_parts(path, data.split, setup.say, [str(c) for c in data.columns.values() if c])
-        self.data_name = ", ".join(filter(None, [named, data.config, data.split, data.revision]))
-        return iter([(data.config or path.name, sources.hub_rows(named, data.config, data.split, data.revision))])
+        columns = [str(column) for column in self.data.columns.values() if column]
+        self.data_name, parts = sources.named_parts(self.data, setup.say, columns)
+        return parts
 
     def _require_fields(self, fields: Fields, found: Fields, place: str) -> None:
         if "context" not in fields:

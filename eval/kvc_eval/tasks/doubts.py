@@ -28,10 +28,12 @@ def with_whole_characters(by_subset: dict[str, list[Record]], say: Say) -> dict[
     return mended
 
 
-def _whole(record: Record) -> Record:
-    def whole(text: str) -> str:
-        return text if text.isascii() else _HALF_CHARACTER.sub("\ufffd", text)
+def whole_characters(text: str) -> str:
+    return text if text.isascii() else _HALF_CHARACTER.sub("\ufffd", text)
 
+
+def _whole(record: Record) -> Record:
+    whole = whole_characters
     return dataclasses.replace(
         record,
         id=whole(record.id),

@@ -39,6 +39,7 @@ class TokenisedPrompt:
     stop_at_first_token: bool
     cut: bool  # whether it lost some of its text
     ignore_first_stop: bool = False
+    scored_ids: Sequence[int] = ()  # in place of an answer
 
 
 def split_template(template: str) -> tuple[str, str]:
@@ -122,7 +123,7 @@ class Prompter:
         if self.rules.question == "hidden":
             token_ids, question_ids, cut = self._split_prompt(record, chat, min(limit, room))
         else:
-            prefix = self._encode_continuation(self.answer_prefix(record)) if self.answer_prefix(record) else []
+            prefix = self.encode_continuation(self.answer_prefix(record)) if self.answer_prefix(record) else []
             token_ids, cut = self._fit(
                 "".join(self._quoted_texts(record)), chat, limit, room - len(prefix), closed=True
             )
@@ -136,7 +137,7 @@ class Prompter:
         document, question = self._quoted_texts(record)
         limit = total - min(total // _QUESTION_SHARE, _QUESTION_ROOM)
         token_ids, cut = self._fit_document(document, chat, limit, limit, False)
-        question_ids = self._encode_continuation(question + chat.parts[1] + self.answer_prefix(record))
+        question_ids = self.encode_continuation(question + chat.parts[1] + self.answer_prefix(record))
         left = total - len(token_ids)
         if len(question_ids) <= left:
             return token_ids, question_ids, cut
@@ -164,7 +165,7 @@ class Prompter:
     def _encode(self, text: str, special: bool) -> list[int]:
         return self.special_tokens.encode(text, special)
 
-    def _encode_continuation(self, text: str) -> list[int]:
+    def encode_continuation(self, text: str) -> list[int]:
         """Without the space that SentencePiece puts before a text's first word."""
         anchor, joined = self._encode("\n", special=False), self._encode("\n" + text, special=False)
         if text.startswith("\n"):

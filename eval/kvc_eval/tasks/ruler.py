@@ -110,6 +110,10 @@ class Ruler(Task):
     def score(self, record: Record, prediction: str) -> float:
         return string_match(record.subset, prediction, record.answers)
 
+    def reference(self, record: Record) -> str:
+        """But for its questions, a right answer holds all of a record's answers."""
+        return super().reference(record) if record.subset.startswith("qa") else ", ".join(record.answers)
+
     def layout(self, records: Mapping[str, Sequence[Record]]) -> Layout:
         return super().layout({subset: records[subset] for subset in LAYOUT.in_order(records)})
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from kvc import KVCError, first_line
+from kvc_eval.config import DataConfig
 from kvc_eval.io.csvfiles import read_table
 from kvc_eval.io.jsonfiles import MAX_RECORD_CHARACTERS, read_objects
 from kvc_eval.io.names import from_system
@@ -21,6 +22,7 @@ Say = Callable[[str, str], None]
 JSON_SUFFIXES = (".jsonl", ".json", ".ndjson")
 _SUFFIXES = (*JSON_SUFFIXES, ".csv", ".tsv", ".parquet")
 _SPLITS = ("test", "validation", "dev", "train")
+_HUB_ID = re.compile(r"[\w-][\w.-]*/[\w.-]+")
 _METADATA = ("dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
 
 
@@ -60,6 +62,22 @@ def read_file(
                 yield place, {column: CsvField(field) for column, field in fields.items()}
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise KVCError(f"{path} is a damaged or cut-off gzip file: {error}. Copy it again.") from error
+
+
+def local_name(path: Path, split: str) -> str:
+    name = file_stem(path.resolve())
+    return name if split == "test" else f"{name}, {split}"
+
+
+def named_parts(data: DataConfig, say: Say, columns: Collection[str]) -> tuple[str, Iterator[tuple[str, Rows]]]:
+    """What `data.path` names, here or on the hub: its name for a run's key, and its parts."""
+    named = str(data.path)
+    path = Path(named).expanduser()
+    if path.exists() or not _HUB_ID.fullmatch(named) or path.parent.is_dir() or has_data_suffix(path):
+        return local_name(path, data.split), local_parts(path, data.split, say, columns)
+    rows = hub_rows(named, data.config, data.split, data.revision)
+    name = ", ".join(filter(None, [named, data.config, data.split, data.revision]))
+    return name, iter([(data.config or path.name, rows)])
 
 
 def local_parts(path: Path, split: str, say: Say, columns: Collection[str] = ()) -> Iterator[tuple[str, Rows]]:

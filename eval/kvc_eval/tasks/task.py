@@ -13,15 +13,16 @@ from functools import cached_property
 from typing import Any
 
 from kvc import KVCError, unknown
-from kvc_eval.config import RunConfig
+from kvc_eval.config import RunConfig, at_defaults
 from kvc_eval.io import own_code
 from kvc_eval.io.files import digest, require_file_name
 from kvc_eval.tasks.chat import Chat
 from kvc_eval.tasks.doubts import announce_empty_contexts, announce_twins
 from kvc_eval.tasks.layout import Heading, Layout
+from kvc_eval.tasks.likelihood import IDLE_KEYS, LIKELIHOOD, with_reference
 from kvc_eval.tasks.metrics import METRICS, Metric, choice_letter
 from kvc_eval.tasks.predictions import Scored, Summary, mean_by_subset
-from kvc_eval.tasks.prompts import ContextFirstPrompter, Prompter, PromptRules
+from kvc_eval.tasks.prompts import ContextFirstPrompter, Prompter, PromptRules, TokenisedPrompt
 from kvc_eval.tasks.records import Fields, Record, Reference, answer_list, record_id, text_field, whole_number
 from kvc_eval.tasks.special_tokens import SpecialTokens
 
@@ -62,7 +63,7 @@ class Task:
 
     title = ""
     metric = "f1"
-    """One of f1, rouge, exact, contains, choice and math, or a `module.function`. Or else override `score`."""
+    """One of f1, rouge, exact, contains, choice, math and likelihood, or a `module.function`. Or else override `score`."""
     new_tokens = 50
     """For a record that has no `max_new_tokens`."""
     groupings: Sequence[str] = ()
@@ -83,6 +84,9 @@ class Task:
         self.data_name, self.prompts_name = "its own", "official"
         self.labelled = True
         self._spellings: dict[str, set[str]] = {}  # by subset
+        if self.scores_likelihood:
+            self.config, self.long_answers = at_defaults(config, self.idle_keys), False
+            self.data = self.config.data
 
     def rows(self, setup: Setup) -> Iterable[Fields | tuple[str, Fields]]:
         """Records as dicts: `context`, `question` and `answer`, and if you like `answer_prefix`, `task` (the
@@ -97,18 +101,32 @@ class Task:
         """From 0 to 1."""
         return self._metric[0](prediction, record.answers)
 
+    def reference(self, record: Record) -> str:
+        """The text whose likelihood is scored."""
+        return record.answers[0] if record.answers else ""
+
     # What follows serves most tasks as it is.
 
     def check(self) -> None:
         """Refuses settings before torch is loaded."""
-        if self.metric_name not in METRICS:
+        if self.metric_name not in (known := [*METRICS, LIKELIHOOD]):
             if "." not in self.metric_name:
-                raise KVCError(f"{unknown('metric', self.metric_name, METRICS)} Name your own as module.function.")
+                raise KVCError(f"{unknown('metric', self.metric_name, known)} Name your own as module.function.")
             own_code.require_module(self.metric_name, "data.metric")
 
     @property
     def metric_name(self) -> str:
-        return (self.data.metric if self.reads is None or "metric" in self.reads else None) or self.metric
+        is_read = self.reads is None or "metric" in self.reads or self.data.metric == LIKELIHOOD
+        return (self.data.metric if is_read else None) or self.metric
+
+    @property
+    def scores_likelihood(self) -> bool:
+        return self.metric_name == LIKELIHOOD
+
+    @property
+    def idle_keys(self) -> Sequence[str]:
+        """Settings that are put back to their defaults, so that they start no run of their own."""
+        return IDLE_KEYS if self.scores_likelihood else ()
 
     @property
     def rules(self) -> PromptRules:
@@ -139,7 +157,7 @@ class Task:
             raise KVCError(f"{self.data.path or self.title or self.data.task} has no records.")
         for name in (name for name in wanted or () if name not in by_subset):
             raise KVCError(unknown("subset", name, seen))
-        if self.labelled:
+        if self.labelled and not self.scores_likelihood:
             self._metric  # noqa: B018 - a metric that cannot be loaded stops the run now
         announce_twins(seen, setup.say)
         announce_empty_contexts([record for records in by_subset.values() for record in records.values()], setup.say)
@@ -193,14 +211,19 @@ class Task:
         model = setup.tokenizer, end_token_ids, setup.context
         return self.prompter_class(*model, self.rules, setup.chat, self.config.new_tokens, limits, self.texts)
 
+    def tokenised(self, record: Record, builder: Prompter) -> TokenisedPrompt:
+        if self.scores_likelihood:
+            return with_reference(builder, record, self.reference(record))
+        return builder.build(record)
+
     def record_hash(self, record: Record) -> str:
         """Changes with anything of the record, or of her code, that changes its prediction or its score."""
-        code = self.source, self._metric[1] if self.labelled else None
+        code = self.source, self._metric[1] if self.labelled and not self.scores_likelihood else None
         rest = record.answer_prefix, record.max_new_tokens, record.answers, record.groups
         return digest([*self.texts(record), *rest, *code])
 
     def checked_score(self, record: Record, prediction: str) -> float | None:
-        if not self.labelled:
+        if not self.labelled or self.scores_likelihood:
             return None
         score = self.score(record, prediction)
         if not (isinstance(score, numbers.Real) or type(score).__name__ == "bool") or not 0 <= float(score) <= 1:
@@ -233,7 +256,7 @@ class Task:
     def marks(cls, settings: Mapping[str, Any]) -> list[str]:
         """What every table and figure of a stored run says of its task."""
         parts = [cls.title or f"task {settings['task']}", f"data: {settings['data']}"]
-        if "metric" in settings:
+        if settings.get("metric", LIKELIHOOD) != LIKELIHOOD:
             parts.append(f"metric {settings['metric']}")
         if settings["prompts"] != "official":
             parts.append(f"{settings['prompts']} prompts")
@@ -258,6 +281,8 @@ class Task:
 def common_marks(settings: Mapping[str, Any]) -> list[str]:
     """What a stored run says of the keys under `data` that hold for every task."""
     marks = []
+    if settings.get("metric") == LIKELIHOOD and "continuation" not in settings:
+        marks.append("likelihood of the reference answers")
     if "stop" in settings:
         marks.append(f"stops at {', '.join(map(repr, settings['stop']))}")
     if "special_tokens" in settings:

@@ -107,7 +107,7 @@ def _print_table(job: Job) -> None:
             table = score_table(dataclasses.replace(results, notices={}, findings={}))  # they have been said
             tables = "\n\n".join(map(to_terminal, [table, *brief_tables(results)]))
             print(f"\n{tables}\nStored in {folders[0]}")
-            if job.config.data.generated:
+            if job.config.data.generated and not job.task.scores_likelihood:
                 _explain_demo(results)
 
 

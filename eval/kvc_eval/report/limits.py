@@ -5,6 +5,7 @@ from typing import Any
 
 from kvc_eval.io.messages import span
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.likelihood import LIKELIHOOD
 
 
 def settings_in_force(
@@ -29,6 +30,6 @@ def describe_limits(
     if settings["max_prompt_tokens"]:
         unsure = "" if all(subset in in_force for subset in subsets) else " or the model's context"
         parts.append(f"prompts up to {shown['max_prompt_tokens']} tokens{unsure}")
-    if settings["max_new_tokens"] or settings.get("new_tokens"):
+    if (settings["max_new_tokens"] or settings.get("new_tokens")) and settings.get("metric") != LIKELIHOOD:
         parts.append(f"at most {shown['max_new_tokens']} new tokens")
     return parts

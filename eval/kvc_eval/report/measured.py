@@ -6,10 +6,21 @@ from collections.abc import Mapping
 from functools import partial, reduce
 from typing import Any
 
-from kvc_eval.report.results import BYTES, MARKS, MEASURES, SAMPLED, Results, Texts, measures_by_record, record_name
+from kvc_eval.report.results import (
+    BYTES,
+    MARKS,
+    MEASURES,
+    SAMPLED,
+    Results,
+    Texts,
+    measures_by_record,
+    position_column,
+    record_name,
+)
 from kvc_eval.store.plans import Plan
 from kvc_eval.store.reader import Row, StoredCell
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.likelihood import position_spans
 from kvc_eval.tasks.rescoring import CORRECTED_NOTE
 from kvc_eval.tasks.thoughts import marks_in
 
@@ -93,6 +104,11 @@ def _add_rows(results: Results, stored: StoredCell, subset: str, rows: list[Row]
     extras += [mark for mark in MARKS if any(row.get(mark) for row in rows)]
     if any("outdated" in row for row in rows):
         extras.append("outdated")
+    if results.run.scores_likelihood:
+        spans = position_spans(max((row["scored_tokens"] for row in rows), default=1))
+        columns = list(map(position_column, spans))
+        extras += ["log_prob", "scored_tokens", *columns]
+        rows = [row | dict(zip(columns, row["log_prob_by_position"], strict=False)) for row in rows]
     named = [(name_of(row), row) for row in rows]
     results.add(stored.cell, subset, measures_by_record(named, extras))
     if groups := {name: row["groups"] for name, row in named if "groups" in row}:

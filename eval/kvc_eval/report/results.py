@@ -15,6 +15,7 @@ from kvc_eval.io.files import slug
 from kvc_eval.io.messages import span
 from kvc_eval.report.labels import METHOD_TITLES, cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
+from kvc_eval.report.measure import LOSS, SCORE, Measure
 from kvc_eval.store.identity import CellInfo, RunInfo, doubts, is_uncorrected
 from kvc_eval.store.reader import Row
 from kvc_eval.tasks.catalogue import stored_task, task_name
@@ -107,10 +108,26 @@ class Results:
             return budget
         return budget.replace("evicted", "unread") if budget.endswith("evicted") else f"{budget} read"
 
+    @property
+    def measure(self) -> Measure:
+        """What its task judges a cell by."""
+        return LOSS if self.run.scores_likelihood else SCORE
+
     @cached_property
     def is_scored(self) -> bool:
         """Records without answers have fidelity alone."""
-        return any(by_record["score"].notna().any() for by_record in self.measures.values())
+        return any(self.values(cell) for cell in self.cells)
+
+    def weights(self, measure: Measure) -> dict[str, pd.Series] | None:
+        """By subset and record, if the measure has any. A record has the same in every cell."""
+        if measure.weight is None:
+            return None
+        if (found := self._values.get(("", measure.weight))) is None:
+            found = self._values["", measure.weight] = {}
+            for cell in self.cells:
+                for subset, series in self.values(cell, measure.weight).items():
+                    found[subset] = found[subset].combine_first(series) if subset in found else series
+        return found
 
     @cached_property
     def samples(self) -> list[int]:
@@ -179,8 +196,9 @@ class Results:
         named = [key for key, cell in self.cells.items() if re.search(r"(?<![a-z])full(kv)?$", cell.method.lower())]
         return named[0] if len(named) == 1 else None
 
-    def values(self, cell: str, measure: str = "score") -> dict[str, pd.Series]:
-        """By subset, without gaps. Scores are out of 100."""
+    def values(self, cell: str, measure: str | None = None) -> dict[str, pd.Series]:
+        """By subset, without gaps. The default is the run's own measure. Scores are out of 100."""
+        measure = measure or self.measure.name
         if (cell, measure) not in self._values:
             self._values[cell, measure] = self._read_values(cell, measure)
         return self._values[cell, measure]
@@ -190,6 +208,9 @@ class Results:
         return {}
 
     def _read_values(self, cell: str, measure: str) -> dict[str, pd.Series]:
+        if measure == LOSS.name:
+            tokens = self.values(cell, "scored_tokens")
+            return {subset: -sums / tokens[subset] for subset, sums in self.values(cell, "log_prob").items()}
         factor = 100 if measure == "score" else 1.0
         if measure == "read_bytes" and self.lacks_reads(cell):
             return {}
@@ -278,6 +299,11 @@ class Results:
 def record_name(record_id: str, record_hash: str) -> str:
     """Two versions of a record never pair up."""
     return f"{record_id}/{record_hash[:8]}"
+
+
+def position_column(span: range) -> str:
+    """The measure that holds a record's summed log-probability in one of its `position_spans`."""
+    return f"log_prob_from_{span.start + 1}"
 
 
 def measures_by_record(rows: Iterable[tuple[str, Row]], extras: Sequence[str] = ()) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
+from kvc_eval.report.measure import KL
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.tables.paper import PublishedRow
@@ -14,6 +15,7 @@ from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.layout import Layout
 
 _RATE, _PERCENT, _SPEED = "Compression rate", "% of the full cache's score", "Tokens a second, in and out"
+_WIDE_RANGE = 10  # perplexities that differ by more get a logarithmic axis
 _BYTES_AXES = {
     "kv_bytes": "KV cache after compression, MiB",
     "peak_kv_bytes": "KV cache at its peak, MiB",
@@ -44,11 +46,14 @@ class Level:
 
 @dataclass(frozen=True)
 class Grid:
-    """A heat map of scores out of 100."""
+    """A heat map, which is brightest at its best."""
 
     across: list[str]
     down: list[str]
     scores: list[list[Value]]  # [down][across]
+    worst: float = 0
+    best: float = 100
+    form: str = ".0f"
 
 
 @dataclass(frozen=True)
@@ -188,38 +193,39 @@ def published_bytes_figure(number: int, model: str, rows: list[PublishedRow], so
 
 
 def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
-    """Score or KL against the bytes that each cell held, or that a step read: a line for each method."""
-    results, of_scores = analysis.results, analysis.measure == "score"
+    """The measure against the bytes that each cell held, or that a step read: a line for each method."""
+    results, judged = analysis.results, analysis.measure
     measure = "read_bytes" if read else results.size_measure
     points: dict[tuple[int, str], list[tuple[float, ...]]] = {}
     levels, comparable, drawn, lacking = [], [], [], []
     for key, estimates in analysis.estimates.items():
         average, size = analysis.average(estimates), mean_of_subsets(results, key, measure)
-        if average is None or (not of_scores and average.mean == 0):
+        if average is None or (judged is KL and average.mean == 0):
             continue
         if not size:
             lacking.append(results.title(key))
             continue
         drawn.append(key)
-        fewer = results.has_fewer(key, analysis.measure)
+        fewer, height = results.has_fewer(key, judged.name), judged.shown(average.mean)
         marks = ("*" if fewer else "") + (COUNTED if results.is_counted(key) else "")
         if key == results.full:
-            levels.append(Level(f"Full Cache{marks}, {size / MIB:.3g} MiB", average.mean))
+            levels.append(Level(f"Full Cache{marks}, {size / MIB:.3g} MiB", height))
             continue
-        bounds = (average.mean if bound is None else bound for bound in (average.low, average.high))
+        bounds = (height if bound is None else judged.shown(bound) for bound in (average.low, average.high))
         series = results.style(key), _series_label(results, key) + marks
-        points.setdefault(series, []).append((size / MIB, average.mean, *bounds))
+        points.setdefault(series, []).append((size / MIB, height, *bounds))
         if not fewer:
-            comparable.append((size / MIB, average.mean))
+            comparable.append((size / MIB, height))
     lines: list[Line] = []
     for (style, label), found in sorted(points.items(), key=lambda item: item[0][0]):
         x, y, low, high = map(list, zip(*sorted(found), strict=True))
         lines.append(Line(label, x, y, style, low, high, variant=sum(line.style == style for line in lines)))
     if not lines:
         return
-    name, what = ("score-by-bytes", "Average score") if of_scores else ("kl-by-bytes", "KL from the full cache")
+    name, what = f"{judged.title.lower()}-by-bytes", judged.axis.partition(",")[0]
+    heights = [height for line in lines for height in (*(line.low or ()), *(line.high or ()))]
     source = f"{results.describe()}; bars are 95% intervals, and the grey band is the best at each size"
-    if any(results.has_fewer(key, analysis.measure) for key in drawn):
+    if any(results.has_fewer(key, judged.name) for key in drawn):
         source += "; points with a star cover fewer records, and are left out of the band"
     if read and lacking:
         source += f"; left out, as their bytes read are not stored: {', '.join(lacking)}"
@@ -229,9 +235,9 @@ def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
         f"{what} against bytes read" if read else f"{what} against bytes",
         source,
         _BYTES_AXES[measure],
-        what,
-        [Panel(lines, levels, frontier=_frontier(comparable, of_scores), key_to_marks=key_to_marks)],
-        log_y=not of_scores,
+        judged.axis,
+        [Panel(lines, levels, frontier=_frontier(comparable, judged.sign), key_to_marks=key_to_marks)],
+        log_y=judged is KL or (judged.exponential and max(heights) > _WIDE_RANGE * min(heights)),
     )
 
 
@@ -248,8 +254,8 @@ def _budget_kind(cell: CellInfo) -> str:
     return " by share" if cell.budget else ""
 
 
-def _frontier(points: list[tuple[float, float]], higher_is_better: bool) -> list[tuple[float, float]]:
-    sign, best = 1 if higher_is_better else -1, list[tuple[float, float]]()
+def _frontier(points: list[tuple[float, float]], sign: int) -> list[tuple[float, float]]:
+    best: list[tuple[float, float]] = []
     for x, y in sorted(points, key=lambda point: (point[0], -sign * point[1])):
         if not best or sign * y > sign * best[-1][1]:
             best.append((x, y))

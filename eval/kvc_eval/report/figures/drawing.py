@@ -108,14 +108,16 @@ def render_all(figures: list[Figure]) -> Iterator[dict[str, bytes]]:
 
 def _draw_grid(axes: Any, grid: Grid) -> None:
     scores = [[math.nan if value.number is None else value.number for value in row] for row in grid.scores]
-    axes.imshow(scores, cmap="cividis", vmin=0, vmax=100, aspect="auto")  # it reads the same in grey
+    merits = [[(score - grid.worst) / (grid.best - grid.worst or 1) for score in row] for row in scores]
+    axes.imshow(merits, cmap="cividis", vmin=0, vmax=1, aspect="auto")  # it reads the same in grey
     axes.grid(visible=False)
     axes.set_xticks(range(len(grid.across)), map(one_line, grid.across))
     axes.set_yticks(range(len(grid.down)), map(one_line, grid.down))
     for y, row in enumerate(grid.scores):
         for x, value in enumerate(row):
-            text = dataclasses.replace(value, form=".0f").text
-            axes.text(x, y, text, ha="center", va="center", fontsize=7, color="white" if scores[y][x] < 55 else "black")
+            text = dataclasses.replace(value, form=grid.form).text
+            colour = "white" if merits[y][x] < 0.55 else "black"
+            axes.text(x, y, text, ha="center", va="center", fontsize=7, color=colour)
 
 
 def _look(style: int) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from kvc_eval.report.figures.charts import (
     throughput_figures,
 )
 from kvc_eval.report.figures.heat_maps import heat_maps
+from kvc_eval.report.figures.positions import position_figures
 from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.page.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
@@ -77,14 +78,14 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     chapter.remarks += paper.decoding_remarks(results)
     if results.full is None:
         chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
-    chapter.tables += [*filter(None, [category_table(chapter.tables[0])]), *subset_tables(scores)]
+    chapter.tables += [*filter(None, [category_table(chapter.tables[0], results.measure)]), *subset_tables(scores)]
 
     held = [*bytes_figures(scores), *bytes_figures(fidelity)]
     read = [*bytes_figures(scores, read=True), *bytes_figures(fidelity, read=True)]
     chapter.figures, chapter.verdicts = held + read, verdicts(scores, fidelity)
     # Without a cell that skips blocks, a step reads what is held, and the second pair of figures adds little.
     chapter.leading_figures = len(chapter.figures if results.has_sparse_cells else held)
-    chapter.figures += heat_maps(results)
+    chapter.figures += [*position_figures(scores), *heat_maps(results)]
     for variant, percents in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(percents["subset"])]
         source = results.describe()

@@ -17,6 +17,7 @@ class Loss:
     full_text: str
     score: float
     text: str
+    unit: str = ""  # before each number, unless that is a score
 
 
 def largest_losses(results: Results) -> dict[str, list[Loss]]:
@@ -24,7 +25,8 @@ def largest_losses(results: Results) -> dict[str, list[Loss]]:
     full = results.full
     if full is None or not results.texts:
         return {}
-    reference = results.values(full)
+    reference, measure = results.values(full), results.measure
+    unit = f"{measure.title.lower()} " if measure.exponential else ""
     full_texts = functools.cache(lambda subset: results.texts.get((full, subset), dict)())
     losses = {}
     for cell in results.order:
@@ -32,16 +34,15 @@ def largest_losses(results: Results) -> dict[str, list[Loss]]:
         gaps = [
             (gap, subset, str(record))
             for subset in scores.keys() & reference.keys()
-            for record, gap in (scores[subset] - reference[subset]).dropna().nsmallest(_SHOWN).items()
+            for record, gap in (measure.sign * (scores[subset] - reference[subset])).dropna().nsmallest(_SHOWN).items()
             if gap < 0
         ]
         found = []
         for _, subset, record in sorted(gaps)[:_SHOWN]:
             theirs, ours = full_texts(subset).get(record), results.texts.get((cell, subset), dict)().get(record)
             if theirs and ours:
-                found.append(
-                    Loss(subset, record, ours[1], reference[subset][record], theirs[0], scores[subset][record], ours[0])
-                )
+                before, after = (measure.shown(values[subset][record]) for values in (reference, scores))
+                found.append(Loss(subset, record, ours[1], before, theirs[0], after, ours[0], unit))
         if found:
             losses[results.title(cell)] = found
     return losses

@@ -7,20 +7,28 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from kvc_eval.report.measure import BY_NAME, KL, Measure
 from kvc_eval.report.results import Results
-from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate, Estimates
+from kvc_eval.report.statistics.bootstrap import Bootstrap, BySubset, Estimate, Estimates
 from kvc_eval.report.statistics.significance import TIE, Gap, holm
 from kvc_eval.report.statistics.spread import ByContext, Spread, context_names
 
 MIB = 1 << 20
 SAME_BYTES = 1.02  # a ratio up to this is no difference
-SCORE_RANGE = (0.0, 100.0)
 
 
 def mean_of_subsets(results: Results, cell: str, measure: str) -> float | None:
     """None unless the cell has the measure in every subset of its table."""
     values = results.values(cell, measure)
     return statistics.fmean(s.mean() for s in values.values()) if len(values) == len(results.subsets) else None
+
+
+def overall_mean(results: Results, measure: Measure, values: BySubset) -> float:
+    """The mean of the subsets' means, or the weighted mean of all their records."""
+    if (weights := results.weights(measure)) is None:
+        return statistics.fmean(series.mean() for series in values.values())
+    counts = [weights[subset].reindex(series.index) for subset, series in values.items()]
+    return float(np.average(np.concatenate(list(values.values())), weights=np.concatenate(counts)))
 
 
 def ratio_of_bytes(results: Results, cell: str, other: str, measure: str | None = None) -> float | None:
@@ -33,14 +41,17 @@ def ratio_of_bytes(results: Results, cell: str, other: str, measure: str | None 
 
 
 class Analysis:
-    def __init__(self, results: Results, bootstrap: Bootstrap, measure: str = "score") -> None:
-        self.results, self.bootstrap, self.measure = results, bootstrap, measure
+    def __init__(self, results: Results, bootstrap: Bootstrap, measure: str | None = None) -> None:
+        """The default measure is the run's own."""
+        self.results, self.bootstrap = results, bootstrap
+        self.measure = BY_NAME[measure] if measure else results.measure
         self.values = {cell: found for cell in results.order if (found := results.values(cell, measure))}
+        self._weights = results.weights(self.measure)
 
     @cached_property
     def estimates(self) -> dict[str, Estimates]:
-        limits = SCORE_RANGE if self.measure == "score" else (0.0, math.inf)
-        return {c: self.bootstrap.estimate(values, limits, self.results.contexts) for c, values in self.values.items()}
+        known = self.measure.limits, self.results.contexts, self._weights
+        return {cell: self.bootstrap.estimate(values, *known) for cell, values in self.values.items()}
 
     @cached_property
     def against_full(self) -> dict[str, Estimates]:
@@ -62,11 +73,12 @@ class Analysis:
         """
         records = self.results.records
         contexts = [context_names(self.results.contexts, subset, names) for subset, names in records.items()]
-        aligned = {
-            cell: [values[subset].reindex(names).to_numpy(float) for subset, names in records.items()]
-            for cell, values in self.values.items()
-            if len(values) == len(records)
-        }
+
+        def align(values: BySubset) -> list[np.ndarray]:
+            return [values[subset].reindex(names).to_numpy(float) for subset, names in records.items()]
+
+        aligned = {cell: align(values) for cell, values in self.values.items() if len(values) == len(records)}
+        weights = align(self._weights) if self._weights else [np.ones(len(names)) for names in contexts]
         pairs = [pair for cells in self._by_budget.values() for pair in itertools.combinations(cells, 2)]
         for cell, others in self.no_larger.items():
             pairs += [(cell, other) for other in others if (other, cell) not in pairs]
@@ -75,8 +87,9 @@ class Analysis:
             differences = list(map(np.subtract, aligned[first], aligned[second]))
             shared = [~np.isnan(difference) for difference in differences]
             if all(map(np.any, shared)):
-                parts = zip(differences, contexts, shared, strict=True)
-                found[first, second] = Gap.of(Spread([ByContext.of(d[both], names[both]) for d, names, both in parts]))
+                columns = zip(differences, contexts, weights, shared, strict=True)
+                parts = [ByContext.of(d[both], names[both], counts[both]) for d, names, counts, both in columns]
+                found[first, second] = Gap.of(Spread([ByContext.pooled(parts)] if self._weights else parts))
         return found
 
     def gap(self, first: str, second: str) -> Gap | None:
@@ -85,7 +98,7 @@ class Analysis:
 
     def lead(self, first: str, second: str) -> float:
         """How much better the first is on the records that both have. It is 0 if they cannot be compared."""
-        sign = 1 if self.measure == "score" else -1
+        sign = self.measure.sign
         if (first, second) in self.gaps:
             return sign * self.gaps[first, second].mean
         return -sign * self.gaps[second, first].mean if (second, first) in self.gaps else 0.0
@@ -135,7 +148,7 @@ class Analysis:
     @cached_property
     def _pairs_with_full(self) -> list[tuple[str, str]]:
         full = self.results.full
-        if full is None or full not in self.values or self.measure != "score":
+        if full is None or full not in self.values or self.measure is KL:
             return []
         return [(cell, full) for cell in self.values if cell != full]
 
@@ -149,4 +162,4 @@ class Analysis:
         return sorted(cells, key=standing)
 
     def _difference(self, first: str, second: str) -> Estimates:
-        return self.bootstrap.difference(self.values[first], self.values[second], self.results.contexts)
+        return self.bootstrap.difference(self.values[first], self.values[second], self.results.contexts, self._weights)

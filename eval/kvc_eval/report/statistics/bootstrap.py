@@ -1,4 +1,4 @@
-"""Seeded 95% bootstrap intervals over contexts, for each subset and for their plain mean."""
+"""Seeded 95% bootstrap intervals over contexts, for each subset and for their plain mean or their pool."""
 
 import math
 import zlib
@@ -16,6 +16,7 @@ RESAMPLES = 2000
 _CACHED_BYTES = 1 << 26
 _TAILS = (LEVEL / 2, 1 - LEVEL / 2)
 _ANY_NUMBER = (-math.inf, math.inf)
+BySubset = Mapping[str, pd.Series]  # each by record
 
 
 @dataclass(frozen=True)
@@ -45,38 +46,44 @@ class Bootstrap:
 
     def estimate(
         self,
-        values: Mapping[str, pd.Series],
+        values: BySubset,
         limits: tuple[float, float] = _ANY_NUMBER,
         contexts: Contexts | None = None,
+        weights: BySubset | None = None,
     ) -> Estimates:
-        """`limits` is the range that the true mean must lie in."""
-        return self._estimates(values, limits, contexts or {}, paired=False)
+        """`limits` is the range that the true mean must lie in. With `weights`, the average pools the subsets."""
+        return self._estimates(values, limits, contexts or {}, weights, paired=False)
 
     def difference(
-        self, first: Mapping[str, pd.Series], second: Mapping[str, pd.Series], contexts: Contexts | None = None
+        self, first: BySubset, second: BySubset, contexts: Contexts | None = None, weights: BySubset | None = None
     ) -> Estimates:
         """Paired: over the records that both have."""
         gaps = {subset: (first[subset] - second[subset]).dropna() for subset in first if subset in second}
         shared = {subset: gap for subset, gap in gaps.items() if len(gap)}
-        return self._estimates(shared, _ANY_NUMBER, contexts or {}, paired=True)
+        return self._estimates(shared, _ANY_NUMBER, contexts or {}, weights, paired=True)
 
     def _estimates(
-        self, values: Mapping[str, pd.Series], limits: tuple[float, float], contexts: Contexts, paired: bool
+        self, values: BySubset, limits: tuple[float, float], contexts: Contexts, weights: BySubset | None, paired: bool
     ) -> Estimates:
         numbers = {subset: series.to_numpy(dtype=float) for subset, series in values.items()}
-        gathered = {s: ByContext.of(numbers[s], context_names(contexts, s, values[s].index.tolist())) for s in values}
+        gathered = {}
+        for subset, series in values.items():
+            names = context_names(contexts, subset, series.index.tolist())
+            counts = weights[subset].reindex(series.index).to_numpy(float) if weights else None
+            gathered[subset] = ByContext.of(numbers[subset], names, counts)
         errors = {s: self._errors(s, found.pulls) for s, found in gathered.items() if len(found.names) > 1}
         bounded = math.isfinite(limits[1] - limits[0])
         right_or_wrong = {subset for subset in values if bounded and np.isin(numbers[subset], limits).all()}
 
         def over(*subsets: str) -> Estimate:
-            spread = Spread([gathered[subset] for subset in subsets])
+            parts, pools = [gathered[subset] for subset in subsets], bool(weights) and len(subsets) > 1
+            spread = Spread([ByContext.pooled(parts)] if pools else parts)
             estimate = Estimate(spread.mean, None, None, spread.records, Gap.of(spread).p if paired else None)
             if not spread.is_known:
                 return estimate
             if right_or_wrong.issuperset(subsets):
                 low, high = _wilson(spread, *limits)
-            elif spread.crosses_subsets:
+            elif pools or spread.crosses_subsets:
                 low, high = _percentiles(spread, self._errors("", spread.pulls))
             else:
                 low, high = _percentiles(spread, np.mean([errors[subset] for subset in subsets], axis=0))

@@ -22,13 +22,23 @@ class ByContext:
     """One subset's values, gathered by context. Each array is [contexts]."""
 
     names: np.ndarray
-    sums: np.ndarray
-    sizes: np.ndarray
+    sums: np.ndarray  # of each value times its weight
+    sizes: np.ndarray  # in records
+    weights: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, contexts: np.ndarray) -> "ByContext":
+    def of(cls, values: np.ndarray, contexts: np.ndarray, weights: np.ndarray | None = None) -> "ByContext":
+        """Without `weights`, each value counts once."""
         places, names = pd.factorize(contexts)
-        return cls(names, np.bincount(places, values), np.bincount(places))
+        sums = np.bincount(places, values if weights is None else values * weights)
+        return cls(names, sums, np.bincount(places), np.bincount(places, weights))
+
+    @classmethod
+    def pooled(cls, subsets: Sequence["ByContext"]) -> "ByContext":
+        """As if they were one."""
+        places, names = pd.factorize(np.concatenate([subset.names for subset in subsets]))
+        columns = zip(*((subset.sums, subset.sizes, subset.weights) for subset in subsets), strict=True)
+        return cls(names, *(np.bincount(places, np.concatenate(column)) for column in columns))
 
     @cached_property
     def records(self) -> int:
@@ -36,12 +46,12 @@ class ByContext:
 
     @cached_property
     def mean(self) -> float:
-        return float(self.sums.sum()) / self.records
+        return float(self.sums.sum() / self.weights.sum())
 
     @cached_property
     def pulls(self) -> np.ndarray:
         """Each context's pull on the mean, by the jackknife. Their squares add up to the mean's variance."""
-        without_each = (self.sums.sum() - self.sums) / (self.records - self.sizes)
+        without_each = (self.sums.sum() - self.sums) / (self.weights.sum() - self.weights)
         return (without_each.mean() - without_each) * math.sqrt(1 - 1 / len(self.sizes))
 
 
@@ -79,7 +89,7 @@ class Spread:
     @property
     def shares(self) -> np.ndarray:
         """What each context adds to the mean."""
-        return self._by_context([subset.sums / subset.records for subset in self.subsets])
+        return self._by_context([subset.sums / subset.weights.sum() for subset in self.subsets])
 
     @property
     def error(self) -> float:
@@ -89,10 +99,10 @@ class Spread:
     def freedom(self) -> float:
         """The degrees of freedom of `error` (Satterthwaite 1946)."""
         variances = np.array([subset.pulls @ subset.pulls for subset in self.subsets])
-        each = np.array([_freedom(subset.sizes) for subset in self.subsets])
+        each = np.array([_freedom(subset.weights) for subset in self.subsets])
         pooled = variances.sum() ** 2 / (variances**2 / each).sum() if variances.any() else each.sum()
         if self.crosses_subsets:
-            return min(pooled, _freedom(self._by_context([subset.sizes / subset.records for subset in self.subsets])))
+            return min(pooled, _freedom(self._by_context([s.weights / s.weights.sum() for s in self.subsets])))
         return float(pooled)
 
     @cached_property

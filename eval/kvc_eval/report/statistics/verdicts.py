@@ -24,7 +24,7 @@ def verdicts(*analyses: Analysis) -> list[str]:
 
 
 def _clause_of_codec(analysis: Analysis, cell: str) -> str:
-    what, rival = "score" if analysis.measure == "score" else "KL", analysis.rivals[cell]
+    what, rival = analysis.measure.noun, analysis.rivals[cell]
     name, gap = analysis.results.title(rival), analysis.gap(cell, rival)
     if gap is None:
         return f"cannot be compared with {name} in {what}, as they share no record in a subset"
@@ -39,7 +39,7 @@ def _clause_of_codec(analysis: Analysis, cell: str) -> str:
 
 def _clause(analysis: Analysis, budget: str) -> str:
     names, (leader, *others) = analysis.results.labels, analysis.rankings[budget]
-    what = "score" if analysis.measure == "score" else "KL"
+    what = analysis.measure.noun
     second = analysis.rivals[leader]
     gap = analysis.gap(leader, second)
     if gap is None:
@@ -57,7 +57,7 @@ def _clause(analysis: Analysis, budget: str) -> str:
 
 
 def _size(analysis: Analysis, gap: Gap) -> str:
-    return f"{abs(gap.mean):.2f}" if analysis.measure == "score" else f"{abs(gap.mean):.3f}"
+    return f"{abs(gap.mean):{analysis.measure.gap_form}}"
 
 
 def _cost(analysis: Analysis, leader: str, second: str) -> str:
@@ -68,7 +68,7 @@ def _cost(analysis: Analysis, leader: str, second: str) -> str:
 
 
 def _scope(analysis: Analysis, gap: Gap) -> str:
-    if gap.records == analysis.results.count(analysis.measure):
+    if gap.records == analysis.results.count(analysis.measure.name):
         return ""
     return f" on the records that both have ({gap.records:,})"
 

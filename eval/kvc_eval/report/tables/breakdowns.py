@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import statistics
 from collections.abc import Iterator
 
 import pandas as pd
 
 from kvc_eval.io.files import slug
 from kvc_eval.report.results import Results
-from kvc_eval.report.statistics.analysis import SCORE_RANGE
+from kvc_eval.report.statistics.analysis import overall_mean
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables.notes import UNEVEN, bytes_notes, fewer_notes, interval_notes
 from kvc_eval.report.tables.scores import estimate_value
@@ -66,8 +65,9 @@ def _grouping_table(results: Results, grouping: str, values: list[str], bootstra
         found = [mean_where(results, scores, {grouping: value}, bootstrap) for value in values]
         rows.append(Row(results.budget(cell), results.labels[cell], found))
     columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
-    notes = ["Each value is a mean over the subsets.", *_notes(results, rows, bootstrap)]
-    return Table(f"by-{slug(grouping)}", f"Scores by {grouping}", results.describe(), columns, rows, notes)
+    notes = [*(results.measure.notes or ["Each value is a mean over the subsets."]), *_notes(results, rows, bootstrap)]
+    title = f"{results.measure.plural} by {grouping}"
+    return Table(f"by-{slug(grouping)}", title, results.describe(), columns, rows, notes)
 
 
 def _notes(results: Results, rows: list[Row], bootstrap: Bootstrap | None) -> list[str]:
@@ -91,8 +91,8 @@ def mean_where(
 
     As in the score table, it has a dash if it lacks a subset that another cell has there, and a star if a record.
     """
-    parts, all_records = {}, 0
-    for subset, records in results.having("score").items():
+    parts, all_records, measure = {}, 0, results.measure
+    for subset, records in results.having(measure.name).items():
         groups = results.groups.get(subset, {})
         if chosen := [name for name in records if groups.get(name, {}).items() >= wanted.items()]:
             if subset not in scores or not (found := scores[subset].index.isin(chosen)).any():
@@ -102,8 +102,7 @@ def mean_where(
     if not parts:
         return Value()
     if bootstrap:
-        estimate = bootstrap.estimate(parts, SCORE_RANGE, results.contexts).average
+        estimate = bootstrap.estimate(parts, measure.limits, results.contexts, results.weights(measure)).average
     else:
-        mean = statistics.fmean(part.mean() for part in parts.values())
-        estimate = Estimate(mean, None, None, sum(map(len, parts.values())))
-    return estimate_value(estimate, paired=False, all_records=all_records)
+        estimate = Estimate(overall_mean(results, measure, parts), None, None, sum(map(len, parts.values())))
+    return estimate_value(estimate, paired=False, measure=measure, all_records=all_records)

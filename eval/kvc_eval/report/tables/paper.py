@@ -9,8 +9,9 @@ import pandas as pd
 from kvc import ModelShape
 from kvc_eval.config import default_settings, shipped
 from kvc_eval.report.labels import METHOD_TITLES
+from kvc_eval.report.measure import SCORE
 from kvc_eval.report.results import Results
-from kvc_eval.report.statistics.analysis import SCORE_RANGE, Analysis
+from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.tables.scores import embolden_best, subset_columns
 from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.tasks.longbench.predictions import LAYOUT
@@ -109,7 +110,8 @@ def published_table(number: int) -> Table:
 
 
 def is_papers_benchmark(results: Results) -> bool:
-    return "task" not in results.run.settings and all(subset in LAYOUT.subsets for subset in results.subsets)
+    is_longbench = "task" not in results.run.settings and results.measure is SCORE
+    return is_longbench and all(subset in LAYOUT.subsets for subset in results.subsets)
 
 
 def differences_from_paper(results: Results, number: int) -> list[str]:
@@ -128,7 +130,7 @@ def differences_from_paper(results: Results, number: int) -> list[str]:
         "prompts": "official",
         "code_similarity": "levenshtein",
         **dict.fromkeys(("new_tokens", "system", "thinking", "model_config", "adapter", "task", "sampling")),
-        **dict.fromkeys(("stop", "special_tokens")),
+        **dict.fromkeys(("stop", "special_tokens", "metric")),
     }
     return [name for name, value in wanted.items() if (results.run.settings.get(name) or None) != value]
 
@@ -172,7 +174,7 @@ def reproduction_table(analysis: Analysis, number: int) -> Table | None:
         }
         pairs = [(complete.get(subset), score) for subset, score in line.scores.items()]
         whole = {s: analysis.values[key][s] for s in PAPER_SUBSETS} if len(complete) == len(PAPER_SUBSETS) else {}
-        pairs.append((analysis.bootstrap.estimate(whole, SCORE_RANGE, results.contexts).average, line.average))
+        pairs.append((analysis.bootstrap.estimate(whole, SCORE.limits, results.contexts).average, line.average))
         verdicts += [estimate.covers(score) for estimate, score in pairs if estimate]
         values = [
             Value(

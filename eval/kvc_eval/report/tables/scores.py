@@ -7,9 +7,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from kvc import KVCError
 from kvc_eval.io.messages import counted
+from kvc_eval.report.measure import KL, SCORE, Measure
 from kvc_eval.report.results import BYTES, Results
-from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
+from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets, overall_mean
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.statistics.significance import LEVEL, holm
 from kvc_eval.report.tables.notes import (
@@ -41,17 +43,20 @@ def subset_columns(subsets: list[str], layout: Layout) -> list[Column]:
     return [Column(s, layout.heading(s).title, layout.heading(s).category) for s in subsets]
 
 
-def embolden_best(rows: list[Row], columns: int) -> list[Row]:
+def embolden_best(rows: list[Row], columns: int, measure: Measure = SCORE) -> list[Row]:
     """In each budget, the best of each of the first `columns`. Ties have none, nor have values of unequal records."""
     unranked = {row.section for row in rows if not row.ranked}
+
+    def merit(number: float) -> float:
+        return measure.sign * float(f"{number:{measure.form}}")
 
     def mark(row: Row, index: int) -> Value:
         value, rivals = row.values[index], [other.values[index] for other in rows if other.section == row.section]
         comparable = row.section not in unranked and not any(rival.fewer_records for rival in rivals)
         if index >= columns or value.number is None or not comparable:
             return dataclasses.replace(value, bold=False)
-        numbers = {round(rival.number, 2) for rival in rivals if rival.number is not None}
-        return dataclasses.replace(value, bold=round(value.number, 2) == max(numbers) and len(numbers) > 1)
+        numbers = {merit(rival.number) for rival in rivals if rival.number is not None}
+        return dataclasses.replace(value, bold=merit(value.number) == max(numbers) and len(numbers) > 1)
 
     return [dataclasses.replace(row, values=[mark(row, index) for index in range(len(row.values))]) for row in rows]
 
@@ -59,17 +64,17 @@ def embolden_best(rows: list[Row], columns: int) -> list[Row]:
 def score_table(results: Results) -> Table:
     extras = [extra for extra in _EXTRAS if any(results.values(cell, extra[1]) for cell in results.cells)]
     titled = subset_columns(results.subsets, results.layout) if results.is_scored else []
-    scored = [*titled, Column("average", "Average")] if titled else []
-    rows = []
+    measure, rows = results.measure, []
+    scored = [*titled, Column("average", measure.overall)] if titled else []
     for cell in results.order:
         values = [_subset_value(results, cell, column.key) for column in titled]
         if values:
-            values.append(_mean_of(values))
+            values.append(_mean_of(values, measure))
         values += [_measure_value(results, cell, *extra[1:]) for extra in extras]
         rows.append(Row(results.budget(cell), results.labels[cell], values, not results.cells[cell].is_codec_alone))
     columns = [*scored, *(extra[0] for extra in extras)]
-    notes = _score_notes(results, titled, columns, rows)
-    return Table("scores", "Scores", results.describe(), columns, embolden_best(rows, len(scored)), notes)
+    notes = [*measure.notes, *_score_notes(results, titled, columns, rows)]
+    return Table("scores", measure.plural, results.describe(), columns, embolden_best(rows, len(scored), measure), notes)
 
 
 def _score_notes(results: Results, subsets: list[Column], columns: list[Column], rows: list[Row]) -> list[str]:
@@ -95,11 +100,12 @@ def _score_notes(results: Results, subsets: list[Column], columns: list[Column],
     return notes + list(dict.fromkeys(bytes_notes(results) + results.notes))
 
 
-def _mean_of(values: list[Value]) -> Value:
-    numbers = [value.number for value in values if value.number is not None]
+def _mean_of(values: list[Value], measure: Measure) -> Value:
+    numbers = [measure.mean_behind(value.number) for value in values if value.number is not None]
     if len(numbers) < len(values):
         return Value()
-    return Value(statistics.fmean(numbers), fewer_records=any(value.fewer_records for value in values))
+    mean = statistics.fmean(numbers, [value.weight or 0 for value in values] if measure.weight else None)
+    return Value(measure.shown(mean), fewer_records=any(value.fewer_records for value in values), form=measure.form)
 
 
 def _measure_value(results: Results, cell: str, measure: str, unit: float, form: str) -> Value:
@@ -110,7 +116,7 @@ def _measure_value(results: Results, cell: str, measure: str, unit: float, form:
     return Value(mean / unit, fewer_records=results.has_fewer(cell, measure), form=form, counted=is_counted)
 
 
-def category_table(scores: Table) -> Table | None:
+def category_table(scores: Table, measure: Measure = SCORE) -> Table | None:
     """The same rows with a column for each category, which suits a paper's page."""
     categories = list(dict.fromkeys(column.group for column in scores.columns if column.group))
     if len(categories) < 2 or len(categories) == sum(bool(column.group) for column in scores.columns):
@@ -122,45 +128,52 @@ def category_table(scores: Table) -> Table | None:
             members = [
                 value for value, column in zip(row.values, scores.columns, strict=True) if column.group == category
             ]
-            means.append(_mean_of(members))
+            means.append(_mean_of(members, measure))
         rows.append(dataclasses.replace(row, values=means + [row.values[index] for index in rest]))
     columns = [*(Column(name, name) for name in categories), *(scores.columns[index] for index in rest)]
     scored = 1 + [column.key for column in columns].index("average")
-    notes = ["A category is the mean of its subsets, and the average is the mean of all subsets.", *scores.notes]
+    notes = scores.notes
+    if not measure.weight:
+        notes = ["A category is the mean of its subsets, and the average is the mean of all subsets.", *notes]
     return Table(
         f"{scores.name}-by-category",
         f"{scores.title}, by category",
         scores.source,
         columns,
-        embolden_best(rows, scored),
+        embolden_best(rows, scored, measure),
         notes,
     )
 
 
 def _subset_value(results: Results, cell: str, subset: str) -> Value:
-    scores = results.measures[cell, subset]["score"].dropna().tolist() if (cell, subset) in results.measures else []
-    if not scores:
+    measure, found, weight = results.measure, results.values(cell).get(subset), None
+    if found is None:
         return Value()
-    return Value(subset_score(scores), records=len(scores), fewer_records=len(scores) < results.count("score", subset))
+    if weights := results.weights(measure):
+        number, weight = measure.shown(overall_mean(results, measure, {subset: found})), weights[subset][found.index].sum()
+    else:
+        number = subset_score(results.measures[cell, subset]["score"].dropna().tolist())
+    has_fewer = len(found) < results.count(measure.name, subset)
+    return Value(number, records=len(found), fewer_records=has_fewer, form=measure.form, weight=weight)
 
 
-def estimate_value(estimate: Estimate | None, paired: bool, form: str = ".2f", all_records: int = 0) -> Value:
+def estimate_value(estimate: Estimate | None, paired: bool, measure: Measure = SCORE, all_records: int = 0) -> Value:
     if estimate is None:
         return Value()
+    mean, low, high = (n if n is None or paired else measure.shown(n) for n in (estimate.mean, estimate.low, estimate.high))
     return Value(
-        estimate.mean,
-        estimate.low,
-        estimate.high,
+        mean,
+        low,
+        high,
         estimate.records,
         fewer_records=estimate.records < all_records,
-        form=f"+{form}" if paired else form,
+        form=f"+{measure.gap_form}" if paired else measure.form,
         p=estimate.p,
     )
 
 
 def _value(analysis: Analysis, estimate: Estimate | None, paired: bool = False, subset: str | None = None) -> Value:
-    form = ".2f" if analysis.measure == "score" else ".3f"
-    return estimate_value(estimate, paired, form, analysis.results.count(analysis.measure, subset))
+    return estimate_value(estimate, paired, analysis.measure, analysis.results.count(analysis.measure.name, subset))
 
 
 def _judged(value: Value, p: float | None) -> Value:
@@ -177,15 +190,15 @@ def corrected(rows: list[Row]) -> list[Row]:
 
 
 def summary_table(analysis: Analysis) -> Table:
-    """Is this difference real? For scores, or for KL."""
-    results, of_scores = analysis.results, analysis.measure == "score"
+    """Is this difference real? For the run's own measure, or for KL."""
+    results, measure, of_scores = analysis.results, analysis.measure, analysis.measure is not KL
     shown = [results.size_measure, "read_bytes"] if results.has_sparse_cells else [results.size_measure]
     sizes = [extra for extra in _EXTRAS if extra[1] in shown]
     columns = [
-        Column("average", "Average" if of_scores else "KL"),
-        Column("minus_full", "Minus Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement"),
+        Column("average", measure.title if measure.exponential else measure.overall),
+        Column("minus_full", f"{measure.minus} Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement"),
         Column("best_other", "Best other"),
-        Column("minus_best_other", "Minus best other"),
+        Column("minus_best_other", f"{measure.minus} best other"),
         *(size[0] for size in sizes),
     ]
     rows = []
@@ -206,14 +219,15 @@ def summary_table(analysis: Analysis) -> Table:
             )
         )
     notes = [
+        *measure.notes,
+        *measure.gap_notes,
         *interval_notes(results),
         PAIRED,
         HOLM.format(f"the {counted(len(analysis.gaps), 'comparison')} that could have been made"),
     ]
     notes += _rival_notes(analysis) + fewer_notes(rows) + counted_notes(rows) + bytes_notes(results)
     name = "differences" if of_scores else "fidelity"
-    title = "Average scores and differences" if of_scores else "KL from the full cache, in nats"
-    return Table(name, title, results.describe(), columns, rows, notes)
+    return Table(name, measure.summary, results.describe(), columns, rows, notes)
 
 
 def _name_beside(results: Results, rival: str, cell: str) -> str:
@@ -225,11 +239,11 @@ def _rival_notes(analysis: Analysis) -> list[str]:
 
 
 def subset_tables(analysis: Analysis) -> Iterator[Table]:
-    results = analysis.results
+    results, measure = analysis.results, analysis.measure
     kinds = [
-        ("intervals", "Scores with intervals, by subset", analysis.estimates, False),
-        ("minus-full", "Minus Full Cache, by subset", analysis.against_full, True),
-        ("minus-best-other", "Minus the best other cell of that budget, by subset", analysis.against_rival, True),
+        ("intervals", f"{measure.plural} with intervals, by subset", analysis.estimates, False),
+        ("minus-full", f"{measure.minus} Full Cache, by subset", analysis.against_full, True),
+        ("minus-best-other", f"{measure.minus} the best other cell of that budget, by subset", analysis.against_rival, True),
     ]
     for name, title, by_cell, paired in kinds:
         rows = [
@@ -240,7 +254,7 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
             )
             for cell, estimates in by_cell.items()
         ]
-        notes = interval_notes(results)
+        notes = [*(measure.gap_notes if paired else measure.notes), *interval_notes(results)]
         if paired:
             notes += [PAIRED, HOLM.format("all of this table")]
         if by_cell is analysis.against_rival:
@@ -255,18 +269,19 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     """Any two cells, of one run or of two."""
     columns, found = [], []
     contexts = {s: second[0].contexts.get(s, {}) | first[0].contexts.get(s, {}) for s in first[0].subsets}
-    for measure, title, form in (("score", "Score", ".2f"), ("kl", "KL", ".3f")):
-        estimates = bootstrap.difference(
-            first[0].values(first[1], measure), second[0].values(second[1], measure), contexts
-        )
-        if estimates.average or measure == ("score" if first[0].is_scored else "kl"):
-            columns.append(Column(measure, title))
-            found.append((estimates, form))
+    own = _common_measure(first[0], second[0])
+    for measure in (own, KL):
+        values = [results.values(cell, measure.name) for results, cell in (first, second)]
+        estimates = bootstrap.difference(values[0], values[1], contexts, first[0].weights(measure))
+        if estimates.average or measure is (own if first[0].is_scored else KL):
+            columns.append(Column(measure.name, measure.noun.title() if measure.exponential else measure.title))
+            found.append((estimates, measure))
     shared = found[0][0]
-    rows = [Row("", s, [estimate_value(e.by_subset.get(s), True, form) for e, form in found]) for s in shared.by_subset]
+    rows = [Row("", s, [estimate_value(e.by_subset.get(s), True, m) for e, m in found]) for s in shared.by_subset]
     expected = shared.average.records if shared.average else 0
-    averages = [estimate_value(estimates.average, True, form, expected) for estimates, form in found]
-    last = Row("", f"Average of {counted(len(shared.by_subset), 'subset')}, {counted(expected, 'record')}", averages)
+    averages = [estimate_value(estimates.average, True, measure, expected) for estimates, measure in found]
+    scope = f"{counted(len(shared.by_subset), 'subset')}, {counted(expected, 'record')}"
+    last = Row("", f"Pooled over {scope}" if own.weight else f"Average of {scope}", averages)
     rows = corrected(rows) + corrected([last])
     sources = " Against: ".join(dict.fromkeys(f"{results.describe()}." for results, _ in (first, second))).removesuffix(
         "."
@@ -279,6 +294,7 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
         columns,
         rows,
         [
+            *own.gap_notes,
             *interval_notes(first[0], second[0]),
             PAIRED,
             HOLM.format("the subsets, and apart for the averages"),
@@ -288,9 +304,19 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     )
 
 
+def _common_measure(first: Results, second: Results) -> Measure:
+    names, remedy = f"{first.name} and {second.name}", "Name two cells of like runs, each as RUN:CELL."
+    if first.measure is not second.measure:
+        raise KVCError(f"{names} cannot be compared: one has scores, and the other perplexities. {remedy}")
+    own, theirs = first.weights(first.measure) or {}, second.weights(first.measure) or {}
+    if any((own[subset] - theirs[subset]).abs().max() > 0 for subset in own.keys() & theirs.keys()):
+        raise KVCError(f"{names} cut the same answers into different tokens, so their losses do not pair. {remedy}")
+    return first.measure
+
+
 def percent_of_full(results: Results) -> pd.DataFrame:
     """By variant, subset and rate, over the records that a cell shares with the full cache. NaN if it shares none."""
-    full = results.values(results.full) if results.full else {}
+    full = results.values(results.full, "score") if results.full else {}
     rows = []
     for cell in (key for key in results.order if results.cells[key].compression_rate):
         label, rate, scores = results.labels[cell], results.cells[cell].compression_rate, results.values(cell)

@@ -27,6 +27,7 @@ class Value:
     in_interval: bool | None = None  # for a difference from a published value
     p: float | None = None  # of a paired difference; adjusted, once its table is made
     counted: bool = False  # bytes that a codec's tensors have, and that the pool does not hold
+    weight: float | None = None  # of its records together, where its measure pools them
 
     @property
     def text(self) -> str:

@@ -18,6 +18,7 @@ from benchmarks.measuring import Ledger, Result
 from benchmarks.workloads import SHARED, model_origin, prompt_builder
 from kvc_eval.io.files import digest
 from kvc_eval.io.progress import progress_bar
+from kvc_eval.report.measure import KL
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables.scores import estimate_value
 from kvc_eval.tasks.longbench.data import load_records
@@ -103,7 +104,7 @@ def print_figures(rows: dict[tuple[str, str], Result], cells: list[str]) -> None
         columns = [
             f"{column(cell, 'bytes').mean() / 2**20:.2f}",
             f"{column(cell, 'kl').mean():.3f}",
-            estimate_value(ratio(column(ours, "kl"), column(cell, "kl")), False, ".3f").text
+            estimate_value(ratio(column(ours, "kl"), column(cell, "kl")), False, KL).text
             if size and cell != ours
             else "",
             f"{average.mean:.2f}" if average else "",

@@ -28,6 +28,7 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.checks import idle_settings
 from kvc_eval.running.overrides import key_of
 from kvc_eval.running.vllm_engine import VllmEngine, require_vllm
+from kvc_eval.tasks.catalogue import TASKS
 from kvc_eval.tasks.task import Task
 
 Begun = Callable[[str], Sequence[dict[str, Any]]]  # from a precision to the settings of the runs to go on with
@@ -117,7 +118,9 @@ class Target:
 
     def require_fit(self, requests: Sequence[Request], preempt: bool = False) -> None:
         """Of our own engine, before any weights are downloaded."""
-        keys = ("input_tokens=[{}]", "output_tokens={}") if isinstance(self.config, BenchConfig) else ()
+        keys = TASKS.get(self.config.data.task, Task).limit_keys
+        if isinstance(self.config, BenchConfig):
+            keys = "input_tokens=[{}]", "output_tokens={}"
         require_fit(self.checkpoint, requests, self.dtype, self.device, self._engine_settings(preempt), *keys)
 
     def load(self, requests: Sequence[Request], preempt: bool = False) -> LLM | VllmEngine:

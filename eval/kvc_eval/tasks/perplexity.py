@@ -64,6 +64,7 @@ class Perplexity(Task):
     title = "Perplexity"
     metric = LIKELIHOOD
     reads = ("path", "name", "lengths", "continuation", "columns", "config", "split", "revision")
+    limit_keys = "data.lengths=[{}]", "data.continuation={}"
 
     @property
     def idle_keys(self) -> Sequence[str]:

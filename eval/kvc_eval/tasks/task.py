@@ -63,7 +63,7 @@ class Task:
 
     title = ""
     metric = "f1"
-    """One of f1, rouge, exact, contains, choice, math and likelihood, or a `module.function`. Or else override `score`."""
+    """f1, rouge, exact, contains, choice, math, likelihood or a `module.function`. Or else override `score`."""
     new_tokens = 50
     """For a record that has no `max_new_tokens`."""
     groupings: Sequence[str] = ()
@@ -76,6 +76,8 @@ class Task:
     prompter_class: type[Prompter] = ContextFirstPrompter
     reads: Sequence[str] | None = None
     """The keys under `data` that have an effect. None is all of them."""
+    limit_keys = "max_prompt_tokens={}", "max_new_tokens={}"
+    """What shortens its prompts and its answers, for advice when they do not fit."""
     revision: Revision | None = None
 
     def __init__(self, config: RunConfig, source: str | None = None) -> None:

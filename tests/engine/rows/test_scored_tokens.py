@@ -4,6 +4,7 @@ import dataclasses
 
 import pytest
 import torch
+from sparse_oracle import DenseQuest
 
 import kvc
 import kvc_baselines as baselines
@@ -12,7 +13,6 @@ import oracle
 import tiny
 from cached_oracle import Cached
 from codec_cases import RESIDUAL
-from sparse_oracle import DenseQuest
 
 PROMPT, LAST, SCORED = tiny.prompt(120), tiny.prompt(1, 1), tiny.prompt(24, 2)
 

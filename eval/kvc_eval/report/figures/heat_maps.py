@@ -23,7 +23,8 @@ def heat_maps(results: Results) -> Iterator[Figure]:
     grids = {cell: Grid(columns, rows, found) for cell, found in maps.items()}
     if measure.exponential:  # it has no worst value, so all maps share the range that they span
         numbers = [value.number for found in maps.values() for row in found for value in row if value.number] or [1]
-        grids = {cell: Grid(columns, rows, found, max(numbers), min(numbers), ".3g") for cell, found in maps.items()}
+        form = ".1f" if max(numbers) < 100 else ".0f"
+        grids = {cell: Grid(columns, rows, found, max(numbers), min(numbers), form) for cell, found in maps.items()}
     panels = {cell: Panel([], title=results.title(cell), grid=grid) for cell, grid in grids.items()}
     budgets = dict.fromkeys(results.budget(cell) for cell in results.order if cell != results.full)
     for budget in budgets or [""]:

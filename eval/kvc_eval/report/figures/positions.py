@@ -68,7 +68,10 @@ def _panels(results: Results, by_cell: dict[str, Points], paired: bool) -> list[
             # Unpaired bars would show how the texts differ, which all lines share.
             low = [e.mean if e.low is None else e.low for e in found] if paired else None
             high = [e.mean if e.high is None else e.high for e in found] if paired else None
-            label, style = results.labels[cell] + ("*" if results.has_fewer(cell, LOSS.name) else ""), results.style(cell)
+            label, style = (
+                results.labels[cell] + ("*" if results.has_fewer(cell, LOSS.name) else ""),
+                results.style(cell),
+            )
             variant = sum(line.style == style for line in lines)
             lines.append(Line(label, x, [e.mean for e in found], style, low, high, cell == results.full, variant))
         panels.append(Panel(lines, [Level("Full Cache", 0)] if paired else [], budget or "Every entry kept"))

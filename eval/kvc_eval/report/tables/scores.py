@@ -74,7 +74,9 @@ def score_table(results: Results) -> Table:
         rows.append(Row(results.budget(cell), results.labels[cell], values, not results.cells[cell].is_codec_alone))
     columns = [*scored, *(extra[0] for extra in extras)]
     notes = [*measure.notes, *_score_notes(results, titled, columns, rows)]
-    return Table("scores", measure.plural, results.describe(), columns, embolden_best(rows, len(scored), measure), notes)
+    return Table(
+        "scores", measure.plural, results.describe(), columns, embolden_best(rows, len(scored), measure), notes
+    )
 
 
 def _score_notes(results: Results, subsets: list[Column], columns: list[Column], rows: list[Row]) -> list[str]:
@@ -150,7 +152,10 @@ def _subset_value(results: Results, cell: str, subset: str) -> Value:
     if found is None:
         return Value()
     if weights := results.weights(measure):
-        number, weight = measure.shown(overall_mean(results, measure, {subset: found})), weights[subset][found.index].sum()
+        number, weight = (
+            measure.shown(overall_mean(results, measure, {subset: found})),
+            weights[subset][found.index].sum(),
+        )
     else:
         number = subset_score(results.measures[cell, subset]["score"].dropna().tolist())
     has_fewer = len(found) < results.count(measure.name, subset)
@@ -160,7 +165,9 @@ def _subset_value(results: Results, cell: str, subset: str) -> Value:
 def estimate_value(estimate: Estimate | None, paired: bool, measure: Measure = SCORE, all_records: int = 0) -> Value:
     if estimate is None:
         return Value()
-    mean, low, high = (n if n is None or paired else measure.shown(n) for n in (estimate.mean, estimate.low, estimate.high))
+    mean, low, high = (
+        n if n is None or paired else measure.shown(n) for n in (estimate.mean, estimate.low, estimate.high)
+    )
     return Value(
         mean,
         low,
@@ -196,7 +203,9 @@ def summary_table(analysis: Analysis) -> Table:
     sizes = [extra for extra in _EXTRAS if extra[1] in shown]
     columns = [
         Column("average", measure.title if measure.exponential else measure.overall),
-        Column("minus_full", f"{measure.minus} Full Cache") if of_scores else Column("top1_agreement", "Top-1 agreement"),
+        Column("minus_full", f"{measure.minus} Full Cache")
+        if of_scores
+        else Column("top1_agreement", "Top-1 agreement"),
         Column("best_other", "Best other"),
         Column("minus_best_other", f"{measure.minus} best other"),
         *(size[0] for size in sizes),
@@ -243,7 +252,12 @@ def subset_tables(analysis: Analysis) -> Iterator[Table]:
     kinds = [
         ("intervals", f"{measure.plural} with intervals, by subset", analysis.estimates, False),
         ("minus-full", f"{measure.minus} Full Cache, by subset", analysis.against_full, True),
-        ("minus-best-other", f"{measure.minus} the best other cell of that budget, by subset", analysis.against_rival, True),
+        (
+            "minus-best-other",
+            f"{measure.minus} the best other cell of that budget, by subset",
+            analysis.against_rival,
+            True,
+        ),
     ]
     for name, title, by_cell, paired in kinds:
         rows = [

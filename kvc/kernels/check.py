@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError, first_line
+from kvc.kernels import tiered
+from kvc.kernels.hadamard import rotation_matrix
 from kvc.kernels.heads import AttentionRule, HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
 from kvc.kernels.narrow import NarrowForm
@@ -66,6 +68,7 @@ def compare_kernels(
     yield from trial.ruled_prefill(max(lengths))
     yield from trial.paged(lengths)
     yield from trial.spanned(lengths)
+    yield from trial.tiered(lengths)
     yield from trial.store()
     yield from trial.rowwise()
 
@@ -154,6 +157,48 @@ class _Trial:
 
         query = 2 * self.random(len(cases) // 2, 2 * group, dim)
         return self.compare(work, query, 2 * self.random(2 * group), wide, table, starts, readers)
+
+    def tiered(self, lengths: Sequence[int]) -> Iterator[Comparison]:
+        """Heads of every width, with some fine entries, none and all, beside a wide head, under a cap and sinks."""
+        group, dim, longest = self.shape.group_size, self.shape.head_dim, max(lengths)
+        if dim < 16 or dim % 2:
+            return iter(())
+        all_widths = [tiered.Widths(*bits) for bits in ((6, 4, 3, 2), (8, 7, 5, 6), (2, 3, 4, 8))]
+        middle = sorted(lengths)[len(lengths) // 2]
+        cases = list(zip(all_widths, (longest, middle, min(lengths)), (longest // 5, middle, 0), strict=True))
+        room, form = blocks_for(longest) + 2, tiered.TieredForm(all_widths[0], 0.2, dim, widened=tuple(all_widths[1:]))
+        table, starts, first = (
+            self.shuffled(4 * room).int(),
+            torch.arange(4, device=_HOST) * room,
+            (room - 1) * BLOCK_SIZE,
+        )
+        spans = [*((first, count, widths.code, fine) for widths, count, fine in cases), (first, 0, 0, 0)]
+        readers = [(index * group, group, 0) for index in range(4)]
+        layout = (torch.tensor(x, device=_HOST).int() for x in ([span[1] + 3 for span in spans], readers, spans))
+        keys, values = self.random(2, longest, dim) + self.random(2, 1, dim)
+        scaling, rotation = tiered.scaling_of(keys, values, self.random(dim).exp()), rotation_matrix(dim)
+        scaling[1] = self.random(dim).abs() + 0.5  # a single key has no spread
+        parts = []  # each tier's head, its records' offsets, and the records
+        for head, (widths, count, fine) in enumerate(cases):
+            offsets = form.offsets(widths, torch.tensor(fine, device=_HOST), torch.arange(count, device=_HOST))
+            for own, tier in zip((slice(fine), slice(fine, count)), widths.tiers, strict=True):
+                records = tiered.encode(keys[own], values[own], scaling, torch.from_numpy(rotation), *tier)
+                parts.append((head, offsets[own], records))
+
+        def work(kernels: Kernels, query: Tensor, sinks: Tensor, wide: Tensor, *layout: Tensor) -> dict[str, Tensor]:
+            pool, device = Storage(len(table), dim, query.dtype, query.device), query.device
+            pool.keys.copy_(wide[0]), pool.values.copy_(wide[1])
+            for head, offsets, records in parts:
+                own = pool, layout[0], layout[1][head]
+                pool.words[form.addresses(*own, offsets.to(device), records.shape[1])] = records.to(device)
+                pool.words[form.scaling_addresses(*own)] = scaling.view(torch.int32).to(device)
+            heads = PagedHeads(layout[0], layout[1], layout[2], layout[3], longest + 3, group, 0)
+            heads = replace(heads, spans=layout[4], forms=(form,))
+            rule = AttentionRule(0, 3.0, sinks.float())
+            return {"tiered entries": kernels.paged_attention(query, pool, heads, self.scale, rule)}
+
+        query, wide = 2 * self.random(2, 2 * group, dim), self.random(2, len(table) * BLOCK_SIZE + 1, dim)
+        return self.compare(work, query, 2 * self.random(2 * group), wide, table, starts, *layout)
 
     def paged(self, lengths: Sequence[int]) -> Iterator[Comparison]:
         """One token with grouped heads and one with repeated heads for each length."""

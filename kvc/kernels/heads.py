@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from kvc.kernels.narrow import NarrowForm
+from kvc.kernels.tiered import TieredForm
+
+Form = NarrowForm | TieredForm
 
 LEAST_SPLIT = 256  # entries: a long head is read in stretches of a multiple of this
 MAX_SPLITS = 32  # 8 KV heads of one long sequence then make 256 programs
@@ -95,7 +98,8 @@ class PagedHeads:
     from step to step is in the tensors, and the numbers are only bounds: a CUDA graph can keep them.
 
     A reader's `lengths` entries are first its narrow ones, from the head's first block on, and then its wide ones,
-    from the head's slot `first` on. Without `spans` all are wide, and `first` is 0.
+    from the head's slot `first` on. Without `spans` all are wide, and `first` is 0. A tiered head's span ends
+    with its `Widths.code` and the number of its fine entries, in place of the bits.
     """
 
     table: Tensor  # int32
@@ -108,7 +112,7 @@ class PagedHeads:
     entries: int | None = None  # bounds a layer's sum of all lengths
     work: WorkList | None = None
     spans: Tensor | None = None  # int32 [readers, 4]: first, narrow entries, their keys' bits, their values' bits
-    forms: tuple[NarrowForm, ...] = ()  # those that the narrow entries may have
+    forms: tuple[Form, ...] = ()  # those that the narrow entries may have
 
     @property
     def most_splits(self) -> int:

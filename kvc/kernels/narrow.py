@@ -82,7 +82,7 @@ class NarrowForm:
     def addresses(self, pool: Storage, table: Tensor, starts: Tensor, entries: Tensor) -> Tensor:
         """[..., words], into `pool.words`: of these entries of the heads whose blocks begin at `starts`."""
         places, columns, before = entries + HEADER, [], 0
-        first = self._page_starts(pool, table, starts, places // self.per_page)[..., None]
+        first = page_starts(pool, table, starts, places // self.per_page)[..., None]
         for width in self.widths:
             own = (places % self.per_page)[..., None] * width + torch.arange(width, device=table.device)
             columns.append(first + before * self.per_page + own)
@@ -91,7 +91,7 @@ class NarrowForm:
 
     def scaling_addresses(self, pool: Storage, table: Tensor, starts: Tensor) -> Tensor:
         """[..., 2, head_dim / 2]: the mean lies among the key codes, and the spread among the value codes."""
-        first = self._page_starts(pool, table, starts, torch.zeros_like(starts))[..., None, None]
+        first = page_starts(pool, table, starts, torch.zeros_like(starts))[..., None, None]
         rows = torch.arange(2, device=table.device)[:, None] * self.per_page * self.widths[0]
         return first + rows + torch.arange(self.head_dim // 2, device=table.device)
 
@@ -100,10 +100,13 @@ class NarrowForm:
         places = entries + HEADER
         return table[starts + places // self.per_block].long() * pool.narrow_scores.shape[1] + places % self.per_block
 
-    def _page_starts(self, pool: Storage, table: Tensor, starts: Tensor, pages: Tensor) -> Tensor:
-        in_a_half, blocks = self.itemsize // 2, table[starts + pages // self.itemsize].long()
-        half = pages % self.itemsize // in_a_half
-        return half * (len(pool.words) // 2) + (blocks * in_a_half + pages % in_a_half) * 8 * self.head_dim
+
+def page_starts(pool: Storage, table: Tensor, starts: Tensor, pages: Tensor) -> Tensor:
+    """Into `pool.words`: of these pages of the heads whose blocks begin at `starts`."""
+    in_a_block, head_dim = pool.keys.itemsize, pool.keys.shape[1]
+    in_a_half, blocks = in_a_block // 2, table[starts + pages // in_a_block].long()
+    half = pages % in_a_block // in_a_half
+    return half * (len(pool.words) // 2) + (blocks * in_a_half + pages % in_a_half) * 8 * head_dim
 
 
 def _rounded(x: Tensor, bits: int) -> tuple[Tensor, Tensor]:

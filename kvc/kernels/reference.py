@@ -10,6 +10,8 @@ from kvc.kernels.interface import TILE_ELEMENTS, Kernels, weight_tiles
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.storage import Storage
+from kvc.kernels.tiered import TieredForm
+from kvc.kernels.tiered_reading import TieredReading
 from kvc.shape import BLOCK_SIZE
 
 
@@ -40,6 +42,8 @@ class ReferenceKernels(Kernels):
         places = torch.arange(heads.longest, device=query.device)
         members = torch.arange(heads.largest_group, device=query.device)
         step = max(1, TILE_ELEMENTS // (heads.longest * rows.shape[1]))
+        narrow_forms = [form for form in heads.forms if isinstance(form, NarrowForm)]
+        tiered_forms = [form for form in heads.forms if isinstance(form, TieredForm)]
         for first in range(0, len(heads.lengths), step):
             part = slice(first, first + step)
             first_row, group, power = heads.readers[part, :, None].unbind(1)
@@ -50,7 +54,7 @@ class ReferenceKernels(Kernels):
             indices = places * wide if spans is None else spans[:, 0] + (places - spans[:, 1]) * wide
             slots = heads.table[starts + indices // BLOCK_SIZE].long() * BLOCK_SIZE + indices % BLOCK_SIZE
             keys, values = pool.keys[slots].float(), pool.values[slots].float()
-            narrow = {} if spans is None else {form: _places_of(form, spans, places) for form in heads.forms}
+            narrow = {} if spans is None else {form: _places_of(form, spans, places) for form in narrow_forms}
             for form, own in narrow.items():
                 words = pool.words[form.addresses(pool, heads.table, starts, places * own)]
                 scaling = pool.words[form.scaling_addresses(pool, heads.table, starts[:, 0])].view(torch.bfloat16)
@@ -59,8 +63,14 @@ class ReferenceKernels(Kernels):
             in_group = members < group  # [readers, largest_group]
             own_rows = first_row + members * in_group
             sinks = None if rule.sinks is None else rule.sinks[own_rows % query.shape[1], None]
-            attention = rule.softmax(rows[own_rows].float() @ keys.mT * scale, ~filled[:, None], sinks)
-            out[torch.where(in_group, own_rows, len(rows))] = (attention @ values).to(out.dtype)
+            queries, tiered = rows[own_rows].float(), None
+            products = queries @ keys.mT
+            if tiered_forms and spans is not None:
+                tiered = TieredReading(tiered_forms, pool, heads.table, starts, spans, places)
+                products = tiered.products(queries, products)
+            attention = rule.softmax(products * scale, ~filled[:, None], sinks)
+            mixed = tiered.mixed(attention, values) if tiered else attention @ values
+            out[torch.where(in_group, own_rows, len(rows))] = mixed.to(out.dtype)
             if heads.scored_entries:
                 gain = torch.where(power[..., None] == 2, attention.square(), attention)
                 gain = (gain * (in_group & (power > 0))[..., None]).sum(1)

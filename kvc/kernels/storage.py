@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvc.kernels.hadamard import rotation_matrix
+from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE
 
 
@@ -37,6 +39,7 @@ class Storage:
         memory = large_empty(2 * (blocks * BLOCK_SIZE + 1) * head_dim, dtype, device)
         self.keys, self.values = memory.view(2, -1, head_dim)
         self.words = memory.view(torch.int32)  # the same memory, as narrow entries use it
+        self.rotation = upload(rotation_matrix(head_dim), device, torch.float32)  # of tiered entries
         # Kept up only for sequences that are compressed while they decode.
         self.scores = torch.empty(blocks * BLOCK_SIZE, dtype=torch.float32, device=device)
         self.positions = torch.empty(blocks * BLOCK_SIZE, dtype=torch.int32, device=device)

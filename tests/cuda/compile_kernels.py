@@ -63,7 +63,12 @@ def run_engine(folder, dtype):
     llm = kvc.LLM(folder, dtype, "cpu", backend="triton", cache_tokens=384, say=lambda *_: None, max_sequences=4)
     h2o, continual = tiny.METHODS["h2o"](cache_size=32), kvc.KVCLookahead(cache_size=32, compress_every=1)
     compact, replaying = kvc.KVCCompact(cache_size=16, compress_every=1, window=8), tiny.TODAYS[0](cache_size=32)
-    for methods, question in (([None], []), ([h2o], [1, 2]), ([None, continual], []), ([compact, replaying], [])):
+    for methods, question in (
+        ([None], []),
+        ([h2o], [1, 2]),
+        ([None, continual], []),
+        ([compact, replaying, kvc.Tiered()], []),
+    ):
         tiny.answers(llm, [kvc.Request(tiny.prompt(51), methods, 3, question_ids=question)])
 
 

@@ -7,12 +7,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from kvc.errors import KVCError
-from kvc.kernels.cpu.library import Library, load_library
+from kvc.kernels.cpu.library import OUTDATED, Library, load_library
 from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections, ShortTables
 from kvc.kernels.interface import Kernels, observed_queries
 from kvc.kernels.products import Product, joined, joined_bias
 from kvc.kernels.statistics import AttentionSum
 from kvc.kernels.storage import Storage, large_empty
+from kvc.kernels.tiered import TieredForm
 from kvc.shape import BLOCK_SIZE
 
 _ARENA_WORDS = 1 << 24
@@ -59,11 +60,13 @@ class CpuKernels(Kernels):
     def paged_attention(
         self, query: Tensor, pool: Storage, heads: PagedHeads, scale: float, rule: AttentionRule = PLAIN
     ) -> Tensor:
+        if not self.library.reads_tiered and any(isinstance(form, TieredForm) for form in heads.forms):
+            raise KVCError(OUTDATED)
         out = torch.empty_like(query)
         cache = pool.keys, pool.values, pool.scores, heads.table, heads.starts, heads.lengths, heads.readers
         sizes = len(heads.lengths), heads.longest, heads.largest_group, query.shape[2]
         rest = rule.cap, rule.sinks, query.shape[1], heads.spans, pool.narrow_scores, pool.narrow_scores.shape[1]
-        self.library.call("paged_attention", query.dtype, query, out, *cache, *sizes, scale, *rest)
+        self.library.call("paged_attention", query.dtype, query, out, *cache, *sizes, scale, *rest, pool.rotation)
         return out
 
     def block_dots(self, vectors: Tensor, rows: Tensor, table: Tensor) -> Tensor:

@@ -13,12 +13,13 @@ from torch import Tensor
 from kvc.errors import KVCError
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512_bf16")  # in the order of kvc_cpu_level()
+OUTDATED = "The C++ kernels were built from older sources. Install the package again."
 
 # What follows (bf16, threads) in src/api.h: p is a pointer, i an int64, f a float.
 _SIGNATURES = {
     "linear": "ppppiiii",
     "prefill": "ppppppiiiiiififp",
-    "paged_attention": "pppppppppiiiiffpippi",
+    "paged_attention": "pppppppppiiiiffpippip",
     "block_dots": "ppppiiii",
     "pick_blocks": "pppppiiii",
     "copy_rows": "ppppppii",
@@ -36,6 +37,7 @@ class Library:
         handle = ctypes.CDLL(str(path))
         self.cpu_level: int = handle.kvc_cpu_level()
         self.panel_columns: int = handle.kvc_panel_columns()
+        self.reads_tiered = hasattr(handle, "kvc_reads_tiered")
         self._functions = {
             name: getattr(handle, f"kvc_{name}") for name in _SIGNATURES if hasattr(handle, f"kvc_{name}")
         }
@@ -45,7 +47,7 @@ class Library:
 
     def call(self, name: str, dtype: torch.dtype, *arguments: Tensor | float | None) -> None:
         if name not in self._functions:
-            raise KVCError("The C++ kernels were built from older sources. Install the package again.")
+            raise KVCError(OUTDATED)
         values = [_address(argument) if type(argument) in _TENSORS else argument for argument in arguments]
         self._functions[name](dtype is torch.bfloat16, torch.get_num_threads(), *values)
 

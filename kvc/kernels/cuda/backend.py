@@ -80,7 +80,7 @@ class TritonKernels(Kernels):
         reading = pool.keys, pool.values, *shared, *spans, scale, float(rule.cap), pool.words, len(pool.words) // 2
         tiles = {"ROWS": max(rows, 16), "TILE": 64 if dim <= 128 else 32, "PAGES": query.itemsize * bool(heads.forms)}
         warps = 4 if dim <= (64 if heads.forms else 128) else 8  # with fewer, registers spill
-        self.launch(paged.attend_split, grid, query, *reading, **tiles, **sizes, num_warps=warps)
+        self.launch(paged.attend_split, grid, query, *reading, pool.rotation, **tiles, **sizes, num_warps=warps)
         narrow_scores = pool.narrow_scores if pool.narrow_scores.numel() else pool.scores, pool.narrow_scores.shape[1]
         joining = pool.scores, *shared, *spans, *_sinks(rule, query), query.shape[1], *narrow_scores
         sizes |= {"maxnreg": 255}  # left to itself, the assembler aims at few registers, and spills

@@ -24,7 +24,7 @@ def page_starts(blocks, pages, filled, half_words, DIM: tl.constexpr, PAGES: tl.
 
 
 @triton.jit
-def _bfloat16(word, upper):
+def bfloat16_of(word, upper):
     return tl.where(upper, word & -65536, word << 16).to(tl.float32, bitcast=True)
 
 
@@ -32,7 +32,7 @@ def _bfloat16(word, upper):
 def scaling_row(words, DIM: tl.constexpr, WIDTH: tl.constexpr):
     """[1, WIDTH]: a head's mean or its spread."""
     dims = tl.arange(0, WIDTH)[None, :]
-    return _bfloat16(tl.load(words + dims // 2, mask=dims < DIM, other=0), dims % 2 == 1)
+    return bfloat16_of(tl.load(words + dims // 2, mask=dims < DIM, other=0), dims % 2 == 1)
 
 
 @triton.jit
@@ -42,4 +42,4 @@ def restored(codes, grids, filled, bits, words, DIM: tl.constexpr, WIDTH: tl.con
     packed = tl.load(codes[:, None] + dims % words, mask=filled[:, None], other=0)
     grid = tl.load(grids, mask=filled, other=0)[:, None]
     levels = (packed >> (dims // words * bits % 32)) & ((1 << bits) - 1)
-    return tl.where(dims < DIM, _bfloat16(grid, True) + _bfloat16(grid, False) * levels.to(tl.float32), 0.0)
+    return tl.where(dims < DIM, bfloat16_of(grid, True) + bfloat16_of(grid, False) * levels.to(tl.float32), 0.0)

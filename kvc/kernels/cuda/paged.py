@@ -7,6 +7,7 @@ from kvc import shape
 from kvc.kernels import heads
 from kvc.kernels.cuda.narrow import HEADER, geometry, page_starts, restored, scaling_row
 from kvc.kernels.cuda.softmax import absorbed, capped
+from kvc.kernels.cuda.tiered import attend_tiered
 
 SLOTS = tl.constexpr(shape.BLOCK_SIZE)
 LEAST_SPLIT = tl.constexpr(heads.LEAST_SPLIT)
@@ -40,6 +41,12 @@ def _span(spans, has_spans, reader):
     """The slot of the reader's first wide entry, and the narrow entries before it."""
     own, present = spans + 4 * reader, has_spans > 0
     return tl.load(own, mask=present, other=0), tl.load(own + 1, mask=present, other=0)
+
+
+@triton.jit
+def _key_bits(spans, has_spans, reader, entry):
+    """0 if that entry is wide, and below 0 if it is tiered."""
+    return tl.load(spans + 4 * reader + 2, mask=entry < _span(spans, has_spans, reader)[1], other=0)
 
 
 @triton.jit
@@ -89,6 +96,7 @@ def attend_split(
     cap,
     words,  # the pool, as narrow entries use it
     half_words: tl.int64,
+    rotation,  # [DIM, DIM], of tiered entries
     DIM: tl.constexpr,
     WIDTH: tl.constexpr,  # holds a head
     PAGES: tl.constexpr,  # of a block; 0 leaves out the code for narrow entries
@@ -99,6 +107,23 @@ def attend_split(
     """An item is one stretch of one cache head, for all the query heads that share it."""
     members, dims = tl.arange(0, ROWS), tl.arange(0, WIDTH)[None, :]
     inside = dims < DIM
+    if PAGES > 0:  # Tiered entries have a loop of their own: within the next one, registers spill.
+        for item in range(tl.program_id(0), tl.load(count), tl.num_programs(0)):
+            reader, split = tl.load(items + item) // MAX_SPLITS, tl.load(items + item) % MAX_SPLITS
+            size, narrow = _split_size(tl.load(lengths + reader)), _span(spans, has_spans, reader)[1]
+            if _key_bits(spans, has_spans, reader, split * size) < 0:
+                rows, parts = (
+                    (tl.load(readers + 3 * reader) + members).to(tl.int64),
+                    (item * GROUP + members).to(tl.int64),
+                )
+                attend_tiered(
+                    query + rows * DIM, part_out + parts * DIM, part_log_total + parts,
+                    members < tl.load(readers + 3 * reader + 1), spans + 4 * reader, table + tl.load(starts + reader),
+                    split * size, tl.minimum(narrow, (split + 1) * size), words, half_words, rotation, scale, cap,
+                    DIM, WIDTH, PAGES,
+                )  # fmt: skip
+        tl.debug_barrier()
+
     for item in range(tl.program_id(0), tl.load(count), tl.num_programs(0)):
         reader, split = tl.load(items + item) // MAX_SPLITS, tl.load(items + item) % MAX_SPLITS
         length = tl.load(lengths + reader)
@@ -116,7 +141,7 @@ def attend_split(
         mixed = tl.zeros([ROWS, WIDTH], tl.float32)
         first_slot, narrow = _span(spans, has_spans, reader)
         if PAGES > 0:  # noqa: SIM102 - this one is decided when the kernel is compiled
-            if split * size < narrow:
+            if _key_bits(spans, has_spans, reader, split * size) > 0:
                 span = spans + 4 * reader
                 key_words, value_words, per_page = geometry(span, DIM)
                 scaling = words + tl.load(blocks).to(tl.int64) * (PAGES // 2) * 8 * DIM
@@ -152,7 +177,14 @@ def attend_split(
             mixed = mixed * shrink[:, None] + tl.dot(weights.to(v.dtype), v)
 
         parts = (item * GROUP + members).to(tl.int64)
-        tl.store(part_out + parts[:, None] * DIM + dims, mixed / total[:, None], mask=in_group[:, None] & inside)
+        own_out, written = part_out + parts[:, None] * DIM + dims, in_group[:, None] & inside
+        if PAGES > 0:  # noqa: SIM102
+            if _key_bits(spans, has_spans, reader, split * size) < 0:  # the tiered entries' average counts as one entry
+                log_total = tl.load(part_log_total + parts, mask=in_group, other=0.0)
+                share, shrink, largest, total = absorbed(log_total[:, None], largest, total)
+                mixed = mixed * shrink[:, None] + share * tl.load(own_out, mask=written, other=0.0)
+                tl.debug_barrier()
+        tl.store(own_out, mixed / total[:, None], mask=written)
         tl.store(part_log_total + parts, largest + tl.log(total), mask=in_group)
 
 

@@ -34,6 +34,9 @@ KVC_EXPORT int kvc_cpu_level() {
 
 KVC_EXPORT int kvc_panel_columns() { return kTileColumns; }
 
+// A library without this is older, and would misread tiered entries.
+KVC_EXPORT void kvc_reads_tiered() {}
+
 KVC_EXPORT void kvc_linear(int bf16, int threads, const void* x, const float* panels, const void* bias,
                            void* out, int64_t rows, int64_t inputs, int64_t outputs, int64_t adds) {
   KVC_WITH_TYPE(Linear<T>{(const T*)x, panels, (const T*)bias, (T*)out, rows, inputs, outputs, adds != 0}.run(threads))
@@ -53,11 +56,11 @@ KVC_EXPORT void kvc_paged_attention(int bf16, int threads, const void* query, vo
                                     const int64_t* starts, const int32_t* lengths, const void* readers,
                                     int64_t count, int64_t longest, int64_t largest_group, int64_t dim,
                                     float scale, float cap, const float* sinks, int64_t heads, const void* spans,
-                                    float* narrow_scores, int64_t scores_per_block) {
+                                    float* narrow_scores, int64_t scores_per_block, const float* rotation) {
   KVC_WITH_TYPE(PagedAttention<T>{(const T*)query, (T*)out, (const T*)keys, (const T*)values, scores, table,
                                   starts, lengths, (const Reader*)readers, count, longest, largest_group,
                                   dim, scale, cap, sinks, heads, (const Span*)spans, narrow_scores,
-                                  scores_per_block}.run(threads))
+                                  scores_per_block, rotation}.run(threads))
 }
 
 KVC_EXPORT void kvc_block_dots(int bf16, int threads, const float* vectors, const void* rows, const int32_t* table,

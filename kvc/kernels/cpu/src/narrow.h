@@ -16,6 +16,11 @@ struct Span {
   int32_t first;   // the slot of its first wide entry
   int32_t narrow;  // how many narrow ones come before
   int32_t key_bits, value_bits;
+
+  // A tiered head has minus its four widths, a hexadecimal digit each, and its fine entries in place of the bits.
+  bool is_tiered() const { return key_bits < 0; }
+  int width(int index) const { return (-key_bits >> (4 * index)) & 15; }
+  int32_t fine() const { return value_bits; }
 };
 
 // One half of an entry. Its channels are laid out as [fields][padded words].

@@ -5,10 +5,12 @@
 #pragma once
 
 #include "narrow.h"
+#include "tiered.h"
 
 namespace {
 
 constexpr int kBlockSize = 16;
+static_assert(kBlockSize == TieredHead::kTile);
 constexpr int kChunk = 2 * kLanes;  // channels that are loaded together
 
 // One cache head as one token reads it.
@@ -126,6 +128,7 @@ struct PagedAttention {
   const Span* spans;     // [count], or null
   float* narrow_scores;  // [blocks][scores_per_block]
   int64_t scores_per_block;
+  const float* rotation;  // [dim][dim], of tiered entries
 
   int64_t padded_dim() const { return ceil_div(dim, kChunk) * kChunk; }
 
@@ -157,7 +160,8 @@ struct PagedAttention {
   // `rows` holds the group's queries first and its outputs afterwards; weights is [group][padded]: the narrow
   // entries' up to `lead`, and then those of whole wide blocks.
   template <int Dim>
-  void attend(int64_t index, float* rows, T* copy, float* weights, float* normalisers, NarrowHead& narrow) const {
+  void attend(int64_t index, float* rows, T* copy, float* weights, float* normalisers, NarrowHead& narrow,
+              TieredHead& tiered) const {
     const Reader reader = readers[index];
     const Span span = spans ? spans[index] : Span{};
     const int32_t *narrow_blocks = table + starts[index], *blocks = narrow_blocks + span.first / kBlockSize;
@@ -165,6 +169,7 @@ struct PagedAttention {
     const int64_t block_count = ceil_div(length, kBlockSize), lead = ceil_div(span.narrow, kBlockSize) * kBlockSize;
     const int64_t padded = lead + block_count * kBlockSize, width = padded_dim();
     const BlockProducts<T, Dim> products{width};
+    const BlockProducts<float, Dim> tile_products{width};
     const auto stream = [&](int64_t b) {  // all key blocks, then all value blocks
       b = std::min(b, 2 * block_count - 1);
       return b < block_count ? keys + blocks[b] * dim * kBlockSize
@@ -179,12 +184,15 @@ struct PagedAttention {
 
     if (span.narrow) {
       const uint32_t* const halves[] = {(const uint32_t*)keys, (const uint32_t*)values};
-      narrow.open(span, narrow_blocks, halves, sizeof(T));
+      if (span.is_tiered()) tiered.open(span, narrow_blocks, halves, sizeof(T));
+      else narrow.open(span, narrow_blocks, halves, sizeof(T));
       if (block_count) {  // the first wide entry then arrives while the narrow ones are read
         prefetch_codes((const uint32_t*)stream(0), dim * sizeof(T) / 4);
         prefetch_codes((const uint32_t*)stream(block_count), dim * sizeof(T) / 4);
       }
-      narrow.logits(query + reader.query_row * dim, reader.group, scale, weights, padded);
+      const T* own = query + reader.query_row * dim;
+      if (span.is_tiered()) tiered.logits(tile_products, own, reader.group, scale, weights, padded);
+      else narrow.logits(own, reader.group, scale, weights, padded);
     }
     std::fill_n(rows, reader.group * width, 0.f);
     for (int64_t g = 0; g < reader.group; ++g) {
@@ -224,7 +232,8 @@ struct PagedAttention {
     }
 
     std::fill_n(rows, reader.group * width, 0.f);
-    if (span.narrow) narrow.mix(weights, padded, reader.group);
+    if (span.is_tiered()) tiered.mix(tile_products, weights, padded, reader.group);
+    else if (span.narrow) narrow.mix(weights, padded, reader.group);
     for (int64_t b = 0; b < block_count; ++b) {
       const T* block = read_block(block_count + b, length - b * kBlockSize);
       const T* upcoming = stream(block_count + b + kBlocksAhead);
@@ -236,7 +245,7 @@ struct PagedAttention {
       for (int64_t d = 0; d < dim; d += kLanes) {
         Floats gathered;
         for (int i = 0; i < kLanes; ++i) gathered[i] = rows[g * width + place_in_chunks<T>(d + i)];
-        if (span.narrow) gathered += load(narrow.mixed(g) + d, dim - d);
+        if (span.narrow) gathered += load((span.is_tiered() ? tiered.mixed(g) : narrow.mixed(g)) + d, dim - d);
         store(out + (reader.query_row + g) * dim + d, gathered * normalisers[g], dim - d);
       }
     }
@@ -258,13 +267,15 @@ struct PagedAttention {
     {
       Scratch rows(largest_group * padded_dim()), weights(largest_group * (longest + 3 * kBlockSize));
       NarrowHead narrow(spans ? longest : 0, largest_group, dim);
+      TieredHead tiered(spans ? longest : 0, largest_group, dim, padded_dim(), rotation);
       std::vector<T> copy(kBlockSize * padded_dim());
       std::vector<float> normalisers(largest_group);
 #pragma omp for schedule(dynamic, in_a_row) nowait
       for (int64_t index = 0; index < count; ++index) {
         narrow.upcoming.clear();
         if ((index + 1) % in_a_row && index + 1 < count) announce(index + 1, narrow.upcoming);
-        if (lengths[index]) (this->*sized)(index, rows.floats(), copy.data(), weights.floats(), normalisers.data(), narrow);
+        if (lengths[index])
+          (this->*sized)(index, rows.floats(), copy.data(), weights.floats(), normalisers.data(), narrow, tiered);
       }
     }
   }

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from kvc.choices import start_up_choices
     from kvc.codecs.base import Codec
     from kvc.codecs.packing import pack_bits, unpack_bits
+    from kvc.codecs.tiered import Tiered, TierTuning
     from kvc.context import Context, Pending
     from kvc.engine.limits import Counters
     from kvc.fit import EngineSettings, largest_that_fits, require_fit
@@ -46,6 +47,7 @@ _NAMES = {
     "choices": "start_up_choices",
     "codecs.base": "Codec",
     "codecs.packing": "pack_bits unpack_bits",
+    "codecs.tiered": "Tiered TierTuning",
     "context": "Context Pending",
     "engine.limits": "Counters",
     "fit": "EngineSettings largest_that_fits require_fit",

@@ -157,7 +157,8 @@ class Context:
             )
         if method.defines("replay_length"):
             llm._announce_replay(source.length + compression.replay_length(source.length, prefill.chat(), shape))
-        if source.recipe is not prefill:  # the scores must cover the later tokens too
+        lacks_queries = method.is_tiered and not any(told.is_tiered for told in prefill.methods)
+        if source.recipe is not prefill or lacks_queries:  # the scores must cover any later tokens too
             source = llm._prefill_of(self.token_ids, [method], prefill.long_rope).snapshot()
         lengths = compression.draft_lengths(shape.context - source.length - 1)
         return Context._made_by(llm, *compressed(source, compression, lengths, llm.checkpoint.end_token_ids))
@@ -215,7 +216,7 @@ class Context:
     def _compress_again(self, first: Compression, method: Method) -> Context:
         source, name = self._snapshot, type(first.method).__name__
         shape, remedy = source.recipe.shape, "Compress the uncompressed context, or prefill context.token_ids anew."
-        if isinstance(first.method, KeepAll):
+        if isinstance(first.method, KeepAll) or first.method.is_tiered:
             codec = type(first.method.codec).__name__
             raise KVCError(f"This context is under {codec} already, and no entry is encoded twice. {remedy}")
         if not first.can_recut:

@@ -13,9 +13,11 @@ from transformers import AutoModelForCausalLM
 
 from kvc.checkpoint.configuration import runs_fused
 from kvc.checkpoint.fp8 import is_fp8
+from kvc.codecs.tiered import Tiered
 from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import LEAST_SPLIT
 from kvc.kernels.narrow import NarrowForm
+from kvc.kernels.tiered import TieredForm
 from kvc.model.devices import host_bytes_available, lacks_bfloat16
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
 from kvc.model.runner import CHUNK_TOKENS
@@ -104,6 +106,7 @@ class Workload:
     def of_limits(cls, shape: ModelShape, prompt_tokens: int, sequences: int) -> "Workload":
         """For contexts, whose methods are not known ahead: room for any one of those that ship."""
         whole, narrow = shape.blocks(prompt_tokens), NarrowForm(4, 4, shape.head_dim).per_block
+        narrow = max(narrow, TieredForm(Tiered().widths, Tiered.fine_share, shape.head_dim).per_block)
         kinds = {"continual": True, "drafts": True, "sampled": True, "narrow_scores": True, "contexts": True}
         sizes = {"kept_blocks": whole, "layer_scorers": 1, "latest_queries": 8, "narrow_block": narrow}
         replayed = min(prompt_tokens, 2048) + 64

@@ -18,6 +18,7 @@ from kvc.cache.pool import BlockPool
 from kvc.cache.selection import Selection, blocks_at_16_bits, slots_for
 from kvc.cache.tables import SequenceCache, ragged_range
 from kvc.codecs.coder import Coder
+from kvc.kernels.heads import Form
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for, runs
@@ -33,12 +34,14 @@ class Labels:
     places: Tensor | None = None  # in a cache that was forked, and so is in no order: each entry's index in its head
 
     def of(self, layers: slice) -> Labels:
-        return Labels(self.counts[layers], self.positions[layers], self.scores[layers])
+        places = None if self.places is None else self.places[layers]
+        return Labels(self.counts[layers], self.positions[layers], self.scores[layers], places)
 
     def trimmed(self) -> Labels:
         """Without the padding that all of its heads have."""
         own = slice(-int(self.counts.max()), None)
-        return Labels(self.counts, self.positions[..., own], self.scores[..., own])
+        places = None if self.places is None else self.places[..., own]
+        return Labels(self.counts, self.positions[..., own], self.scores[..., own], places)
 
     def runs(self, head_dim: int) -> list[slice]:
         """A GPU wants few launches, and a CPU what fits its caches."""
@@ -72,9 +75,13 @@ def rebuild(
     In place it uses up `source` a layer at a time, and never holds more than the larger of the two: the layers
     that shrink go first, and make room for the rest.
     """
-    pool, form, labels = source.pool, selection.form, replace(labels_of(selection), places=None)
-    slots, order = slots_for(labels.counts, form), labels.runs(pool.keys.shape[1])
-    cache, held = _empty_cache(pool, labels.counts, 0, form), np.zeros_like(slots)
+    pool, form, tiers, labels = source.pool, _narrow(selection.form), selection.tiers, labels_of(selection)
+    slots, order = selection.slots, labels.runs(pool.keys.shape[1])
+    held = np.zeros_like(slots)
+    if tiers:
+        tiers.describe(cache := SequenceCache.of(pool, np.zeros_like(slots), slots))
+    else:
+        cache = _empty_cache(pool, labels.counts, 0, form)
     if in_place:
         left = source.host_lengths().copy()
         order = [slice(i, i + 1) for i in (blocks_for(slots).sum(1) - blocks_for(left).sum(1)).argsort().tolist()]
@@ -91,14 +98,17 @@ def rebuild(
                 source.cut(left)
             held[run] = slots[run]
             cache.extend(held)
-            _write(cache, run, own, Contents.of(keys, values, own.positions >= 0, form))
+            if tiers and own.places is not None:
+                tiers.write(cache, run, keys, values, own.places)
+            else:
+                _write(cache, run, own, Contents.of(keys, values, own.positions >= 0, form))
         if coder:
             cache.tally = Tally.of(coder, labels.counts)
             encode_due(cache)
     except Exception:
         cache.release()
         raise
-    return cache, labels
+    return cache, replace(labels, places=None)
 
 
 class Reading:
@@ -113,8 +123,8 @@ class Reading:
         self._old = (in_order if before.places is None else before.places).clamp(min=0)
         self._new_slots = cache.slots_from(self._starts, filled + torch.arange(fed, device=device))
         old, new = before.scores, torch.full(self._new_slots.shape, torch.nan, device=device)
-        if accumulates and cache.form:
-            old = pool.narrow_scores.flatten()[cache.form.score_places(pool, cache.table, self._starts, self._old)]
+        if accumulates and (form := _narrow(cache.form)):
+            old = pool.narrow_scores.flatten()[form.score_places(pool, cache.table, self._starts, self._old)]
         elif accumulates:
             old = pool.scores[cache.slots_from(self._starts, self._old)]
         new = pool.scores[self._new_slots] if accumulates else new
@@ -123,14 +133,14 @@ class Reading:
 
     def entries(self, layers: slice) -> tuple[Tensor, Tensor]:
         """Keys and values, as attention sees them."""
-        stored, form = self._stored(layers), self.cache.form
+        stored, form = self._stored(layers), _narrow(self.cache.form)
         old = form.decode(stored.parts[0], stored.scaling) if form and stored.scaling is not None else stored.parts
         keys, values = (torch.cat([a.to(b.dtype), b], 2) for a, b in zip(old, self._new(layers), strict=True))
         return keys, values
 
     def keep(self, labels: Labels, indices: Tensor, room: int) -> SequenceCache:
         """A cache of the entries at `indices`, in place of this one. Narrow ones keep their codes."""
-        cache, form, survivors = self.cache, self.cache.form, []
+        cache, form, survivors = self.cache, _narrow(self.cache.form), []
         layer_runs = self.labels.runs(cache.pool.keys.shape[1])
         for run in layer_runs:
             stored, (keys, values) = self._stored(run), self._new(run)
@@ -152,11 +162,16 @@ class Reading:
 
     def _stored(self, layers: slice) -> Contents:
         cache, pool, starts = self.cache, self.cache.pool, self._starts[layers]
-        if cache.form is None:
+        if (form := _narrow(cache.form)) is None:
             slots = cache.slots_from(starts, self._old[layers])
             return Contents((pool.keys[slots], pool.values[slots]))
-        scaling = pool.words[cache.form.scaling_addresses(pool, cache.table, starts[..., 0])].view(torch.bfloat16)
-        return Contents((pool.words[cache.form.addresses(pool, cache.table, starts, self._old[layers])],), scaling)
+        scaling = pool.words[form.scaling_addresses(pool, cache.table, starts[..., 0])].view(torch.bfloat16)
+        return Contents((pool.words[form.addresses(pool, cache.table, starts, self._old[layers])],), scaling)
+
+
+def _narrow(form: Form | None) -> NarrowForm | None:
+    """Tiered entries are written by their `Tiers`, and are never read back."""
+    return form if isinstance(form, NarrowForm) else None
 
 
 def _unpadded(counts: np.ndarray, width: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
@@ -190,7 +205,7 @@ def _empty_cache(pool: BlockPool, counts: np.ndarray, room: int, form: NarrowFor
 
 
 def _write(cache: SequenceCache, layers: slice, labels: Labels, contents: Contents) -> None:
-    pool, form, starts = cache.pool, cache.form, cache.starts.view(-1, cache.heads)[layers]
+    pool, form, starts = cache.pool, _narrow(cache.form), cache.starts.view(-1, cache.heads)[layers]
     rows, places, at = _unpadded(labels.counts, labels.positions.shape[2], pool.device)
     parts, own_starts = [part.flatten(0, 2)[at] for part in contents.parts], starts.flatten()[rows]
     scores = labels.scores.flatten()[at]

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from kvc.cache.tables import ragged_range, row_runs
-from kvc.kernels.narrow import NarrowForm
+from kvc.cache.tiers import Tiers
+from kvc.kernels.heads import Form
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, blocks_for
 
@@ -22,7 +23,8 @@ class Selection:
     counts: np.ndarray  # [layers, cache heads]
     positions: Tensor  # int32, the heads' lists joined
     scores: Tensor | None  # beside positions, for a cell that is compressed while it decodes
-    form: NarrowForm | None = None
+    form: Form | None = None
+    tiers: Tiers | None = None  # of a tiered form
 
     @classmethod
     def whole(cls, layers: int, heads: int, length: int, device: torch.device) -> Selection:
@@ -33,6 +35,10 @@ class Selection:
     def blocks(self) -> int:
         return self.blocks_with(0)
 
+    @property
+    def slots(self) -> np.ndarray:
+        return self.tiers.slots if self.tiers else slots_for(self.counts, self.form)
+
     def mask(self, length: int) -> Tensor:
         """bool [layers, cache heads, length], on the host."""
         kept = np.zeros((self.counts.size, length), dtype=bool)
@@ -40,15 +46,15 @@ class Selection:
         return torch.from_numpy(kept).view(*self.counts.shape, length)
 
     def blocks_with(self, room: int) -> int:
-        return int(blocks_for(slots_for(self.counts, self.form) + room).sum())
+        return int(blocks_for(self.slots + room).sum())
 
 
-def slots_for(counts: np.ndarray, form: NarrowForm | None) -> np.ndarray:
+def slots_for(counts: np.ndarray, form: Form | None) -> np.ndarray:
     """The slots that heads with so many entries take. Narrow ones take whole blocks."""
     return counts if form is None else form.blocks(counts) * BLOCK_SIZE
 
 
-def blocks_at_16_bits(counts: np.ndarray, form: NarrowForm | None) -> int:
+def blocks_at_16_bits(counts: np.ndarray, form: Form | None) -> int:
     """The blocks that heads with so many entries take in a pool of 16 bits."""
     return int((blocks_for(counts) if form is None else form.at_16_bits.blocks(counts)).sum())
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kvc.cache.coding import Tally
 from kvc.cache.pool import BlockPool
-from kvc.kernels.narrow import NarrowForm
+from kvc.kernels.heads import Form
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for
 
@@ -80,7 +80,7 @@ class SequenceCache(BlockTables):
         super().__init__(pool, table, starts, lengths)
         self.heads, self.blocks = heads, blocks
         # A head's narrow entries lie in its first blocks, and `lengths` counts those blocks' slots.
-        self.form: NarrowForm | None = None
+        self.form: Form | None = None
         self.spans: Tensor | None = None  # [rows, 4], as the kernels take them
         self.extra_at_16_bits = 0  # the further blocks that those entries would take in a pool of 16 bits
         self.tally: Tally | None = None  # under a codec whose bytes are counted

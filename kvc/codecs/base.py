@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kvc.kernels.narrow import NarrowForm
+from kvc.kernels.heads import Form
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,6 @@ class Codec(ABC):
         """
         return 0, 0
 
-    def narrow_form(self, head_dim: int, itemsize: int) -> NarrowForm | None:
+    def narrow_form(self, head_dim: int, itemsize: int) -> Form | None:
         """For the engine: a form that its kernels read. Such entries really lie narrow, and are not counted."""
         return None

@@ -9,7 +9,7 @@ import torch
 from kvc.cache.branching import Branch, branch
 from kvc.cache.fork import compress_in_place, fork
 from kvc.cache.rebuilding import rebuild
-from kvc.cache.selection import Selection, slots_for
+from kvc.cache.selection import Selection
 from kvc.cache.tables import SequenceCache
 from kvc.engine.feeding import Generate
 from kvc.engine.scoring import Choice
@@ -46,7 +46,7 @@ class Compress(Operation):
 
     def blocks(self, consumes: bool, room: int) -> int:
         seen, *windows = self.start_from.caches
-        slots = slots_for(self.selection.counts, self.compression.form)
+        slots = self.selection.slots
         needed = self.selection.blocks + growth(slots, room, self.shape.seen, self.compression)
         for cache, part in zip(windows, self.shape.parts[1:], strict=True):
             needed += Branch.of(cache, consumes).new_blocks + growth(cache.host_lengths(), room, part)

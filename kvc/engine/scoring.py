@@ -27,6 +27,7 @@ from kvc.methods.held import Held
 from kvc.methods.layer import LayerView, shown
 from kvc.methods.prompt import ChatFrame, Draft, Prompt
 from kvc.methods.ranking import Ranking
+from kvc.methods.tiering import by_recency, query_squares, tiered_selection
 from kvc.model.runner import ModelRunner
 
 DraftRecord = tuple[list[int], Tensor, Tensor]  # its tokens; its queries and keys, [layers, tokens, heads, head_dim]
@@ -63,10 +64,11 @@ class Scoring:
         self._layer_scores: dict[Hashable, Any] = {}  # or the exception that ended them
         self._query_count = min(max((method.latest_queries() for method in methods), default=0), self.length)
         self._queries: list[Tensor] = []
+        self._has_tiers, self._squares = any(method.is_tiered for method in methods), list[Tensor]()
 
     @property
     def observes(self) -> bool:
-        return bool(self._by_layer or self._query_count)
+        return bool(self._by_layer or self._query_count or self._has_tiers)
 
     def latest_queries(self, method: Method) -> Tensor | None:
         count = min(method.latest_queries(), self._query_count)
@@ -77,11 +79,11 @@ class Scoring:
         groups: dict[Hashable, list[Choice]] = {}
         for choice in choices:
             method = choice.compression.method
-            if choice.compression.keeps_all:
+            if choice.compression.keeps_all and not method.is_tiered:
                 heads, held = self.shape.cache_heads(method.layout), self.length - self.shape.dropped(self.length)
                 self._settle(choice, Selection.whole(self.shape.layers, heads, held, self.runner.device))
             else:
-                alone = choice.drafts or method.defines("score_for_budget")
+                alone = choice.drafts or choice.compression.keeps_all or method.defines("score_for_budget")
                 groups.setdefault(choice if alone else self._key(method), []).append(choice)
         for group in groups.values():
             self._choose_together(group)
@@ -114,6 +116,9 @@ class Scoring:
 
         def rewrite(layers: slice, keys: Tensor, values: Tensor, labels: Labels) -> tuple[Tensor, Tensor]:
             kept = held_of(self.runner, layers, keys, values, labels, prompt.queries, **sizes)
+            if choice.selection and (tiers := choice.selection.tiers) and labels.places is not None:
+                rounded = tiers.rounded_keys(layers, keys, labels.places, self.caches[0].pool.rotation)
+                kept = dataclasses.replace(kept, rounded_keys=rounded)
             try:
                 new = method.rewrite(kept, prompt)
             except Exception:
@@ -126,6 +131,8 @@ class Scoring:
     def observe(self, layer: int, whole: Projections, source: Any) -> None:
         if self._query_count:
             self._queries.append(whole.query[-self._query_count :].clone())
+        if self._has_tiers:
+            self._squares.append(query_squares(whole.query))
         view = self._view(layer, whole, source)
         for key, method in self._by_layer.items():
             try:
@@ -190,9 +197,11 @@ class Scoring:
 
     def _rank(self, choice: Choice) -> Ranking:
         method = choice.compression.method
+        expected = (self.shape.layers, self.shape.cache_heads(method.layout), self.length)
+        if choice.compression.keeps_all:
+            return by_recency(*expected, self.runner.device)
         self._require_layer_scores(method)
         scores, name = method.score_for_budget(self._prompt(choice), choice.compression.budget), type(method).__name__
-        expected = (self.shape.layers, self.shape.cache_heads(method.layout), self.length)
         if not isinstance(scores, Tensor):
             raise KVCError(f"{name} gave no tensor of scores. Turn several into one in score or score_for_budget.")
         if tuple(scores.shape) != expected:
@@ -225,9 +234,20 @@ class Scoring:
                 method = choice.compression.method
                 choice.error = nan_scores(method, method.scoring_hook, has_nan, shape)
             return
-        clipped = [counts.clip(max(ranking.protected, 1), self.length) for counts in read]
+        clipped = {
+            c: counts.clip(max(ranking.protected, 1), self.length) for c, counts in zip(wanted, read, strict=True)
+        }
+        for choice in (choice for choice in wanted if choice.compression.method.is_tiered):
+            try:
+                counts, prompt = clipped.pop(choice), self._prompt(choice)
+                choice.selection = tiered_selection(choice.compression, ranking, counts, prompt, self._squares)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # a method can be anyone's code
+                choice.error = error
         scores = ranking.scores if any(choice.compression.can_recut for choice in wanted) else None
-        for choice, kept in zip(wanted, select(ranking.positions, clipped, scores, self.runner.device), strict=True):
+        selections = select(ranking.positions, list(clipped.values()), scores, self.runner.device) if clipped else []
+        for choice, kept in zip(clipped, selections, strict=True):
             self._settle(choice, kept)
 
     def _settle(self, choice: Choice, selection: Selection) -> None:
@@ -247,7 +267,7 @@ def held_of(
     values: Tensor,
     labels: Labels,
     queries: Tensor | None,
-    **sizes: int,
+    **sizes: Any,
 ) -> Held:
     softmaxes = runner.seen_softmaxes[layers]
     scales = upload([scale for scale, _ in softmaxes], keys.device, torch.float32)

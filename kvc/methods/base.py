@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from kvc.codecs.base import Codec
+from kvc.codecs.tiered import Tiered, TierTuning
 from kvc.errors import KVCError, require_int
+from kvc.kernels.heads import Form
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.statistics import AttentionSum
 from kvc.methods.calibration import Calibration
@@ -119,6 +121,12 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
                 f"{type(self).__name__} has both a codec, {type(self.codec).__name__}, and key_bits or value_bits, and "
                 "an entry is stored in one way. Leave the codec out, or set both bits to null (None in Python)."
             )
+        if self.is_tiered and (self.triggers() or self.defines("read")):
+            habit = "compresses while it decodes" if self.triggers() else "picks blocks to read"
+            raise KVCError(
+                f"{type(self).__name__} {habit}, which the codec tiered does not allow. Use a method that compresses "
+                "only after the prefill, or another codec."
+            )
 
     def statistics(self) -> tuple[AttentionSum, ...]:
         """What `score` will ask of `prompt.attention`. Cells that ask for the same share it."""
@@ -203,6 +211,10 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         """
         return kept.keys, kept.values
 
+    def tune_tiers(self, prompt: Prompt) -> TierTuning:
+        """Under the codec `tiered`, for each cell and after its scores: the queries' size, and any wider layers."""
+        return TierTuning()
+
     def read(self, view: ReadView) -> Tensor:
         """[cache heads, view.blocks]: a token reads its own block, and the best of these that its budget allows.
 
@@ -242,6 +254,10 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     def stored_by(self) -> Codec | None:
         """Its codec. A subclass may have a field of that name that means something else."""
         return self.codec if isinstance(self.codec, Codec) else None
+
+    @property
+    def is_tiered(self) -> bool:
+        return isinstance(self.stored_by, Tiered)
 
     @property
     def only_reads(self) -> bool:
@@ -294,7 +310,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         """Such a method is shown copies of whatever is shared, since an inference tensor cannot tell of a write."""
         return not is_shipped(type(self))
 
-    def narrow_form(self, head_dim: int, itemsize: int = 2) -> NarrowForm | None:
+    def narrow_form(self, head_dim: int, itemsize: int = 2) -> Form | None:
         """In a narrow entry, a half whose bits are unset takes 16."""
         if self.stored_by:
             return self.stored_by.narrow_form(head_dim, itemsize)

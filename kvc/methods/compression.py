@@ -11,13 +11,14 @@ from torch import Tensor
 from kvc.codecs.budgets import Prices
 from kvc.codecs.coder import Coder
 from kvc.errors import KVCError, require_int
-from kvc.kernels.narrow import NarrowForm
+from kvc.kernels.heads import Form
 from kvc.methods.base import Method, Triggers
 from kvc.methods.checks import checked_counts
 from kvc.methods.kvcompress import KVCompress
 from kvc.methods.prompt import ChatFrame
 from kvc.methods.ranking import Ranking
 from kvc.methods.reading import Summary
+from kvc.methods.whole import KeepAll
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
@@ -26,7 +27,7 @@ class Compression:
     method: Method
     budget: int  # in entries, narrow or wide
     keeps_all: bool  # it only narrows or rewrites, and so needs no ranking
-    form: NarrowForm | None
+    form: Form | None
     only_selects: bool = False  # it neither rewrites nor compresses again, as in a draft's cache
     read_blocks: tuple[int, ...] = ()  # by seen layer: the most that a head reads, or 0 for all; empty if none skips
     coder: Coder | None = None  # of a codec that offers no form, and whose bytes are therefore counted
@@ -42,6 +43,9 @@ class Compression:
         form, coder = method.narrow_form(shape.head_dim, itemsize), _coder_of(method, shape)
         candidates, narrows = longest if method.triggers() else length, bool(form or coder)
         budget = cls.entries(method, length, candidates, shape)
+        if method.is_tiered:  # its tiers need a ranking even where nothing is evicted
+            unscored = isinstance(method, KeepAll) or length <= method.least_cache_size()
+            return cls(method, min(budget or length, length), unscored, form, wide_budget=method.budget(length))
         read_blocks = _read_blocks(method, budget, longest, shape)
         evicts = not method.only_reads
         if budget and evicts and not (budget >= candidates if narrows else method.fits(candidates, budget)):
@@ -75,6 +79,8 @@ class Compression:
         def counts(budget: int) -> Tensor:
             return checked_counts(method, method.allocate(ranking, budget), ranking, shape)
 
+        if method.is_tiered and self.budget >= ranking.length:
+            return ranking.by_layer([ranking.length] * ranking.layers)
         if self.coder is None or self.wide_budget is None:
             return counts(self.budget)
         prices, allowed = Prices(self.coder, ranking.device), _wide_bytes(self.wide_budget, method, shape)
@@ -129,7 +135,9 @@ class Compression:
     @property
     def can_recut(self) -> bool:
         """Whether the method can score the entries that it holds, and so compress a second time."""
-        return not self.only_selects and bool(self.triggers or self.method.defines("rescore"))
+        return not (self.only_selects or self.method.is_tiered) and bool(
+            self.triggers or self.method.defines("rescore")
+        )
 
     @property
     def rewrites(self) -> bool:
@@ -139,7 +147,7 @@ class Compression:
 
     @property
     def needs_scores(self) -> bool:
-        return self.rewrites or self.carries or not self.keeps_all
+        return self.rewrites or self.carries or self.method.is_tiered or not self.keeps_all
 
     @property
     def carries(self) -> bool:
@@ -157,6 +165,8 @@ class Compression:
 
     def head_blocks(self, shape: ModelShape) -> int:
         """A bound on a head's mean blocks, right after a compression. It holds for a pool of any precision."""
+        if self.method.is_tiered and self.wide_budget:
+            return blocks_for(self.wide_budget)
         mean = self.method.mean_entries(shape.seen, self.budget)
         return blocks_for(mean) if self.form is None else self.form.at_16_bits.blocks(mean) + (mean > self.budget)
 

@@ -36,6 +36,8 @@ class Held:
     """The entries that a head is cut to, on average."""
     carried: Any = None
     """In `rescore`: these layers' part of what the method's `carry_over` returned."""
+    rounded_keys: Tensor | None = None
+    """In `rewrite`, under the codec `tiered`: `keys` as attention will read them, in float32."""
 
     def carrying(self, carried: Any, as_copy: bool) -> "Held":
         """For the engine: with its own layers' part of `carried`."""

@@ -17,7 +17,7 @@ _HOOKS = (
     "mean_entries", "triggers", "draft_lengths", "replay_length", "latest_queries", "rescore", "rewrite", "ranking_key",
     "read", "summaries", "read_budget",
     "budget", "layer_candidates", "share_candidates", "head_candidates", "pool_and_group", "__post_init__",
-    "carry_over", "join_layers",
+    "carry_over", "tune_tiers", "join_layers", "tune_tiers",
 )  # fmt: skip
 _CODEC_HOOKS = ("encode", "decode", "stay_wide", "__post_init__")
 

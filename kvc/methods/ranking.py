@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kvc.cache.order import key_positions, rank_keys
+from kvc.cache.order import EMPTY, key_positions, rank_keys
 from kvc.errors import KVCError
-from kvc.kernels.narrow import HEADER, NarrowForm
+from kvc.kernels.heads import Form
+from kvc.kernels.narrow import HEADER
 from kvc.kernels.transfer import upload
 from kvc.shape import BLOCK_SIZE, ENTRIES_AT_ONCE, blocks_for, runs
 
@@ -33,6 +35,13 @@ def max_pool(scores: Tensor, size: int) -> Tensor:
     return pooled.view(scores.shape)
 
 
+def _best_by_head(keys: Tensor, total: int) -> Tensor:
+    """[groups, heads], from keys [groups, heads, n]: how many of each group's `total` best lie in each head."""
+    cut = keys.flatten(1).topk(total, sorted=False).values.amin(1)[:, None, None]
+    above, tied = (keys > cut).sum(2), (keys == cut).sum(2)
+    return above + tied * (tied.cumsum(1) <= total - above.sum(1, keepdim=True))
+
+
 class Ranking:
     """Protected positions first, then by falling score; among equal scores, the later position."""
 
@@ -41,7 +50,7 @@ class Ranking:
         self.device = scores.device
         self.scores = scores
         self.protected = min(protected, self.length)
-        self.form: NarrowForm | None = None  # of the cell that is being allocated: it sets the entries of a block
+        self.form: Form | None = None  # of the cell that is being allocated: it sets the entries of a block
         positions = torch.arange(self.length, device=self.device)
         is_protected = positions >= self.length - self.protected
         self._keys = torch.empty(scores.shape, dtype=torch.int64, device=self.device)
@@ -87,10 +96,15 @@ class Ranking:
         wanted = min(total - floor * keys.shape[1], keys[0].numel())
         if wanted <= 0:
             return self.by_layer([floor] * self.layers)
-        cut = keys.flatten(1).topk(wanted, sorted=False).values.amin(1)[:, None, None]
-        above, tied = (keys > cut).sum(2), (keys == cut).sum(2)
-        counts = above + tied * (tied.cumsum(1) <= wanted - above.sum(1, keepdim=True))
-        return counts.view(self.layers, self.heads) + floor
+        return _best_by_head(keys, wanted).view(self.layers, self.heads) + floor
+
+    def leaders(self, kept: np.ndarray, total: int) -> Tensor:
+        """[layers, heads]: where the `total` best entries lie, of those left when each head keeps its best `kept`."""
+        if not total:
+            return self.by_layer([0] * self.layers)
+        keys = self._keys[..., : int(kept.max())]
+        evicted = torch.arange(keys.shape[2], device=self.device) >= upload(kept, self.device)[..., None]
+        return _best_by_head(keys.masked_fill(evicted, EMPTY).flatten(0, 1)[None], total).view(kept.shape)
 
     def evict_blocks(self, cache_size: int) -> Tensor:
         """[layers, heads]: the entries left when the cheapest blocks of all layers and heads are evicted.

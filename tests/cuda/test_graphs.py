@@ -60,13 +60,14 @@ def test_replays_give_eagers_logits_and_pool(triton_model, recordings):
     assert all(made.launches == 1 + 6 * replaying.shape.layers for made in recordings)
 
 
-@pytest.mark.parametrize("case", ["windows", "narrow entries", "latest queries"])
+@pytest.mark.parametrize("case", ["windows", "narrow entries", "tiered entries", "latest queries"])
 def test_the_new_kinds_of_cache_keep_their_graph(case, triton_model, tiny_model, recordings):
     sliding = {"use_sliding_window": True, "sliding_window": 20, "max_window_layers": 1}
     sizes = {"head_dim": 64, "num_hidden_layers": 2, "num_attention_heads": 4}
     folder, method = {
         "windows": (tiny_model("qwen2", **sizes, **sliding), kvc.KVCompress(cache_size=16)),
         "narrow entries": (triton_model, kvc.KVCompress(cache_size=16, key_bits=8, value_bits=4, compress_every=2)),
+        "tiered entries": (triton_model, kvc.KVCompress(cache_size=16, codec=kvc.Tiered())),
         "latest queries": (triton_model, baselines.RKV(cache_size=16, compress_every=2)),
     }[case]
     said, arrivals = [], {0: kvc.Request(tiny.prompt(96), [method, None], 6)}

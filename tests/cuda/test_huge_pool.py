@@ -15,6 +15,7 @@ def test_the_last_blocks_of_a_huge_pool_give_the_tokens_of_a_small_one(triton_mo
     if device.type == "cuda" and torch.cuda.mem_get_info()[0] < 20 << 30:
         pytest.skip("needs 20 GiB free on the GPU")
     methods = [None, kvc.KVCompress(cache_size=32, compress_every=1), kvc.KVCompress(cache_size=32, key_bits=4)]
+    methods.append(kvc.KVCompress(cache_size=16, codec=kvc.Tiered()))
 
     def tokens(cache_tokens):
         with kvc.LLM(triton_model, "float16", backend="triton", cache_tokens=cache_tokens, eager=True) as llm:

@@ -49,5 +49,6 @@ def test_narrow_entries_keep_a_step_within_its_budget(tmp_path):
     sizes = {"hidden_size": 32, "intermediate_size": 32, "vocab_size": 300, "head_dim": 16, "num_attention_heads": 8}
     MistralForCausalLM(MistralConfig(**sizes, sliding_window=None)).save_pretrained(tmp_path)
     cells = [None, tiny.METHODS["snapkv"](cache_size=32), kvc.KVCompress(cache_size=32, key_bits=8, value_bits=4)]
+    cells.append(kvc.KVCompress(cache_size=32, codec=kvc.Tiered()))
     step = count_launches.summary(count_launches.count(str(tmp_path), tiny.prompt(100), cells, 2)[1], 0)
     assert step["launches"] <= BUDGETS["decode"][1] and step["waits"] <= BUDGETS["decode"][2]

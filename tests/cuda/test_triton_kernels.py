@@ -1,4 +1,5 @@
 import pytest
+import tiered_cases
 import torch
 
 import kvc
@@ -109,6 +110,11 @@ def test_narrow_entries_equal_the_oracle(head_dim, triton_model, tiny_model):
     folder = tiny_model(head_dim=head_dim, num_hidden_layers=1, num_attention_heads=4, initializer_range=0.1)
     for pair in narrow_cases.PAIRS:
         narrow_cases.check_pair(folder, "triton", *pair, 3)
+
+
+def test_tiered_entries_equal_the_oracle(triton_model, tiny_model):
+    folder = tiny_model(head_dim=80, num_hidden_layers=2, num_attention_heads=4, initializer_range=0.1)
+    tiered_cases.check(folder, "triton", tiered_cases.Drawn(cache_size=16, widths=((1, (8, 5, 7, 3)),)), 3, 90)
 
 
 def test_a_trigger_narrows_the_survivors_once(triton_model):

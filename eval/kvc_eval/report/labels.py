@@ -32,6 +32,7 @@ METHOD_TITLES = {
     "kivi": "KIVI",
     "turboquant": "TurboQuant",
     "fp8": "FP8",
+    "tiered": "Tiered",
     "quest": "Quest",
 }
 

@@ -164,6 +164,20 @@ def test_bench_and_vllm_refuse_a_codec_before_they_look_for_the_model(methods):
         build_cells(configured("full", methods, engine=EngineConfig(name="vllm")))
 
 
+def test_tiered_entries_are_held_and_not_counted(mine, tmp_path):
+    shown = mine("methods=[full,tiered,keydiff(codec=tiered)]", "cache_sizes=[32]", "limit=1")
+    assert "KeyDiff + Tiered" in shown and "Counted, not held" not in shown
+    rows = kvc_eval.load(tmp_path / "results").set_index("method")
+    assert not rows["counted"].any() and rows.loc["tiered", "kv_bytes"] < rows.loc["full", "kv_bytes"] / 4
+
+
+def test_bench_measures_tiered_entries(kvc_command, tiny_model, tmp_path):
+    job = f"model.path={tiny_model()}", "input_tokens=[320]", "output_tokens=3", "prompts=2", "repeats=1"
+    cells = "methods=[snapkv(codec=tiered)]", "compression_rates=[4]", "engine.cache_tokens=1024"
+    kvc_command("bench", *job, *cells, f"results_dir={tmp_path}")
+    assert "kvc.Tiered" in (tmp_path / "throughput.csv").read_text()
+
+
 def test_the_families_share_one_prefill_and_one_table(kvc_terminal, tiny_model, tmp_path):
     job = f"model.path={tiny_model(head_dim=32)}", "data.lengths=[800]", "subsets=[fwe]", "limit=1", "max_new_tokens=3"
     shown = kvc_terminal("run", "experiment=families", *job, "cache_sizes=[64]", f"results_dir={tmp_path}")

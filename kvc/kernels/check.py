@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kvc.errors import KVCError, first_line
 from kvc.kernels import tiered
+from kvc.kernels.chunks import Chunks
 from kvc.kernels.hadamard import rotation_matrix
 from kvc.kernels.heads import AttentionRule, HeadTransform, PagedHeads, Projections
 from kvc.kernels.interface import Kernels
@@ -66,6 +67,7 @@ def compare_kernels(
     trial = _Trial(kernels, device, dtype, shape or small)
     yield from trial.prefill(max(lengths))
     yield from trial.ruled_prefill(max(lengths))
+    yield from trial.chunks(max(lengths))
     yield from trial.paged(lengths)
     yield from trial.spanned(lengths)
     yield from trial.tiered(lengths)
@@ -121,6 +123,20 @@ class _Trial:
             self.random(shape.query_heads),
         )
         return self.compare(work, query, *self.random(2, length, shape.kv_heads, shape.head_dim), 2 * sinks)
+
+    def chunks(self, length: int) -> Iterator[Comparison]:
+        """Chunks with a stem, under a soft cap and sinks, after a prompt of a third of that length."""
+        shape, sizes = self.shape, [length // 16, length // 3 + 1, 1, length // 8 + 1]
+
+        def work(kernels: Kernels, weights: Tensor, sinks: Tensor, *fed: Tensor) -> dict[str, Tensor]:
+            chunks, rule = Chunks.of(sizes, weights.device), AttentionRule(0, 3.0, sinks.float())
+            found = kernels.chunk_attention(Projections(*fed), chunks, weights.float(), self.scale, rule)
+            names = "attention of chunks", "without their prompt", "their own mass", "their weighted squares"
+            return dict(zip(names, found, strict=True))
+
+        query = 2 * self.random(sum(sizes), shape.query_heads, shape.head_dim)
+        entries = self.random(2, length // 3 + 1 + len(query), shape.kv_heads, shape.head_dim)
+        return self.compare(work, self.random(len(query)).abs(), 2 * self.random(shape.query_heads), query, *entries)
 
     def spanned(self, lengths: Sequence[int]) -> Iterator[Comparison]:
         """Heads that begin inside a block, and narrow ones of each form, under a soft cap and sinks."""

@@ -50,10 +50,13 @@ class AttentionRule(NamedTuple):
     def is_plain(self, length: int) -> bool:
         return not (0 < self.window < length or self.cap) and self.sinks is None
 
+    def capped(self, logits: Tensor) -> Tensor:
+        """In place."""
+        return logits.div_(self.cap).tanh_().mul_(self.cap) if self.cap else logits
+
     def softmax(self, logits: Tensor, unseen: Tensor, sinks: Tensor | None) -> Tensor:
         """It may overwrite `logits`. `sinks` are this rule's, shaped to broadcast against them."""
-        logits = logits.div_(self.cap).tanh_().mul_(self.cap) if self.cap else logits
-        logits = logits.masked_fill_(unseen, float("-inf"))
+        logits = self.capped(logits).masked_fill_(unseen, float("-inf"))
         if sinks is None:
             return logits.softmax(-1)
         return logits.sub_(logits.logsumexp(-1, keepdim=True).logaddexp(sinks)).exp_()

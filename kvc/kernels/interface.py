@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from kvc.kernels.chunks import ChunkAttention, Chunks, plain_chunk_attention
 from kvc.kernels.fused_attention import causal_attention, fused_backends
 from kvc.kernels.heads import (
     LEAST_SPLIT,
@@ -83,6 +84,15 @@ class Kernels(ABC):
             mixed = weights.view(key.shape[1], -1, weights.shape[-1]) @ value[seen].transpose(0, 1).float()
             out[rows] = mixed.view(query.shape[1], -1, query.shape[2]).transpose(0, 1)
         return out
+
+    def chunk_attention(
+        self, fed: Projections, chunks: Chunks, weights: Tensor, scale: float, rule: AttentionRule = PLAIN
+    ) -> ChunkAttention:
+        """The keys and values are the prompt's and then the queries' own. `weights` is float32 [fed], and above 0.
+
+        The rule's window does not apply.
+        """
+        return plain_chunk_attention(fed, chunks, weights, scale, rule)
 
     def list_work(self, heads: PagedHeads) -> WorkList:
         """For all layers at once. A stretch depends on its head's length alone, so no result depends on the batch."""

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kvc.errors import KVCError
+from kvc.kernels.chunks import ChunkAttention, Chunks
 from kvc.kernels.cpu.library import OUTDATED, Library, load_library
 from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections, ShortTables
 from kvc.kernels.interface import Kernels, observed_queries
@@ -100,6 +101,16 @@ class CpuKernels(Kernels):
         out = torch.empty_like(query)
         sums = self._attend(query, key, value, out, scale, wanted, rule)
         return out[-1:] if last_only else out, sums
+
+    def chunk_attention(
+        self, fed: Projections, chunks: Chunks, weights: Tensor, scale: float, rule: AttentionRule = PLAIN
+    ) -> ChunkAttention:
+        query, (count, heads, dim), (length, kv_heads, _) = fed.query, fed.query.shape, fed.key.shape
+        outs = torch.empty_like(query), torch.empty_like(query), weights.new_empty(heads, count)
+        sums, sizes = weights.new_empty(heads, length), (chunks.stem, count, length, heads, kv_heads, dim)
+        operands = *fed, *outs, sums, chunks.firsts, weights
+        self.library.call("chunk_attention", query.dtype, *operands, *sizes, scale, rule.cap, rule.sinks)
+        return ChunkAttention(*outs, sums[:, : length - count])
 
     def _attend(
         self,

@@ -19,6 +19,7 @@ OUTDATED = "The C++ kernels were built from older sources. Install the package a
 _SIGNATURES = {
     "linear": "ppppiiii",
     "prefill": "ppppppiiiiiififp",
+    "chunk_attention": "pppppppppiiiiiiffp",
     "paged_attention": "pppppppppiiiiffpippip",
     "block_dots": "ppppiiii",
     "pick_blocks": "pppppiiii",

@@ -3,6 +3,7 @@
 // `bf16` selects the type behind the void pointers: bfloat16, or else float32.
 #pragma once
 
+#include "chunks.h"
 #include "linear.h"
 #include "paged.h"
 #include "prefill.h"
@@ -49,6 +50,16 @@ KVC_EXPORT void kvc_prefill(int bf16, int threads, const void* query, const void
   KVC_WITH_TYPE(Prefill<T>{(const T*)query, (const T*)key, (const T*)value, (T*)out,
                            (const Statistic*)statistics, sums, statistic_count, queries, length, heads,
                            kv_heads, dim, scale, window ? window : length + kTileColumns, cap, sinks}.run(threads))
+}
+
+KVC_EXPORT void kvc_chunk_attention(int bf16, int threads, const void* query, const void* key, const void* value,
+                                    void* out, void* own_out, float* own_mass, float* sums, const int32_t* firsts,
+                                    const float* weights, int64_t stem, int64_t queries, int64_t length, int64_t heads,
+                                    int64_t kv_heads, int64_t dim, float scale, float cap, const float* sinks) {
+  const Statistic squares{2, 0, 0};
+  KVC_WITH_TYPE(const Prefill<T> prefill{(const T*)query, (const T*)key, (const T*)value, (T*)out, &squares, sums, 1,
+                                         queries, length, heads, kv_heads, dim, scale, length + kTileColumns, cap, sinks};
+                ChunkAttention<T>{prefill, (T*)own_out, own_mass, firsts, weights, stem}.run(threads))
 }
 
 KVC_EXPORT void kvc_paged_attention(int bf16, int threads, const void* query, void* out, const void* keys,

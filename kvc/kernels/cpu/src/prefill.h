@@ -41,6 +41,8 @@ struct Prefill {
     Scratch weights;        // [keys][kTileColumns]: one block, or all when statistics need them
     Scratch block_largest;  // [key_blocks][kTileColumns]: what each block's weights are relative to
     Floats largest[kTileVectors] = {}, total[kTileVectors] = {};
+    Floats weight[kTileVectors] = {};  // of each query's attention, in a statistic
+    int64_t counted_keys = 0;          // those that statistics are kept for
     int64_t first = 0;  // the position in lane 0; lanes before the first given query hold zeros
     bool observed = false;
 
@@ -68,6 +70,7 @@ struct Prefill {
 
   void begin(QueryTile& tile, int64_t index, int64_t head) const {
     tile.first = length - (index + 1) * kTileColumns;
+    tile.counted_keys = tile.end();
     tile.observed = std::any_of(statistics, statistics + statistic_count,
                                 [&](const Statistic& s) { return s.first_query < tile.end(); });
     for (int64_t lane = 0; lane < kTileColumns; ++lane) {
@@ -80,31 +83,32 @@ struct Prefill {
     for (int v = 0; v < kTileVectors; ++v) {
       tile.largest[v] = splat(sinks ? sinks[head] : std::numeric_limits<float>::lowest());
       tile.total[v] = splat(sinks ? 1.f : 0.f);
+      tile.weight[v] = splat(1.f);
     }
   }
 
-  void attend_block(QueryTile& tile, int64_t block, const float* keys, const float* values) const {
+  // Takes in a block's keys `from` to `to`, both multiples of kTileRows. `keys` and `values` are the head's.
+  // hide(v, column) sets the logits that vector v's queries do not see to minus infinity.
+  template <class Hide>
+  KVC_INLINE void attend_keys(QueryTile& tile, int64_t block, int64_t from, int64_t to, const float* keys,
+                              const float* values, Hide hide) const {
     const int64_t start = block * kKeyBlock;
     Floats* weights = tile.weights.vectors() + (tile.observed ? start * kTileVectors : 0);
-    for (int64_t j = 0; j < kKeyBlock; j += kTileRows)
+    keys += start * padded_dim(), values += start * padded_dim();
+    for (int64_t j = from; j < to; j += kTileRows)
       multiply_tile<kTileRows>(keys + j * padded_dim(), 1, kTileRows, tile.query.floats(), dim,
                                weights + j * kTileVectors, false);
     for (int v = 0; v < kTileVectors; ++v) {
       Floats* column = weights + v;
-      for (int64_t j = 0; cap && j < kKeyBlock; ++j) column[j * kTileVectors] = soft_cap(column[j * kTileVectors], cap);
-      for (int64_t j = 0; j < std::min(tile.end() - window - start, kKeyBlock); ++j)
-        column[j * kTileVectors] =
-            tile.positions(v) < int32_t(start + j + window) ? column[j * kTileVectors] : splat(kMinusInfinity);
-      for (int64_t j = std::max<int64_t>(tile.first - start, 0); j < kKeyBlock; ++j)
-        column[j * kTileVectors] =
-            tile.positions(v) >= int32_t(start + j) ? column[j * kTileVectors] : splat(kMinusInfinity);
+      for (int64_t j = from; cap && j < to; ++j) column[j * kTileVectors] = soft_cap(column[j * kTileVectors], cap);
+      hide(v, column);
       Floats largest = tile.largest[v], other = largest, total{};
-      for (int64_t j = 0; j < kKeyBlock; j += 2) {
+      for (int64_t j = from; j < to; j += 2) {
         largest = maximum(largest, column[j * kTileVectors]);
         other = maximum(other, column[(j + 1) * kTileVectors]);
       }
       largest = maximum(largest, other);
-      for (int64_t j = 0; j < kKeyBlock; ++j)
+      for (int64_t j = from; j < to; ++j)
         total += column[j * kTileVectors] = exponential(column[j * kTileVectors] - largest);
       const Floats shrink = exponential(tile.largest[v] - largest);
       tile.total[v] = tile.total[v] * shrink + total;
@@ -112,8 +116,21 @@ struct Prefill {
       for (int64_t d = 0; out && d < dim; ++d) tile.out.vectors()[d * kTileVectors + v] *= shrink;
     }
     for (int64_t d = 0; out && d < dim; d += kTileRows)
-      multiply_tile<kTileRows>(values + d * kKeyBlock, 1, kTileRows, reinterpret_cast<float*>(weights),
-                               kKeyBlock, tile.out.vectors() + d * kTileVectors, true);
+      multiply_tile<kTileRows>(values + d * kKeyBlock + from * kTileRows, 1, kTileRows,
+                               reinterpret_cast<float*>(weights + from * kTileVectors), to - from,
+                               tile.out.vectors() + d * kTileVectors, true);
+  }
+
+  void attend_block(QueryTile& tile, int64_t block, const float* keys, const float* values) const {
+    const int64_t start = block * kKeyBlock;
+    attend_keys(tile, block, 0, kKeyBlock, keys, values, [&](int v, Floats* column) {
+      for (int64_t j = 0; j < std::min(tile.end() - window - start, kKeyBlock); ++j)
+        column[j * kTileVectors] =
+            tile.positions(v) < int32_t(start + j + window) ? column[j * kTileVectors] : splat(kMinusInfinity);
+      for (int64_t j = std::max<int64_t>(tile.first - start, 0); j < kKeyBlock; ++j)
+        column[j * kTileVectors] =
+            tile.positions(v) >= int32_t(start + j) ? column[j * kTileVectors] : splat(kMinusInfinity);
+    });
   }
 
   void add_statistic(QueryTile& tile, int64_t block, const Statistic& statistic, float* by_key) const {
@@ -121,7 +138,7 @@ struct Prefill {
     for (int v = 0; v < kTileVectors; ++v) {
       const Floats largest = tile.block_largest.vectors()[block * kTileVectors + v];
       const Floats normaliser = exponential(largest - tile.largest[v]) / tile.total[v];
-      factor[v] = tile.positions(v) >= int32_t(statistic.first_query) ? normaliser : Floats{};
+      factor[v] = tile.positions(v) >= int32_t(statistic.first_query) ? normaliser * tile.weight[v] : Floats{};
     }
     const bool near_diagonal = (block + 1) * kKeyBlock + statistic.skip > tile.first;
     for (int64_t start = block * kKeyBlock; start < (block + 1) * kKeyBlock; start += kLanes) {
@@ -141,22 +158,36 @@ struct Prefill {
     }
   }
 
-  void finish(QueryTile& tile, int64_t head, float* part_sums) const {
-    for (int64_t block = tile.first_block(window); tile.observed && block * kKeyBlock < tile.end(); ++block)
-      for (int64_t s = 0; s < statistic_count; ++s)
-        if (statistics[s].first_query < tile.end())
-          add_statistic(tile, block, statistics[s], part_sums + s * padded_length());
-    for (int64_t lane = 0; out && lane < kTileColumns; ++lane) {
+  void write(QueryTile& tile, int64_t head, T* to) const {
+    for (int64_t lane = 0; lane < kTileColumns; ++lane) {
       const int64_t row = tile.first + lane - (length - queries);
       for (int64_t d = 0; row >= 0 && d < dim; d += kLanes) {
         Floats gathered{};
         for (int i = 0; i < kLanes && d + i < dim; ++i) gathered[i] = tile.out.floats()[(d + i) * kTileColumns + lane];
-        store(out + (row * heads + head) * dim + d, gathered / tile.total[lane / kLanes][lane % kLanes], dim - d);
+        store(to + (row * heads + head) * dim + d, gathered / tile.total[lane / kLanes][lane % kLanes], dim - d);
       }
     }
   }
 
+  void finish(QueryTile& tile, int64_t head, float* part_sums) const {
+    for (int64_t block = tile.first_block(window); tile.observed && block * kKeyBlock < tile.counted_keys; ++block)
+      for (int64_t s = 0; s < statistic_count; ++s)
+        if (statistics[s].first_query < tile.end())
+          add_statistic(tile, block, statistics[s], part_sums + s * padded_length());
+    if (out) write(tile, head, out);
+  }
+
   void run(int threads) const {
+    run(threads, [&](QueryTile* tiles, int64_t count, int64_t, const float* keys, const float* values) {
+      for (int64_t block = tiles[count - 1].first_block(window); block * kKeyBlock < tiles[0].end(); ++block)
+        for (int64_t t = 0; t < count && block * kKeyBlock < tiles[t].end(); ++t)
+          if (block >= tiles[t].first_block(window)) attend_block(tiles[t], block, keys, values);
+    });
+  }
+
+  // attend(tiles, count, head, keys, values) takes a few tiles, the latest first, through all that they see.
+  template <class Attend>
+  void run(int threads, Attend attend) const {
     const int64_t head_floats = padded_length() * padded_dim(), part_floats = statistic_count * padded_length();
     const int64_t tile_count = ceil_div(queries, kTileColumns);
     Scratch keys(kv_heads * head_floats), values(kv_heads * head_floats), parts(heads * kParts * part_floats);
@@ -174,12 +205,7 @@ struct Prefill {
         for (int64_t index = task % kParts * kTilesAtOnce; index < tile_count; index += kParts * kTilesAtOnce) {
           const int64_t count = std::min(kTilesAtOnce, tile_count - index);
           for (int64_t t = 0; t < count; ++t) begin(tiles[t], index + t, head);
-          for (int64_t block = tiles[count - 1].first_block(window); block * kKeyBlock < tiles[0].end(); ++block) {
-            const int64_t offset = base + block * kKeyBlock * padded_dim();
-            for (int64_t t = 0; t < count && block * kKeyBlock < tiles[t].end(); ++t)
-              if (block >= tiles[t].first_block(window))
-                attend_block(tiles[t], block, keys.floats() + offset, values.floats() + offset);
-          }
+          attend(tiles.data(), count, head, keys.floats() + base, values.floats() + base);
           for (int64_t t = 0; t < count; ++t) finish(tiles[t], head, parts.floats() + task * part_floats);
         }
       }

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from kvc.kernels.cuda.narrow import bfloat16_of, scaling_row, page_starts
+from kvc.kernels.cuda.narrow import bfloat16_of, page_starts, scaling_row
 from kvc.kernels.cuda.softmax import absorbed, capped
 
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from kvc.context import Context, Pending
     from kvc.engine.limits import Counters
     from kvc.fit import EngineSettings, largest_that_fits, require_fit
+    from kvc.inputs import common_length
     from kvc.kernels.check import compare_kernels
     from kvc.kernels.choice import choose_kernels
     from kvc.kernels.statistics import AttentionMax, AttentionSum
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from kvc.methods.reading import ReadView, Summary
     from kvc.methods.whole import KeepAll
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
-    from kvc.request import Failure, Output, Request, Sampling, TokenScore
+    from kvc.request import Failure, Output, Request, Sampling, TokenScore, Turn
     from kvc.requirements import check_requests
 
 _NAMES = {
@@ -51,6 +52,7 @@ _NAMES = {
     "context": "Context Pending",
     "engine.limits": "Counters",
     "fit": "EngineSettings largest_that_fits require_fit",
+    "inputs": "common_length",
     "kernels.check": "compare_kernels",
     "kernels.choice": "choose_kernels",
     "kernels.statistics": "AttentionMax AttentionSum",
@@ -68,7 +70,7 @@ _NAMES = {
     "methods.reading": "ReadView Summary",
     "methods.whole": "KeepAll",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
-    "request": "Failure Output Request Sampling TokenScore",
+    "request": "Failure Output Request Sampling TokenScore Turn",
     "requirements": "check_requests",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}

@@ -147,7 +147,8 @@ def _heaviest(requests: Sequence[Request]) -> list[Request]:
     """For each kind of request, one with its longest prompt and its longest question. A plan is tried many times."""
     kinds: dict[tuple[Any, ...], list[Request]] = {}
     for request in requests:
-        kind = request.max_new_tokens, request.fidelity, request.samples, *map(id, request.methods)
+        reach = request.turn and request.turn.reach.bit_length()
+        kind = request.max_new_tokens, reach, request.fidelity, request.samples, *map(id, request.methods)
         kinds.setdefault(kind, []).append(request)
     return [
         replace(max(alike, key=lambda r: len(r.token_ids)), question_ids=max((r.question_ids for r in alike), key=len))

@@ -41,6 +41,13 @@ def require_known_tokens(token_ids: Sequence[int], vocab_size: int) -> None:
         raise KVCError(f"A token id is outside the model's {vocab_size:,}. Use the model's own tokenizer.")
 
 
+def common_length(first: Sequence[int], second: Sequence[int]) -> int:
+    """The number of tokens with which both begin."""
+    length = min(len(first), len(second))
+    differing = np.flatnonzero(np.not_equal(first[:length], second[:length]))
+    return int(differing[0]) if len(differing) else length
+
+
 def _is_chat(prompt: Any) -> bool:
     return isinstance(prompt, list | tuple) and len(prompt) > 0 and isinstance(prompt[0], Mapping)
 

@@ -41,6 +41,21 @@ class Sampling:
         require_int("sampling.seed", self.seed, 0)
 
 
+@dataclass(frozen=True)
+class Turn:
+    """Makes a request a turn of a conversation. Its `question_ids` are then all that follows the prompt so far.
+
+    Turns that share a prefill come in their order. Each goes on from the tokens that the one before it has fed.
+    """
+
+    shared: int
+    """How many of its `question_ids` the next turn is expected to begin with. A wrong guess only costs time."""
+    reach: int
+    """The most tokens that any turn feeds after the prompt. Turns that agree in this share each compression."""
+    then: Callable[[Output], Request | None] | None = None
+    """Is given each output, after the stream has yielded it. It may return that cell's next turn on the same prompt."""
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     """One prompt, prefilled once and answered by each of its cells: a method, a codec, or None for the full cache."""
@@ -81,6 +96,7 @@ class Request:
 
     `max_new_tokens` rises to their number, and still bounds a method's drafts.
     """
+    turn: Turn | None = None
 
     def __post_init__(self) -> None:
         for name in ("token_ids", "question_ids", "scored_ids"):
@@ -107,8 +123,8 @@ class Request:
 
     @property
     def tokens_fed_after_prefill(self) -> int:
-        """At most. The last new token is never fed."""
-        return len(self.question_ids) + self.max_new_tokens - 1
+        """At most, in any turn of its conversation. The last new token is never fed."""
+        return self.turn.reach if self.turn else len(self.question_ids) + self.max_new_tokens - 1
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from kvc.inputs import require_known_tokens
 from kvc.methods.base import Method
 from kvc.methods.compression import Compression
 from kvc.methods.prompt import ChatFrame
-from kvc.request import Request, Sampling
+from kvc.request import Request, Sampling, Turn
 from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
@@ -84,8 +84,21 @@ def _check_request(request: Request, shape: ModelShape) -> None:
             f"A prompt of {length:,} tokens and {request.max_new_tokens} new ones pass the model's {limit} of "
             f"{most:,}. Lower max_prompt_tokens or max_new_tokens.{beyond}"
         )
+    if request.turn:
+        _check_turn(request, request.turn, shape)
     if request.chat:
         replay_reach(request, shape, lambda: request.chat or ChatFrame(None))
+
+
+def _check_turn(request: Request, turn: Turn, shape: ModelShape) -> None:
+    """A turn may pass its reach a little, as nobody knows how many tokens the text of an answer will come to."""
+    require_int("Turn.shared", turn.shared, 0)
+    require_int("Turn.reach", turn.reach, 0)
+    if turn.shared and turn.shared >= len(request.question_ids):
+        raise KVCError(f"Turn.shared must leave the last of the {len(request.question_ids)} question_ids. Lower it.")
+    fed = len(request.token_ids) + len(request.question_ids) + request.max_new_tokens - 1
+    if fed > (shape.rope_switch or math.inf) and not takes_long_rope(request, shape):
+        raise KVCError(f"A turn passes its conversation's reach, and LongRoPE's switch at {shape.rope_switch:,}.")
 
 
 def replay_reach(request: Request, shape: ModelShape, chat: Callable[[], ChatFrame]) -> int:

@@ -1,1 +1,1 @@
-"""From requests to outputs, as a client of the engine: cells, questions, samples, drafts and fidelity."""
+"""From requests to outputs, as a client of the engine: cells, questions, turns, samples, drafts and fidelity."""

@@ -11,8 +11,9 @@ from kvc.engine.snapshot import Operation, Snapshot
 from kvc.errors import KVCError
 from kvc.methods.prompt import ChatFrame
 from kvc.request import Failure, Output, Request
-from kvc.requirements import takes_long_rope
+from kvc.requirements import check_requests, takes_long_rope
 from kvc.rows.replies import Reply, SharedPrompt
+from kvc.rows.stems import Stems
 from kvc.shape import SCORED_TOKENS
 
 
@@ -23,12 +24,15 @@ class Answering:
         self._prompt: SharedPrompt | None = None  # that has questions left
         self._wholes: list[Snapshot] = []  # the prefills that are still to be made or used, and so hold scores
         self._open: dict[Operation, Reply | None] = {}
+        self._held: dict[object, list[Snapshot]] = {}  # by the prompt or the reply that may yet go on from them
+        self._prompts: dict[Reply, SharedPrompt] = {}  # of the replies that may have a next turn
+        self._answered: deque[tuple[Reply, list[Output | Failure]]] = deque()  # those of them that have ended
         self._mailbox: deque[Operation] = deque()
         self.was_cut_short = False
 
     @property
     def done(self) -> bool:
-        return not (self._groups or self._prompt or self._open)
+        return not (self._groups or self._prompt or self._open or self._answered)
 
     def add(self, requests: Iterable[Request]) -> None:
         groups: dict[Hashable, list[Request]] = {}
@@ -48,6 +52,8 @@ class Answering:
 
     def advance(self) -> list[Output | Failure]:
         """One step of the scheduler."""
+        while self._answered:
+            self._follow_up(*self._answered.popleft())
         while len(self._open) < WAITING_IN_VIEW + self.scheduler.limits.max_sequences and self._ask():
             self.scheduler.settle()
         self.scheduler.step()
@@ -56,14 +62,19 @@ class Answering:
             op = self._mailbox.popleft()
             reply = self._open.pop(op, None)
             if reply and (op.error or not any(other in self._open for other in reply.operations)):
-                results += reply.results(self.scheduler.pool.keys.itemsize)
+                results += (own := list(reply.results(self.scheduler.pool.keys.itemsize)))
+                if reply.stems:
+                    self._answered.append((reply, own))
                 self._abort(reply.operations)
         return results
 
     def close(self) -> None:
         self.was_cut_short |= not self.done
         self._abort(list(self._open))
-        self._let_go()
+        for holder in list(self._held):
+            self._hold(holder, [])
+        self._prompt, self._prompts, self._answered = None, {}, deque()
+        self.scheduler.settle()
 
     def _ask(self) -> bool:
         """Submits one more question, if there is one and its prompt may begin."""
@@ -77,24 +88,55 @@ class Answering:
             itemsize, preempt = self.scheduler.pool.keys.itemsize, self.scheduler.limits.preempt
             self._prompt = SharedPrompt(self._groups.popleft(), self._shape, itemsize, preempt, self._chat)
             self._wholes.append(self._prompt.whole)
-        drafts, replies = self._prompt.ask()
+        prompt = self._prompt
+        self._submit(prompt, prompt.questions.popleft(), prompt.stems)
+        if prompt.questions:
+            self._hold(prompt, [*prompt.contexts.values(), *(stem.tip for stem in prompt.stems.values())])
+        else:
+            self._hold(prompt, [])
+            self._prompt = None
+        return True
+
+    def _follow_up(self, reply: Reply, results: list[Output | Failure]) -> None:
+        prompt, turn = self._prompts.pop(reply), reply.request.turn
+        assert turn and turn.then
+        for output in (result for result in results if isinstance(result, Output)):
+            if request := turn.then(output):
+                check_requests([request], self._shape, None, self.scheduler.limits.preempt)
+                _require_same_cell(request, output)
+                self._submit(prompt, request, dict(reply.stems))
+        self._hold(reply, [])
+
+    def _submit(self, prompt: SharedPrompt, request: Request, stems: Stems) -> None:
+        drafts, replies = prompt.ask(request, stems)
         for op, reply in [*((draft, None) for draft in drafts), *((op, r) for r in replies for op in r.operations)]:
             self._open[op] = reply
             self.scheduler.submit(op, self._mailbox)
-        for context in self._prompt.contexts.values():
-            context.handles[self] = False
-        if not self._prompt.questions:
-            self._let_go()
-        return True
+        for reply in (reply for reply in replies if reply.stems):
+            self._prompts[reply] = prompt
+            self._hold(reply, [stem.tip for stem in reply.stems.values()])
 
-    def _let_go(self) -> None:
-        for context in self._prompt.contexts.values() if self._prompt else ():
-            self.scheduler.later(partial(self.scheduler.ledger.let_go, context, self))
-        self._prompt = None
-        self.scheduler.settle()
+    def _hold(self, holder: object, snapshots: list[Snapshot]) -> None:
+        """In place of what it held before. Under pressure they may still be dropped, and rebuilt."""
+        for snapshot in snapshots:
+            snapshot.handles[holder] = False
+        for snapshot in (earlier for earlier in self._held.pop(holder, []) if earlier not in snapshots):
+            self.scheduler.later(partial(self.scheduler.ledger.let_go, snapshot, holder))
+        if snapshots:
+            self._held[holder] = snapshots
 
     def _abort(self, operations: Iterable[Operation]) -> None:
         for op in (op for op in operations if op in self._open):
             del self._open[op]
             self.scheduler.later(partial(self.scheduler.ledger.abort, op))
         self.scheduler.settle()
+
+
+def _require_same_cell(request: Request, output: Output) -> None:
+    before = output.request
+    is_same_method = len(request.methods) == 1 and request.methods[0] is before.methods[output.cell]
+    has_same_reach = request.tokens_fed_after_prefill == before.tokens_fed_after_prefill
+    if not (is_same_method and has_same_reach and np.array_equal(request.token_ids, before.token_ids)):
+        raise KVCError(
+            "Turn.then must return a request with the same token_ids and reach, and that output's one method."
+        )

@@ -22,6 +22,7 @@ from kvc.requirements import compression_of, takes_long_rope
 from kvc.rows.drafts import compressed
 from kvc.rows.fidelity import Probe
 from kvc.rows.likelihood import GivenAnswer
+from kvc.rows.stems import Stem, Stems
 from kvc.sampling import Rules
 from kvc.shape import ModelShape
 
@@ -37,6 +38,7 @@ class Reply:
     answer: Generate | GivenAnswer | None
     probe: Probe | None
     kept: Callable[[], Tensor] | None
+    stems: Stems  # from which its next turn goes on, if that depends on this answer
 
     @property
     def operations(self) -> list[Operation]:
@@ -53,10 +55,12 @@ class Reply:
         output = output_of(request, index, self.context, answer)
         output.sample, layout = self.sample, method.layout if method else "grouped"
         if layout == "repeated" and self.kept is None and answer:  # it decoded as the full cache, and is charged more
-            blocks = shape.whole_blocks(length, 0, layout), shape.whole_blocks(length, answer.room, layout)
+            stem = answer.source.fed - length
+            blocks = shape.whole_blocks(length, 0, layout), shape.whole_blocks(length, stem + answer.room, layout)
             output.kv_bytes, output.peak_kv_bytes = (count * shape.block_bytes(itemsize) for count in blocks)
             output.at_16_bits = blocks[0] * shape.block_bytes(2), blocks[1] * shape.block_bytes(2)
-            lengths = range(length + len(answer.tokens) - len(answer.reads), length + len(answer.tokens))
+            end = length + stem + len(answer.tokens)
+            lengths = range(end - len(answer.reads), end)
             read = _mean_step([shape.whole_blocks(tokens, 0, layout) for tokens in lengths])
             output.read_bytes, output.read_bytes_16bit = read * shape.block_bytes(itemsize), read * shape.block_bytes(2)
         if request.shows_kept:
@@ -110,11 +114,13 @@ class SharedPrompt:
 
         self.whole = Prefill(shape, first.token_ids, methods, frame, takes_long_rope(first, shape)).snapshot()
         self.contexts: dict[Hashable, Snapshot] = {None: self.whole}
+        self.stems: Stems = {}  # of the latest turn among its questions
         self._kept: dict[Snapshot, Callable[[], Tensor]] = {}
 
-    def ask(self) -> tuple[list[Generate], list[Reply]]:
-        """The next question's replies, the full cache's first, and the drafts that have to run before them."""
-        request, drafts, replies, reference = self.questions.popleft(), list[Generate](), list[Reply](), None
+    def ask(self, request: Request, stems: Stems) -> tuple[list[Generate], list[Reply]]:
+        """Its replies, the full cache's first, and the drafts that have to run before them. A turn moves the stems."""
+        drafts, replies, reference = list[Generate](), list[Reply](), None
+        turn, shared = request.turn, request.turn.shared if request.turn else 0
         members: dict[Snapshot, list[int]] = {self.whole: []}
         for index in range(len(request.methods)):
             if any((index, sample) not in request.skipped for sample in range(request.samples)):
@@ -126,18 +132,23 @@ class SharedPrompt:
                 is_reference = compares and context is self.whole
                 if not (indices or is_reference):
                     continue
-                probe = Probe(context, reference) if compares and reference else None
+                stem = stems.get(context, Stem(context, context)).towards(request.question_ids, shared)
+                stems[context] = stem
+                probe = Probe(stem.tip, reference) if compares and reference else None
                 answer = None
                 if not (probe and all(index in request.fidelity_only for index in indices)):
-                    answer = self._answer(request, context, rules, is_reference)
+                    answer = self._answer(request, stem.tip, rules, is_reference)
                 reference = answer if is_reference else reference
-                replies.append(Reply(request, indices, sample, context, answer, probe, self._kept.get(context)))
+                used = (context, self.whole) if probe else (context,)
+                own = {key: stems[key] for key in used} if turn and turn.then and indices else {}
+                replies.append(Reply(request, indices, sample, context, answer, probe, self._kept.get(context), own))
         return drafts, replies
 
-    def _answer(self, request: Request, context: Snapshot, rules: Rules, keeps_states: bool) -> Generate | GivenAnswer:
+    def _answer(self, request: Request, source: Snapshot, rules: Rules, keeps_states: bool) -> Generate | GivenAnswer:
+        unfed = request.question_ids[source.fed - self.whole.fed :]
         if len(request.scored_ids):
-            return GivenAnswer(self.shape, context, request.scored_ids, request.question_ids, keeps_states)
-        return Generate(self.shape, context, rules, request.question_ids, keeps_states=keeps_states)
+            return GivenAnswer(self.shape, source, request.scored_ids, unfed, keeps_states)
+        return Generate(self.shape, source, rules, unfed, keeps_states=keeps_states)
 
     def _context(self, request: Request, index: int, drafts: list[Generate]) -> Snapshot:
         method, length = request.cells[index], self.whole.length
@@ -149,7 +160,7 @@ class SharedPrompt:
                 repeated = Compression(method, length, keeps_all=True, form=None, only_selects=True)
                 self.contexts["repeated"] = Compress(self.shape, self.whole, repeated).snapshot()
             return self.contexts["repeated"]
-        lengths = compression.draft_lengths(request.max_new_tokens - 1)
+        lengths = compression.draft_lengths(request.turn.reach if request.turn else request.max_new_tokens - 1)
         if (
             key := (id(request.methods[index]), lengths, compression.budget, compression.keeps_all, compression.reads)
         ) not in self.contexts:

@@ -115,6 +115,7 @@ class RunConfig(CommonConfig):
     chat: ChatConfig = field(default_factory=ChatConfig)
     sampling: SamplingConfig = field(default_factory=SamplingConfig)
     question: str = "visible"
+    history: str = "reference"
     fidelity: bool = False
     code_similarity: str = "levenshtein"
     shard: int | None = None

@@ -40,13 +40,14 @@ def export(results_dir: Path | None, cell: str | None, run: str | None, out: Pat
         target = out or Path("pred_e" if resampled else "pred") / f"{_run_name(stored)}-{stored.cell.key}"
         plain = subset.removesuffix("_e") if resampled else subset
         name = file_name(subset if out and plain in subsets else plain)
-        ordered = sorted(rows.values(), key=lambda row: (row["index"], row.get("sample", 0)))
+        ordered = sorted(rows.values(), key=lambda row: (row["index"], row.get("turn", 0), row.get("sample", 0)))
         write_atomically(target / f"{name}.jsonl", "".join(json.dumps(_exported(row)) + "\n" for row in ordered))
         print(f"{target / name}.jsonl: {len(rows)} predictions")
 
 
 def _exported(row: Row) -> Row:
-    return {name: row[name] for name in (_LIKELIHOOD_FIELDS if "log_prob" in row else _FIELDS)}
+    names = (*(_LIKELIHOOD_FIELDS if "log_prob" in row else _FIELDS), *(("_id", "turn") if "turn" in row else ()))
+    return {name: row[name] for name in names}
 
 
 def _run_name(stored: StoredCell) -> str:

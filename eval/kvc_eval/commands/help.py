@@ -53,6 +53,7 @@ _RUN = """\
   sampling.samples=N        answers to each record from one prefill, for avg@N and pass@N
   fidelity=true             also store KL from the full cache, which needs no labels
   question=hidden           compress before the question is seen
+  history=own               what a conversation's later turns see: reference, own or none
   shards=N [shard=I]        split by record; without shard=, a sweep of all N
   gpus=N                    a process for each of this machine's GPUs
   recompute=[NAME]          set that method's stored rows aside, and compute them anew

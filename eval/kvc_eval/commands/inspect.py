@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
+import itertools
 import statistics
 from pathlib import Path
 from typing import Any
 
-from kvc import Failure, KVCError, Output, check_requests
+from kvc import Failure, KVCError, Output, Request, check_requests
 from kvc_eval.config import InspectConfig
 from kvc_eval.io import own_code
 from kvc_eval.io.files import write_atomically
@@ -16,8 +17,14 @@ from kvc_eval.report.labels import cell_labels
 from kvc_eval.report.page.inspection import InspectedCell, inspection_page
 from kvc_eval.report.statistics.analysis import MIB
 from kvc_eval.running.planning import Job, plan_job
-from kvc_eval.running.runner import Work, row_of, tokenise
+from kvc_eval.running.requests import Work, blank_work
+from kvc_eval.running.runner import row_of, tokenise
 from kvc_eval.running.target import require_usable_gpu
+from kvc_eval.running.turns import note_reply, why_unasked
+from kvc_eval.store.identity import CellInfo
+from kvc_eval.store.reader import Row
+from kvc_eval.tasks.conversations import by_conversation
+from kvc_eval.tasks.records import Record
 
 _MOST_SHADED = 1_500_000  # tokens times cells; a browser is slow beyond that
 
@@ -27,35 +34,73 @@ def inspect(config: InspectConfig, command: list[str]) -> None:
         raise KVCError("vLLM keeps everything, so there is nothing to inspect. Use engine=kvc.")
     require_usable_gpu(config)
     job = plan_job(config, command, Notices())
-    if not 0 <= config.record < len(job.records):
-        raise KVCError(f"record={config.record} is not among the {len(job.records)} records. They count from 0.")
-    record, target = job.records[config.record], job.target
-    requests, unusable = tokenise(job, [Work(record, {cell: [0] for cell in range(len(job.methods))})])
+    todo, target = blank_work(_chosen(job, config.record)), job.target
+    for work in todo:
+        work.samples, work.shows_kept = {cell: [0] for cell in range(len(job.methods))}, True
+    requests, unusable = tokenise(job, todo)
     for _, error in unusable:
         raise KVCError(f"Record {config.record} cannot be used: {own_code.describe(error)}")
-    request = dataclasses.replace(requests[0], samples=1, skipped=(), shows_kept=True)
+    record, request = todo[0].record, requests[0]
     if len(request.token_ids) * len(job.methods) > _MOST_SHADED:
         size = f"{len(job.methods)} cells of {len(request.token_ids):,} tokens"
         raise KVCError(f"{size} are over {_MOST_SHADED:,} tokens to shade. Name fewer methods or budgets.")
-    check_requests([request], target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
-    cells = {}
-    with target.load([request]) as engine:
-        for result in progress_bar("Predicting", "cells", iterable=engine.stream([request]), total=len(job.methods)):
-            if isinstance(result, Failure):
-                raise KVCError(f"{job.plan.cells[result.cell].name} failed: {own_code.describe(result.error)}")
-            with own_code.blamed():
-                cells[result.cell] = _inspected(job, result)
-    tokenizer, title = target.checkpoint.tokenizer, f"Record {config.record}: {record.subset} {record.id}"
+    check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
+    cells = _answered(job, todo, requests)
+    name = record.conversation.id if record.conversation else record.id
+    tokenizer, title = target.checkpoint.tokenizer, f"Record {config.record}: {record.subset} {name}"
     source = f"Measured: {target.label}; {target.dtype_name}; {len(request.token_ids):,} tokens compressed"
-    texts = token_texts(tokenizer, list(map(int, request.token_ids))), tokenizer.decode(list(request.question_ids))
-    out = Path(config.out).expanduser()
-    write_atomically(out, inspection_page(title, source, *texts, record.answers, [cells[i] for i in sorted(cells)]))
+    fed, answers = [tokenizer.decode(list(map(int, request.question_ids)))], record.answers
+    if record.conversation:
+        fed += [f"Turn {work.record.turn}: {work.record.input}" for work in todo[1:]]
+        answers = [f"Turn {work.record.turn}: {answer}" for work in todo for answer in work.record.answers]
+    out, pieces = Path(config.out).expanduser(), token_texts(tokenizer, list(map(int, request.token_ids)))
+    write_atomically(out, inspection_page(title, source, pieces, "\n".join(fed), answers, cells))
     print(f"{title}, in {len(cells)} cells: {out}")
 
 
-def _inspected(job: Job, output: Output) -> InspectedCell:
+def _chosen(job: Job, number: int) -> list[Record]:
+    """A record, or all the turns of a conversation."""
+    firsts = [record for record in job.records if not record.turn]
+    if not 0 <= number < len(firsts):
+        raise KVCError(f"record={number} is not among the {len(firsts)} records. They count from 0.")
+    conversation = firsts[number].conversation
+    return by_conversation(job.records)[conversation] if conversation else [firsts[number]]
+
+
+def _answered(job: Job, todo: list[Work], requests: list[Request]) -> list[InspectedCell]:
+    """A conversation's cells show what they kept for its first turn, and their answers in all turns."""
+    cells, rows = {}, dict[tuple[int, int], Row]()  # the rows by cell and turn
+    with job.target.load(requests) as engine:
+        total = len(todo) * len(job.methods)
+        for result in progress_bar("Predicting", "cells", iterable=engine.stream(requests), total=total):
+            work = result.request.tag
+            cell = list(work.samples)[result.cell]
+            if isinstance(result, Failure):
+                raise KVCError(f"{job.plan.cells[cell].name} failed: {own_code.describe(result.error)}")
+            with own_code.blamed():
+                row = rows[cell, work.record.turn or 0] = row_of(job, cell, result)
+            note_reply(work, cell, row)
+            if not work.record.turn:
+                cells[cell] = _inspected(job, job.plan.cells[cell], result, row)
+    for cell, (turn, work) in itertools.product(cells, enumerate(todo)):
+        if (cell, turn) not in rows:
+            raise KVCError(f"{job.plan.cells[cell].name} failed: {own_code.describe(why_unasked(work, cell, 0))}")
+    for cell in cells if todo[0].record.conversation else ():
+        lines = (_turn_line(rows[cell, turn]) for turn in range(len(todo)))
+        cells[cell] = dataclasses.replace(cells[cell], answer="\n".join(lines))
+    return [cells[cell] for cell in sorted(cells)]
+
+
+def _turn_line(row: Row) -> str:
+    if "log_prob" in row:
+        return f"Turn {row['turn']}: loss {-row['log_prob'] / row['scored_tokens']:.3f} nats a token"
+    score = "" if row["score"] is None else f" (score {100 * row['score']:.0f})"
+    return f"Turn {row['turn']}{score}: {row['pred']}"
+
+
+def _inspected(job: Job, info: CellInfo, output: Output, row: Row) -> InspectedCell:
     assert output.kept is not None
-    info, row, kept = job.plan.cells[output.cell], row_of(job, output.cell, output), output.kept.numpy()
+    kept = output.kept.numpy()
     narrow = any(cell.is_narrow or cell.codec for cell in job.plan.cells)
     facts = [f"{output.at_16_bits[0] / MIB:.3g} MiB at 16 bits" if narrow else f"{output.kv_bytes / MIB:.3g} MiB"]
     if output.counted:

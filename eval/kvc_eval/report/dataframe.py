@@ -12,6 +12,8 @@ from kvc_eval.report.measured import name_of
 from kvc_eval.store.identity import CellInfo, RunInfo, is_uncorrected
 from kvc_eval.store.reader import find_cells
 from kvc_eval.tasks.catalogue import task_name
+from kvc_eval.tasks.conversations import TURN
+from kvc_eval.tasks.records import turn_name
 
 
 def load(results_dir: str | Path = "results") -> pd.DataFrame:
@@ -61,4 +63,12 @@ def _cached_rows(folder: Path, raw: set[tuple[str, ...]]) -> Iterator[dict[str, 
         for (key, subset), by_record in results.measures.items():
             settings = _settings(results.run, results.cells[key]) | {"dataset": subset}
             for name in (name for name in by_record.index if (results.run.key, key, subset, name) not in raw):
-                yield settings | {"_id": name.rpartition("/")[0]} | by_record.loc[name].dropna().to_dict()
+                record = _record_fields(name, results.groups.get(subset, {}).get(name, {}))
+                yield settings | record | by_record.loc[name].dropna().to_dict()
+
+
+def _record_fields(name: str, groups: dict[str, str]) -> dict[str, Any]:
+    record_id, turn = name.rpartition("/")[0], groups.get(TURN, "")
+    if turn.isdecimal() and record_id.endswith(ending := turn_name("", int(turn))):
+        return {"_id": record_id.removesuffix(ending), "turn": int(turn)}
+    return {"_id": record_id}

@@ -18,7 +18,7 @@ from kvc_eval.report.results import (
     record_name,
 )
 from kvc_eval.store.plans import Plan
-from kvc_eval.store.reader import Row, StoredCell
+from kvc_eval.store.reader import Row, StoredCell, record_of
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.likelihood import position_spans
 from kvc_eval.tasks.rescoring import CORRECTED_NOTE
@@ -60,7 +60,7 @@ def _measured_run(cells: list[StoredCell], samples: float) -> Results:
             rows = stored.counted_predictions(subset)
             results.failed += len(stored.failures(subset).keys() - rows.keys())
             _add_rows(results, stored, subset, [row for row in rows.values() if row.get("sample", 0) < samples])
-            cut |= {(subset, row["_id"]): row["prompt_cut"] for row in rows.values() if "prompt_cut" in row}
+            cut |= {(subset, record_of(row)): row["prompt_cut"] for row in rows.values() if "prompt_cut" in row}
             unended += sum(row.get("thoughts_ended") is False for row in rows.values())
             unasked += sum("thoughts" not in row and marks_in(row["pred"]) is not None for row in rows.values())
             corrected += sum("stored_score" in row for row in rows.values())
@@ -119,7 +119,7 @@ def _add_rows(results: Results, stored: StoredCell, subset: str, rows: list[Row]
 
 
 def name_of(row: Row) -> str:
-    return record_name(row["_id"], row["record_hash"])
+    return record_name(record_of(row), row["record_hash"])
 
 
 def _stored_texts(stored: StoredCell, subset: str) -> Texts:

@@ -14,6 +14,7 @@ from kvc_eval.config import (
 )
 from kvc_eval.running.method_settings import check_methods, names_in_use, override_paths
 from kvc_eval.tasks.catalogue import check_task
+from kvc_eval.tasks.conversations import HISTORIES
 from kvc_eval.tasks.likelihood import LIKELIHOOD
 from kvc_eval.tasks.prompts import PROTOCOLS, QUESTIONS
 from kvc_eval.tasks.special_tokens import SPECIAL_TOKENS
@@ -42,6 +43,7 @@ def check_config(config: CommonConfig) -> None:
 
 def _check_run(config: RunConfig) -> None:
     require_choice("question", config.question, QUESTIONS)
+    require_choice("history", config.history, HISTORIES)
     for name, least in _LEAST.items():
         if getattr(config, name) is not None:
             require_int(name, getattr(config, name), least)

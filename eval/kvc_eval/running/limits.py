@@ -9,6 +9,7 @@ from kvc_eval.io.messages import span
 from kvc_eval.io.notices import RAISED_BUDGET, Notices
 from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.prompts import Prompter
+from kvc_eval.tasks.records import Record
 
 
 def limits_in_force(builder: Prompter, subsets: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -59,11 +60,13 @@ def announce_limits(
         notices.say(topic, text)
 
 
-def announce_cuts(subsets: Sequence[str], records: int, builder: Prompter, notices: Notices) -> None:
-    """`subsets` has an entry for each record that was cut. The rows hold the same, so it is not stored."""
-    if subsets:
-        limit = span(map(builder.prompt_limit, set(subsets)))
-        text = f"{len(subsets)} of {records} records were cut to fit the prompt limit of {limit} tokens."
+def announce_cuts(cut: Sequence[Record], records: int, builder: Prompter, notices: Notices) -> None:
+    """The rows hold the same, so it is not stored."""
+    if cut:
+        limit = span(map(builder.prompt_limit, {record.subset for record in cut}))
+        text = f"{len(cut)} of {records} records were cut to fit the prompt limit of {limit} tokens."
+        if any(record.conversation for record in cut):
+            text += " A conversation's context loses its middle, until all of its turns fit the model too."
         notices.say("cut", text, store=False)
 
 

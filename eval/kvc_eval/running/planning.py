@@ -10,6 +10,7 @@ from typing import Any
 from kvc import KVCError, Method, Sampling
 from kvc_eval.config import RunConfig
 from kvc_eval.io import own_code
+from kvc_eval.io.files import digest
 from kvc_eval.io.notices import Notices
 from kvc_eval.running.cells import build_cells, require_continual
 from kvc_eval.running.checks import sampling_of
@@ -20,6 +21,7 @@ from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan, context_hash
 from kvc_eval.tasks.catalogue import open_task
 from kvc_eval.tasks.chat import DATE, Chat
+from kvc_eval.tasks.conversations import announce_conversations, by_conversation
 from kvc_eval.tasks.doubts import some_of, with_whole_characters
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.prompts import Prompter
@@ -92,6 +94,11 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     special_tokens.announce(records, notices.say)
     in_force = limits_in_force(builder, list(by_subset))
     announce_limits(config, builder, checkpoint.shape, list(by_subset), notices)
+    conversations = by_conversation(records)
+    announce_conversations(list(conversations), config.history, config.question, config.chat.system, notices.say)
+    if conversations and config.history != "reference":
+        _check_history(config, task)
+        optional["history"] = config.history
     if task.scores_likelihood:
         _check_references(task, records, notices)
     if not task.labelled:
@@ -122,13 +129,24 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     corrections += revision_in_key(task.revision, uncorrected, corrections, results_dir)
     run = settle_run(uncorrected, corrections, results_dir, prompts_are_unchanged, notices)
     hashes = {subset: {r.id: task.record_hash(r) for r in members} for subset, members in by_subset.items()}
+    for conversation, turns in conversations.items():  # each turn bears on the others, through the room that it takes
+        whole = digest([conversation.system, [(hashes[r.subset][r.id], r.reply, task.follow_up(r)) for r in turns]])
+        for record in turns:
+            hashes[record.subset][record.id] = digest([whole, record.turn])
     fidelity, infos = config.fidelity or not task.labelled, [info for info, _ in cells]
-    contexts = {subset: {r.id: context_hash(r.context) for r in members} for subset, members in by_subset.items()}
+    contexts = {subset: {r.id: context_hash(r.shared_text) for r in members} for subset, members in by_subset.items()}
     plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples, contexts)
     if config.limit is None and config.data.task == "custom":
         announce_deleted_records(plan, results_dir, config.subsets in (["paper"], ["all"]), notices)
     methods = [method for _, method in cells]
     return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
+
+
+def _check_history(config: RunConfig, task: Task) -> None:
+    if config.history == "own" and task.scores_likelihood:
+        raise KVCError("A likelihood generates no answers for later turns to see. Set history=reference or none.")
+    if config.history == "own" and config.engine.name == "vllm":
+        raise KVCError("engine=vllm is given all prompts at once, and cannot follow history=own. Use engine=kvc.")
 
 
 def _check_references(task: Task, records: list[Record], notices: Notices) -> None:
@@ -178,11 +196,11 @@ def _thinking_corrections(builder: Prompter, records: list[Record], notices: Not
 def shard_of(records: list[Record], shard: int, shards: int, by_context: bool = False) -> list[Record]:
     """Longest first, each to the lightest shard. It depends on the records alone, not on what is stored.
 
-    With `by_context`, the records of one context stay together, in a row.
+    A conversation's turns stay together, in a row. With `by_context`, so do all the records of one context.
     """
-    together: dict[str | int, list[Record]] = {}
+    together: dict[object, list[Record]] = {}
     for index, record in enumerate(records):
-        together.setdefault(record.context if by_context else index, []).append(record)
+        together.setdefault(record.shared_text if by_context else record.conversation or index, []).append(record)
     groups = list(together.values())
     loads, mine = [(0, index) for index in range(min(shards, len(groups)))], set()
     sizes = [len(group[0].context) + sum(len(record.input) + 1 for record in group) for group in groups]

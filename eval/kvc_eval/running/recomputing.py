@@ -11,7 +11,7 @@ from kvc_eval.running.method_settings import override_paths
 from kvc_eval.running.overrides import key_of
 from kvc_eval.running.planning import Job
 from kvc_eval.store.identity import CellInfo, is_uncorrected
-from kvc_eval.store.reader import StoredCell, find_cells
+from kvc_eval.store.reader import StoredCell, find_cells, record_of
 from kvc_eval.tasks.records import Record
 
 _OF_THE_BUDGET = ("min_cache_size", "key_bits", "value_bits")
@@ -58,7 +58,7 @@ def _joins_round(job: Job, stored: StoredCell, shard: Sequence[Record]) -> bool:
     """Shards start at any time. One that finds none of its records in a later round takes it for its siblings'."""
     if job.config.shards == 1 or stored.cell.round == 0:
         return False
-    answered = {(subset, row["_id"]) for subset in stored.subsets() for row in stored.predictions(subset).values()}
+    answered = {(subset, record_of(row)) for subset in stored.subsets() for row in stored.predictions(subset).values()}
     return not any((record.subset, record.id) in answered for record in shard)
 
 

@@ -3,43 +3,30 @@
 import dataclasses
 import hashlib
 import itertools
-import json
 import time
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from kvc import LLM, ChatFrame, Failure, KVCError, Output, Request, check_requests
+from kvc import LLM, Failure, KVCError, Output, Request, check_requests
 from kvc_eval.io import own_code
 from kvc_eval.io.progress import progress_bar
 from kvc_eval.running.limits import announce_cuts, announce_raised_budgets
 from kvc_eval.running.peak_memory import peak_bytes, reset_peak
 from kvc_eval.running.planning import Job
+from kvc_eval.running.requests import Work, answer_of, blank_work, request_for
 from kvc_eval.running.resuming import announce_code, guard_weights
 from kvc_eval.running.target import versions
+from kvc_eval.running.turns import note_reply, reply_fields, turn_requests, why_unasked
 from kvc_eval.running.vllm_engine import VllmEngine
 from kvc_eval.store.reader import Row, StoredCell, find_cells, row_key
 from kvc_eval.store.writer import Writer
+from kvc_eval.tasks.conversations import by_conversation
 from kvc_eval.tasks.likelihood import stored_fields
 from kvc_eval.tasks.records import Record
-from kvc_eval.tasks.stops import StopRule, before_stop
-
-
-@dataclass
-class Work:
-    """A record's missing cells."""
-
-    record: Record
-    samples: dict[int, list[int]] = dataclasses.field(default_factory=dict)  # by place in plan.cells
-    answered: dict[int, Row] = dataclasses.field(default_factory=dict)  # by cell: rows that lack only fidelity
-    cut: bool = False
-
-    @property
-    def size(self) -> int:
-        return sum(map(len, self.samples.values()))
+from kvc_eval.tasks.stops import before_stop
 
 
 @dataclass
@@ -69,11 +56,11 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
         return outcome
     reset_peak(target.device)
     requests, unusable = tokenise(job, todo)
-    announce_cuts([work.record.subset for work in todo if work.cut], len(todo), job.builder, target.notices)
+    announce_cuts([work.record for work in todo if work.cut], len(todo), job.builder, target.notices)
     announce_raised_budgets(requests, dict(zip(map(id, job.methods), job.plan.cells, strict=True)), target.notices)
     check_requests(requests, target.checkpoint.shape, config.engine.cache_tokens, preempt=False)
     with target.load(requests) as engine:
-        _predict(job, engine, requests, unusable, stored, outcome)
+        _predict(job, engine, todo, requests, unusable, stored, outcome)
         outcome.prefills, outcome.seconds = engine.counters.prefills, time.perf_counter() - start
     outcome.peak_bytes = peak_bytes(target.device)
     return outcome
@@ -82,6 +69,7 @@ def run_records(job: Job, records: list[Record]) -> Outcome:
 def _predict(
     job: Job,
     engine: LLM | VllmEngine,
+    todo: list[Work],
     requests: list[Request],
     unusable: list[tuple[Work, Exception]],
     stored: dict[str, StoredCell],
@@ -93,16 +81,18 @@ def _predict(
         machine |= {"backend": engine.kernels.name, "cache_tokens": engine.shape.tokens(engine.pool.size)}
     writer = _begin(job, stored, machine)  # only now: a command that was refused is nothing to finish
 
+    left = {(work.record.subset, work.record.id, *pair): work for work in todo for pair in work.wanted}
+
     def fail(record: Record, cell: int, sample: int, error: Exception) -> None:
+        del left[record.subset, record.id, cell, sample]
         cause = own_code.describe(error)
         writer.store_failure(job.plan.cells[cell], record.subset, record.id, cause, sample)
         outcome.failures.append(f"{record.subset} {record.id}, {job.plan.cells[cell].method}: {cause}")
 
     for work, error in unusable:
-        for cell, sample in ((cell, sample) for cell, samples in work.samples.items() for sample in samples):
+        for cell, sample in work.wanted:
             fail(work.record, cell, sample, error)
-    total = sum(request.tag.size for request in requests)
-    for result in progress_bar("Predicting", "predictions", iterable=results, total=total):
+    for result in progress_bar("Predicting", "predictions", iterable=results, total=len(left)):
         work = result.request.tag
         cell = list(work.samples)[result.cell]
         if isinstance(result, Failure):
@@ -114,7 +104,11 @@ def _predict(
             fail(work.record, cell, result.sample, error)
         else:
             writer.store(job.plan.cells[cell], row | _fidelity(result))
+            note_reply(work, cell, row)
+            del left[work.record.subset, work.record.id, cell, result.sample]
             outcome.computed += 1
+    for (*_, cell, sample), work in list(left.items()):
+        fail(work.record, cell, sample, why_unasked(work, cell, sample))
 
 
 def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
@@ -137,7 +131,7 @@ def _begin(job: Job, stored: dict[str, StoredCell], machine: Row) -> Writer:
 
 def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> list[Work]:
     plan = job.plan
-    todo, by_subset = [Work(record) for record in records], dict[str, list[Work]]()
+    todo, by_subset = blank_work(records), dict[str, list[Work]]()
     for work in todo:
         by_subset.setdefault(work.record.subset, []).append(work)
     for subset, members in by_subset.items():
@@ -145,6 +139,8 @@ def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> 
             rows = stored[cell.key].as_planned(cell).predictions(subset) if cell.key in stored else {}
             for work, sample in itertools.product(members, range(plan.samples)):
                 row, expected = rows.get(row_key(work.record.id, sample)), plan.records[subset][work.record.id]
+                if row and row["record_hash"] == expected:
+                    note_reply(work, index, row)
                 if not plan.is_done(row, expected):
                     work.samples.setdefault(index, []).append(sample)
                     if row and row["record_hash"] == expected:
@@ -154,78 +150,50 @@ def _missing(job: Job, records: list[Record], stored: dict[str, StoredCell]) -> 
 
 def tokenise(job: Job, todo: list[Work]) -> tuple[list[Request], list[tuple[Work, Exception]]]:
     requests, unusable, contexts = [], [], dict[bytes, Any]()
-    for work in progress_bar("Tokenising", "records", iterable=todo, delay=3, leave=False):
+    conversations, together = by_conversation(job.records), dict[object, list[Work]]()
+    for place, work in enumerate(todo):
+        together.setdefault(work.record.conversation or place, []).append(work)
+    for works in progress_bar("Tokenising", "records", iterable=together.values(), delay=3, leave=False):
+        conversation = works[0].record.conversation
         try:
-            prompt = job.task.tokenised(work.record, job.builder)
-            if not prompt.token_ids:
+            if conversation:
+                own = turn_requests(job, conversations[conversation], sorted(works, key=lambda w: w.record.turn or 0))
+            else:
+                own = [_lone_request(job, works[0])]
+            if not all(len(request.token_ids) for request in own):
                 raise ValueError("the prompt is empty")
         except KVCError:  # of the settings, so it concerns every record
             raise
         except Exception as error:  # tokenizers and chat templates raise all kinds
-            unusable.append((work, error))
+            unusable += [(work, error) for work in works]
             continue
-        work.cut = prompt.cut
-        token_ids: Any = np.array(prompt.token_ids, dtype=np.int32)  # a list of ints takes nine times the memory
-        shared = hashlib.sha256(token_ids).digest() if job.config.question == "hidden" else None
-        missing, samples = list(enumerate(work.samples.items())), range(job.plan.samples)
-        request = Request(
-            token_ids if shared is None else contexts.setdefault(shared, token_ids),
-            [job.methods[cell] for cell in work.samples],
-            prompt.max_new_tokens,
-            prompt.stop_token_ids,
-            prompt.stop_at_first_token,
-            prompt.question_ids,
-            job.plan.fidelity and any(0 in wanted for wanted in work.samples.values()),
-            {index for index, (cell, _) in missing if cell in work.answered},
-            tag=work,
-            sampling=job.sampling,
-            samples=job.plan.samples,
-            name=json.dumps([work.record.subset, work.record.id]),
-            skipped={(index, sample) for index, (_, wanted) in missing for sample in {*samples} - {*wanted}},
-            ignore_first_stop=prompt.ignore_first_stop,
-            shares_prefill=shared,
-            chat=chat_frame(job, work.record.subset),
-            stop_when=_stop_rule(job, work.record.subset),
-            scored_ids=prompt.scored_ids,
-        )
-        requests.append(request)
+        for request in own:
+            token_ids: Any = np.asarray(request.token_ids, dtype=np.int32)  # a list takes nine times the memory
+            shared = hashlib.sha256(token_ids).digest() if conversation or job.config.question == "hidden" else None
+            token_ids = token_ids if shared is None else contexts.setdefault(shared, token_ids)
+            requests.append(dataclasses.replace(request, token_ids=token_ids, shares_prefill=shared))
     askers = Counter(request.shares_prefill for request in requests)  # a lone question needs no room for sharing
     alone = (dataclasses.replace(r, shares_prefill=None) if askers[r.shares_prefill] == 1 else r for r in requests)
     return list(alone), unusable
 
 
-def chat_frame(job: Job, subset: str) -> ChatFrame:
-    chat = job.builder.chat
-    wrapped = job.builder.wraps(subset) and chat.wrapper != "none"
-    return ChatFrame(chat.tokenizer, *chat.parts) if wrapped else ChatFrame(chat.tokenizer)
-
-
-def _stop_rule(job: Job, subset: str) -> StopRule | None:
-    if not job.stops:
-        return None
-    builder, special_ids = job.builder, job.builder.special_tokens.ids
-    without_text = {special_ids[stop] for stop in job.stops if stop in special_ids}
-    return StopRule(job.stops, builder.decode, lambda token_ids: _answer(job, subset, token_ids)[0], without_text)
-
-
-def _answer(job: Job, subset: str, token_ids: Sequence[int]) -> tuple[str, Row]:
-    """The text that follows any thoughts, and what a row stores of them."""
-    builder = job.builder
-    if not job.config.chat.thinking:
-        return builder.decode(token_ids), {}
-    thoughts, text, ended = builder.chat.split_answer(token_ids, builder.decode, builder.wraps(subset))
-    return text, {"thoughts": thoughts, "thoughts_ended": ended}
+def _lone_request(job: Job, work: Work) -> Request:
+    prompt = job.task.tokenised(work.record, job.builder)
+    work.cut = prompt.cut
+    return request_for(job, work, prompt)
 
 
 def row_of(job: Job, cell: int, output: Output) -> Row:
     record, info, request = output.request.tag.record, job.plan.cells[cell], output.request
-    answer, thoughts = _answer(job, record.subset, output.token_ids)
+    answer, thoughts = answer_of(job, record.subset, output.token_ids)
     text = before_stop(answer, job.stops)
     if text != answer and not text.strip():
         notice = "An answer opens with a string of data.stop, so it is empty. Check how the prompt ends."
         job.target.notices.say("stopped at once", notice, store=False)
     extras: Row = {"source_hash": info.source} if info.source else {}
     extras |= {"groups": record.groups} if record.groups else {}
+    if record.conversation:
+        extras |= {"turn": record.turn} | reply_fields(job, record, output.token_ids, answer, text)
     if context := job.plan.contexts[record.subset][record.id]:
         extras["context_hash"] = context
     if (method := job.methods[cell]) and method.triggers():
@@ -240,7 +208,7 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
     return {
         "pred": text,
         **dataclasses.asdict(record.reference),
-        "_id": record.id,
+        "_id": record.conversation.id if record.conversation else record.id,
         "dataset": record.subset,
         "index": record.index,
         "method": info.typed or info.method,
@@ -256,7 +224,7 @@ def row_of(job: Job, cell: int, output: Output) -> Row:
         "read_bytes": output.read_bytes,
         "counted": output.counted,
         "cut_off": output.cut_off,
-        "question": job.config.question,
+        "question": "visible" if record.shows_question(job.config.question) else "hidden",
         "record_hash": job.plan.records[record.subset][record.id],
         "prompt_cut": request.tag.cut,
         **extras,

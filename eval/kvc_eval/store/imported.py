@@ -10,7 +10,7 @@ from typing import Any
 from kvc import KVCError
 from kvc_eval.io.notices import Notices
 from kvc_eval.store.identity import walk
-from kvc_eval.store.reader import StoredCell, is_manifest
+from kvc_eval.store.reader import StoredCell, is_manifest, record_of
 from kvc_eval.tasks.catalogue import FORMATS, stored_rule, stored_task, task_name
 from kvc_eval.tasks.predictions import Found, Prediction, PredictionSet
 from kvc_eval.tasks.records import Reference
@@ -74,7 +74,7 @@ def stored_set(stored: StoredCell, name: str) -> PredictionSet:
                 f"{name}, record {row['_id']}",
             )
             rule = stored_rule(settings, row["score"])
-            yield Prediction(place, row["_id"], row["pred"], reference, rule, row.get("groups", {}))
+            yield Prediction(place, record_of(row), row["pred"], reference, rule, row.get("groups", {}))
 
     subsets: Any = {s: partial(read, s) for s in stored.layout.in_order(stored.subsets()) if scored_rows(s)}
     return PredictionSet(name, task_name(settings), stored.layout, subsets, stored_task(settings).summary)

@@ -15,6 +15,7 @@ from kvc import KVCError
 from kvc_eval.store.identity import CellInfo, RunInfo, may_meet, read_versioned, walk
 from kvc_eval.tasks.catalogue import known_layout
 from kvc_eval.tasks.layout import Layout
+from kvc_eval.tasks.records import turn_name
 from kvc_eval.tasks.rescoring import SCORING_VERSION, rescored
 
 Row = dict[str, Any]
@@ -24,6 +25,11 @@ MANIFEST_SUFFIX = ".manifest.json"
 def row_key(record_id: str, sample: int) -> str:
     """A record's first sample goes by its _id."""
     return f"{record_id}\0{sample}" if sample else record_id
+
+
+def record_of(row: Row) -> str:
+    """The id of its record. Each turn of a conversation is one."""
+    return turn_name(row["_id"], row.get("turn"))
 
 
 def is_manifest(name: str) -> bool:
@@ -111,7 +117,7 @@ class StoredCell:
         old_files = {path for w in self.writers if w.scoring_version < SCORING_VERSION for path in w.files}
         for path in self._files(subset, ".jsonl"):
             for row in read_lines(path, ("_id", "pred", "score", "record_hash")):
-                earlier = rows.get(key := row_key(row["_id"], row.get("sample", 0)))
+                earlier = rows.get(key := row_key(record_of(row), row.get("sample", 0)))
                 if not earlier or earlier["record_hash"] != row["record_hash"] or ("kl" in row and "kl" not in earlier):
                     rows[key] = rescored(self.run.settings, subset, row) if path in old_files else row
         return rows
@@ -120,13 +126,13 @@ class StoredCell:
         """Without the samples that are left over from an earlier version of a record. Its lowest sample decides."""
         rows = self.predictions(subset)
         lowest_last = sorted(rows.values(), key=lambda row: -row.get("sample", 0))
-        hashes = {row["_id"]: row["record_hash"] for row in lowest_last}
-        return {key: row for key, row in rows.items() if row["record_hash"] == hashes[row["_id"]]}
+        hashes = {record_of(row): row["record_hash"] for row in lowest_last}
+        return {key: row for key, row in rows.items() if row["record_hash"] == hashes[record_of(row)]}
 
     def failures(self, subset: str) -> dict[str, str]:
         """The latest cause by `row_key`, whether or not a later run succeeded."""
         rows = (row for path in self._files(subset, ".failed") for row in read_lines(path, ("_id", "error")))
-        return {row_key(row["_id"], row.get("sample", 0)): row["error"] for row in rows}
+        return {row_key(record_of(row), row.get("sample", 0)): row["error"] for row in rows}
 
     def warn_of_failures(self) -> None:
         failed = {subset: self.failures(subset).keys() for subset in self.subsets()}

@@ -10,6 +10,7 @@ from kvc_eval.io.names import bare_name
 from kvc_eval.tasks.records import Fields
 
 FIELDS = ("context", "question", "answer", "answer_prefix", "task", "max_new_tokens", "_id")
+CONVERSATION_FIELDS = ("turns", "messages", "system")
 SAME_FIELD = {"input": "question", "answers": "answer"}
 # Not `_id`: many sets have an `id` that repeats, or that names the context.
 _BY_BARE_NAME = {bare_name(name): name for name in (*FIELDS, *SAME_FIELD) if name != "_id"}
@@ -27,7 +28,7 @@ def respelt(found: Fields) -> Fields:
 
 def renamed(found: Fields, columns: Mapping[str, Any], place: str) -> Fields:
     """The fields alone. `columns` is `data.columns`, where None drops a field."""
-    fields = {name: found[name] for name in FIELDS if name in found}
+    fields = {name: found[name] for name in (*FIELDS, *CONVERSATION_FIELDS) if name in found}
     named = {SAME_FIELD.get(name, name): column for name, column in columns.items()}
     for alias, name in SAME_FIELD.items():
         if alias in found and name not in named and fields.setdefault(name, found[alias]) != found[alias]:
@@ -51,7 +52,7 @@ def column_named(found: Fields, column: str, field: str, place: str) -> str:
 
 def near_misses(found: Fields, columns: Mapping[str, Any]) -> dict[str, str]:
     """By field: a column that is not read, though its name is close to that of a field that the record lacks."""
-    read = {*FIELDS, *SAME_FIELD, *(str(column).strip().lower() for column in columns.values())}
+    read = {*FIELDS, *CONVERSATION_FIELDS, *SAME_FIELD, *(str(column).strip().lower() for column in columns.values())}
     given = {SAME_FIELD.get(name, name) for name in (*found, *columns)}
     unread = {_bare(column): column for column in found if column not in read}
     close = {name: difflib.get_close_matches(_bare(name), unread, 1, 0.8) for name in FIELDS if name not in given}

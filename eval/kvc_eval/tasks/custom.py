@@ -7,13 +7,15 @@ from collections.abc import Iterator
 from kvc import KVCError, unknown
 from kvc_eval.io.files import digest
 from kvc_eval.tasks import printed_lists, sources
-from kvc_eval.tasks.columns import FIELDS, SAME_FIELD, missing, near_misses, renamed
+from kvc_eval.tasks.columns import CONVERSATION_FIELDS, FIELDS, SAME_FIELD, missing, near_misses, renamed
+from kvc_eval.tasks.conversations import is_conversation
 from kvc_eval.tasks.doubts import announce_odd_texts
 from kvc_eval.tasks.prompts import TemplatePrompter, fill, split_template
 from kvc_eval.tasks.records import CsvField, Fields, Record
 from kvc_eval.tasks.task import Setup, Task
 
 _SLOTS = ("context", "question", "input")
+_ASKS_LAST = re.compile(r"\A(?:(?!\{(?:question|input)\}).)*\{context\}.*\{(?:question|input)\}", re.DOTALL)
 _OPTION_COLUMNS = {"choices", "options", "endings", "a", "choice_a", "option_a"}
 # Braces, with the LaTeX command that they may belong to, as in \frac{a}{b}.
 _BRACES = re.compile(r"(?P<latex>\\[A-Za-z]{2,}+(?:\{[^{}]*+\})++)|\{(?P<inside>[^{}]*+)\}")
@@ -27,8 +29,8 @@ class Custom(Task):
         super().check()
         if not self.data.path:
             raise KVCError("data=custom needs data.path: a file of records, a folder of them, or a set on the hub.")
-        for name in self.data.columns.keys() - {*FIELDS, *SAME_FIELD}:
-            raise KVCError(f"data.columns: {unknown('field', name, FIELDS)}")
+        for name in self.data.columns.keys() - {*FIELDS, *CONVERSATION_FIELDS, *SAME_FIELD}:
+            raise KVCError(f"data.columns: {unknown('field', name, (*FIELDS, *CONVERSATION_FIELDS))}")
         if self.template is not None:
             _refuse_unknown_slots(self.template)
             if self.template.count("{context}") != 1:
@@ -46,6 +48,8 @@ class Custom(Task):
 
     def load(self, setup: Setup) -> dict[str, list[Record]]:
         by_subset = super().load(setup)
+        if self.data.metric and not self.labelled and any(members[0].conversation for members in by_subset.values()):
+            raise KVCError("No turn has an 'answer'. Give each one, or drop data.metric.")
         announce_odd_texts([record for members in by_subset.values() for record in members], self._asks, setup.say)
         return by_subset
 
@@ -62,6 +66,9 @@ class Custom(Task):
         for name, rows in self._parts(setup):
             for number, (place, found) in enumerate(rows):
                 fields = renamed(found, self.data.columns, place)
+                if conversation := self._as_conversation(fields, place):
+                    yield place, conversation | {"task": fields.get("task") or name}
+                    continue
                 self._require_fields(fields, found, place)
                 if number == 0:
                     self._announce_columns(fields, found, setup)
@@ -73,6 +80,21 @@ class Custom(Task):
             return super().texts(record)
         return fill(self.template, record, self.config.question == "hidden")
 
+    def follow_up(self, record: Record) -> str:
+        """The template from the line of its question on."""
+        if self.template is None:
+            return super().follow_up(record)
+        return fill(self.template, record, split=True)[1].lstrip("\n")
+
+    def _as_conversation(self, fields: Fields, place: str) -> Fields | None:
+        if any(self.data.columns.get(name) for name in ("turns", "messages")):
+            fields = {name: value for name, value in fields.items() if name not in ("question", "answer")}
+        if not is_conversation(fields if self._asks else {"question": ""} | fields):
+            return None
+        if self.template is not None and not _ASKS_LAST.search(self.template):
+            raise KVCError(f"{place}: for turns, data.template needs a {{question}} after its {{context}}. Add it.")
+        return fields
+
     def _parts(self, setup: Setup) -> Iterator[tuple[str, sources.Rows]]:
         columns = [str(column) for column in self.data.columns.values() if column]
         self.data_name, parts = sources.named_parts(self.data, setup.say, columns)
@@ -80,7 +102,9 @@ class Custom(Task):
 
     def _require_fields(self, fields: Fields, found: Fields, place: str) -> None:
         if "context" not in fields:
-            raise missing("context", found, place, "Name it in data.columns.context.")
+            raise missing(
+                "context", found, place, "Name it in data.columns.context, or a chat in data.columns.messages."
+            )
         if "question" not in fields and self._asks:
             remedy = "Name it in data.columns.question. For records without one, set data.template={context}."
             raise missing("question", found, place, remedy)
@@ -95,6 +119,9 @@ class Custom(Task):
         if "answer" not in fields:
             text = f"No column of {', '.join(list(found)[:12])} is 'answer'; data.columns.answer names it."
             setup.say("answer column", text)
+        for name in (name for name in ("turns", "messages") if str(fields.get(name)).lstrip().startswith("[")):
+            text = f"The column {name!r} is not read, as the record has a question. Set data.columns.{name}={name}."
+            setup.say("turns column", text)
         options = (found.keys() & _OPTION_COLUMNS) - {str(column).lower() for column in self.data.columns.values()}
         if self.metric_name == "choice" and options:
             text = f"The column {min(options)!r} is not read. The model sees only options that stand in the question."

@@ -33,9 +33,14 @@ def whole_characters(text: str) -> str:
 
 
 def _whole(record: Record) -> Record:
-    whole = whole_characters
+    whole, conversation = whole_characters, record.conversation
+    if conversation:
+        system = conversation.system and whole(conversation.system)
+        conversation = dataclasses.replace(conversation, id=whole(conversation.id), system=system)
     return dataclasses.replace(
         record,
+        conversation=conversation,
+        reply=whole(record.reply),
         id=whole(record.id),
         context=whole(record.context),
         input=whole(record.input),
@@ -56,7 +61,7 @@ def announce_twins(subsets: Iterable[str], say: Say) -> None:
 
 
 def announce_empty_contexts(records: Sequence[Record], say: Say) -> None:
-    if empty := [record for record in records if not record.context.strip()]:
+    if empty := [record for record in records if not (record.context.strip() or record.conversation)]:
         where = some_of(empty, len(records))
         say("empty context", f"The context is empty in {where}. They are scored, with no text to compress.")
 

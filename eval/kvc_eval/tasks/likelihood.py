@@ -20,7 +20,7 @@ def with_reference(builder: Prompter, record: Record, reference: str) -> Tokenis
     """The prompt is that of a run that generates. Only a reference that would not fit beside it cuts it further."""
     prompt = builder.build(record)
     fed = [*prompt.token_ids[-_LAST_TOKENS:], *prompt.question_ids]
-    scored_ids = _reference_ids(builder, fed[-_LAST_TOKENS:], reference)
+    scored_ids = reference_ids(builder, fed, reference)
     if not scored_ids:
         raise ValueError("the record has no answer to score")
     if len(prompt.token_ids) + len(prompt.question_ids) + len(scored_ids) > builder.context:
@@ -51,9 +51,10 @@ def stored_fields(log_probs: Sequence[float]) -> dict[str, Any]:
     return {"log_prob": sum(log_probs), "scored_tokens": len(log_probs), "log_prob_by_position": by_position}
 
 
-def _reference_ids(builder: Prompter, before: list[int], reference: str) -> list[int]:
+def reference_ids(builder: Prompter, fed: Sequence[int], reference: str) -> list[int]:
     """As a model would write it after these tokens: a space parts it from a word or a colon."""
     special_tokens, text = builder.special_tokens, builder.special_tokens.quoted(reference)
+    before = list(map(int, fed[-_LAST_TOKENS:]))
     if not before or before[-1] in special_tokens.ids.values():
         return special_tokens.encode(text, special=False)
     joint = builder.decode(before)[-1:] + reference[:1]

@@ -64,6 +64,7 @@ class Prompter:
 
     decoding: str | None = None  # names a way from tokens to text that is not the tokenizer's own
     decoding_reason = ""
+    plain_closing = ""  # follows the question where no chat wrapper does
 
     def __init__(
         self,
@@ -180,7 +181,7 @@ class ContextFirstPrompter(Prompter):
     moves into the context.
     """
 
-    plain_closing = "\n"  # follows the question where no chat wrapper does
+    plain_closing = "\n"
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)

@@ -8,7 +8,7 @@ import re
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from kvc import KVCError
 from kvc_eval.io.jsonfiles import WrittenNumber
@@ -33,6 +33,14 @@ class Reference:
 
 
 @dataclass(frozen=True)
+class Conversation:
+    subset: str  # by which `subsets` and `limit` choose it; a turn may be scored under another
+    id: str
+    system: str | None
+    document: Literal["context", "system message", "first message"]  # what holds the long text
+
+
+@dataclass(frozen=True)
 class Record:
     subset: str
     id: str
@@ -43,10 +51,31 @@ class Record:
     answer_prefix: str = ""
     max_new_tokens: int | None = None
     groups: Mapping[str, str] = field(default_factory=dict)  # by grouping, such as difficulty
+    # A turn of a conversation has these three, and an id by `turn_name`.
+    conversation: Conversation | None = None
+    turn: int | None = None
+    reply: str = ""  # the assistant's message that later turns see, under history=reference
 
     @property
     def answers(self) -> list[str]:
         return self.reference.answers
+
+    @property
+    def shared_text(self) -> str:
+        """Records that agree in this are not independent. A conversation's turns always do."""
+        if not self.conversation or self.conversation.document == "context":
+            return self.context
+        if self.conversation.document == "system message":
+            return self.conversation.system or ""
+        return f"{self.conversation.subset}\0{self.conversation.id}"
+
+    def shows_question(self, setting: str) -> bool:
+        """Whether methods see the question under that setting. One that is part of the document cannot be hidden."""
+        return setting == "visible" or bool(self.conversation and self.conversation.document == "first message")
+
+
+def turn_name(conversation_id: str, turn: int | None) -> str:
+    return conversation_id if turn is None else f"{conversation_id}, turn {turn}"
 
 
 def record_id(fields: Fields) -> str | None:

@@ -13,7 +13,7 @@ from kvc_eval.config import DataConfig
 from kvc_eval.io.csvfiles import read_table
 from kvc_eval.io.jsonfiles import MAX_RECORD_CHARACTERS, read_objects
 from kvc_eval.io.names import from_system
-from kvc_eval.tasks.columns import FIELDS, SAME_FIELD, respelt
+from kvc_eval.tasks.columns import CONVERSATION_FIELDS, FIELDS, SAME_FIELD, respelt
 from kvc_eval.tasks.records import CsvField, Fields
 
 Rows = Iterator[tuple[str, Fields]]  # each with its place, for messages
@@ -57,7 +57,7 @@ def read_file(
         elif suffix == ".parquet":
             yield from _parquet_rows(open_file, path)
         else:
-            expected = (*FIELDS, *SAME_FIELD, *columns)
+            expected = (*FIELDS, *CONVERSATION_FIELDS, *SAME_FIELD, *columns)
             for place, fields in read_table(open_file, str(path), say, keep_line_ends, expected):
                 yield place, {column: CsvField(field) for column, field in fields.items()}
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:

@@ -17,6 +17,7 @@ from kvc_eval.config import RunConfig, at_defaults
 from kvc_eval.io import own_code
 from kvc_eval.io.files import digest, require_file_name
 from kvc_eval.tasks.chat import Chat
+from kvc_eval.tasks.conversations import TURN, is_conversation, read_turns, turn_records
 from kvc_eval.tasks.doubts import announce_empty_contexts, announce_twins
 from kvc_eval.tasks.layout import Heading, Layout
 from kvc_eval.tasks.likelihood import IDLE_KEYS, LIKELIHOOD, with_reference
@@ -92,12 +93,19 @@ class Task:
 
     def rows(self, setup: Setup) -> Iterable[Fields | tuple[str, Fields]]:
         """Records as dicts: `context`, `question` and `answer`, and if you like `answer_prefix`, `task` (the
-        subset), `max_new_tokens`, `_id` and the groupings. Each may come as (its place in a file, the dict)."""
+        subset), `max_new_tokens`, `_id` and the groupings. Each may come as (its place in a file, the dict).
+
+        A conversation has `messages`, or `turns`: dicts with a `question`, and any of the rest but `context` and `_id`.
+        """
         raise KVCError(f"{type(self).__name__} has no records. Define rows(self, setup).")
 
     def texts(self, record: Record) -> tuple[str, str]:
         """The prompt's two parts: the one that is compressed, and the question."""
         return record.context, record.input
+
+    def follow_up(self, record: Record) -> str:
+        """The user's message in a turn that follows others."""
+        return record.input
 
     def score(self, record: Record, prediction: str) -> float:
         """From 0 to 1."""
@@ -142,22 +150,33 @@ class Task:
         named = [_composed(str(name)) for name in self.config.subsets]
         wanted = None if named in (["all"], ["paper"]) else named
         by_subset: dict[str, dict[str, Record]] = {}
-        counts, seen = Counter[Any](), Counter[str]()
+        chosen: dict[str, set[str]] = {}  # the ids of the records and of the conversations, by their own subset
+        counts, seen, turns_seen = Counter[Any](), Counter[str](), Counter[str]()
         for number, row in enumerate(self.rows(setup), 1):
             place, fields = row if isinstance(row, tuple) else (f"{type(self).__name__}, record {number}", row)
-            record = self.parse(fields, place, seen)
+            if is_conversation(fields):
+                records = self._parse_turns(fields, place, seen, turns_seen)
+            else:
+                records = [self.parse(fields, place, seen)]
+            first = records[0]
+            if first.conversation:
+                first = dataclasses.replace(first, subset=first.conversation.subset, id=first.conversation.id)
             if number == 1:
-                self.labelled = bool(record.answers)
-            elif self.labelled != bool(record.answers):
+                self.labelled = bool(first.answers)
+            elif self.labelled != bool(first.answers):
                 raise KVCError(f"{place}: only some records have an answer. Give each one, or drop the column.")
-            counts[share := self.limit_key(record)] += 1
-            if (wanted is not None and record.subset not in wanted) or 0 < (self.config.limit or 0) < counts[share]:
+            counts[share := self.limit_key(first)] += 1
+            if (wanted is not None and first.subset not in wanted) or 0 < (self.config.limit or 0) < counts[share]:
                 continue
-            if by_subset.setdefault(record.subset, {}).setdefault(record.id, record) is not record:
-                raise KVCError(f"{place}: the _id {record.id!r} stands twice. Give each record its own.")
+            ids = chosen.setdefault(first.subset, set())
+            if first.id in ids or any(record.id in by_subset.get(record.subset, {}) for record in records):
+                raise KVCError(f"{place}: the _id {first.id!r} stands twice. Give each record its own.")
+            ids.add(first.id)
+            for record in records:
+                by_subset.setdefault(record.subset, {})[record.id] = record
         if not seen:
             raise KVCError(f"{self.data.path or self.title or self.data.task} has no records.")
-        for name in (name for name in wanted or () if name not in by_subset):
+        for name in (name for name in wanted or () if name not in chosen):
             raise KVCError(unknown("subset", name, seen))
         if self.labelled and not self.scores_likelihood:
             self._metric  # noqa: B018 - a metric that cannot be loaded stops the run now
@@ -181,13 +200,7 @@ class Task:
         question, answer = (
             name if name in fields or alias not in fields else alias for name, alias in _ALIASES.items()
         )
-        subset = text_field(fields, "task", place).strip() if fields.get("task") not in (None, "") else self.subset_name
-        spelling, subset = subset, _composed(subset)  # an accent may be a character of its own, which nobody can see
-        self._spellings.setdefault(subset, set()).add(spelling)
-        if subset not in seen:
-            require_file_name(spelling, f"{place}: the task")
-            if len(seen) == MAX_SUBSETS:
-                raise KVCError(f"{place}: over {MAX_SUBSETS} values of 'task'. It names a subset; rename that column.")
+        subset = self._subset_of(fields, place, seen)
         answers, limit = answer_list(fields, answer, place), whole_number(fields, "max_new_tokens", place)
         if not all(map(str.strip, answers)):
             raise KVCError(f"{place}: an answer is blank, and any prediction would contain it. Remove it.")
@@ -202,6 +215,23 @@ class Task:
         groups = {name: str(fields[name]) for name in self.groupings if fields.get(name) not in (None, "")}
         name = record_id(fields) or f"#{index}"
         return Record(subset, name, *texts, Reference(answers), index, prefix, limit or self.new_tokens, groups)
+
+    def _parse_turns(self, fields: Fields, place: str, seen: Counter[str], turns_seen: Counter[str]) -> list[Record]:
+        subset, (system, turns) = self._subset_of(fields, place, seen), read_turns(fields, place)
+        index = seen[subset]
+        seen[subset] += 1
+        parsed = [self.parse(turn, where, turns_seen) for where, turn in turns]
+        return turn_records(turns, parsed, subset, record_id(fields) or f"#{index}", index, system, self.config.history)
+
+    def _subset_of(self, fields: Fields, place: str, seen: Counter[str]) -> str:
+        subset = text_field(fields, "task", place).strip() if fields.get("task") not in (None, "") else self.subset_name
+        spelling, subset = subset, _composed(subset)  # an accent may be a character of its own, which nobody can see
+        self._spellings.setdefault(subset, set()).add(spelling)
+        if subset not in seen:
+            require_file_name(spelling, f"{place}: the task")
+            if len(seen) == MAX_SUBSETS:
+                raise KVCError(f"{place}: over {MAX_SUBSETS} values of 'task'. It names a subset; rename that column.")
+        return subset
 
     @property
     def subset_name(self) -> str:
@@ -247,7 +277,7 @@ class Task:
 
     def layout(self, records: Mapping[str, Sequence[Record]]) -> Layout:
         present = set(itertools.chain.from_iterable(r.groups for members in records.values() for r in members))
-        groupings = tuple(name for name in self.groupings if name in present)
+        groupings = tuple(name for name in dict.fromkeys([TURN, *self.groupings]) if name in present)
         headings = {s: self.heading(s, max(r.max_new_tokens or 1 for r in members)) for s, members in records.items()}
         return Layout(headings, groupings, tuple(self.group_order), tuple(self.heat_map), self.long_answers)
 
@@ -285,6 +315,8 @@ def common_marks(settings: Mapping[str, Any]) -> list[str]:
     marks = []
     if settings.get("metric") == LIKELIHOOD and "continuation" not in settings:
         marks.append("likelihood of the reference answers")
+    if "history" in settings:
+        marks.append(f"history {settings['history']}")
     if "stop" in settings:
         marks.append(f"stops at {', '.join(map(repr, settings['stop']))}")
     if "special_tokens" in settings:

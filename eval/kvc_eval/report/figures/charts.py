@@ -77,6 +77,7 @@ class Figure:
     log_x: bool = True
     log_y: bool = False
     notes: tuple[str, ...] = ()
+    whole_x: bool = False  # its ticks are whole numbers
 
     @property
     def mark(self) -> str:

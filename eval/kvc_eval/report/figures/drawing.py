@@ -158,6 +158,8 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> dict[str, Any]:
         axes.xaxis.set_major_formatter(plain)
         if (limits := axes.get_xlim())[1] < 4 * limits[0]:  # fewer than two powers of two may be in sight
             axes.xaxis.set_major_locator(ticker.MaxNLocator(5))
+    if figure.whole_x:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     if figure.log_y:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))

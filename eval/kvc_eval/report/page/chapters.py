@@ -16,6 +16,7 @@ from kvc_eval.report.figures.charts import (
 )
 from kvc_eval.report.figures.heat_maps import heat_maps
 from kvc_eval.report.figures.positions import position_figures
+from kvc_eval.report.figures.turns import turn_figures
 from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.page.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
@@ -82,6 +83,7 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
 
     held = [*bytes_figures(scores), *bytes_figures(fidelity)]
     read = [*bytes_figures(scores, read=True), *bytes_figures(fidelity, read=True)]
+    held += [*turn_figures(scores), *turn_figures(fidelity)]
     chapter.figures, chapter.verdicts = held + read, verdicts(scores, fidelity)
     # Without a cell that skips blocks, a step reads what is held, and the second pair of figures adds little.
     chapter.leading_figures = len(chapter.figures if results.has_sparse_cells else held)

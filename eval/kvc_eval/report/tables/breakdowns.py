@@ -7,12 +7,14 @@ from collections.abc import Iterator
 import pandas as pd
 
 from kvc_eval.io.files import slug
+from kvc_eval.report.measure import KL, Measure
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import overall_mean
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
-from kvc_eval.report.tables.notes import UNEVEN, bytes_notes, fewer_notes, interval_notes
+from kvc_eval.report.tables.notes import BY_TURN, UNEVEN, bytes_notes, fewer_notes, interval_notes
 from kvc_eval.report.tables.scores import estimate_value
 from kvc_eval.report.tables.table import Column, Row, Table, Value
+from kvc_eval.tasks.conversations import TURN
 
 MOST_VALUES = 40  # a grouping with more is no table
 _MOST_INTERVALS = 4  # columns that have room for their intervals
@@ -29,14 +31,16 @@ def brief_tables(results: Results) -> list[Table]:
 
 
 def breakdown_tables(results: Results, bootstrap: Bootstrap | None) -> Iterator[Table]:
-    if not results.is_scored:
-        return
-    if results.samples and results.samples[0] > 1:
+    if results.is_scored and results.samples and results.samples[0] > 1:
         yield _samples_table(results, bootstrap)
-    for grouping in results.layout.groupings:
+    wanted = [(grouping, results.measure) for grouping in results.layout.groupings] if results.is_scored else []
+    if turns_of(results) and results.count(KL.name):
+        wanted.append((TURN, KL))
+    for grouping, measure in wanted:
         values = values_of(results, grouping)
         if 1 < len(values) <= MOST_VALUES:
-            yield _grouping_table(results, grouping, values, bootstrap if len(values) <= _MOST_INTERVALS else None)
+            intervals = bootstrap if len(values) <= _MOST_INTERVALS else None
+            yield _grouping_table(results, grouping, values, intervals, measure)
 
 
 def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
@@ -58,16 +62,20 @@ def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
     return Table("samples", "Scores over samples", results.describe(), columns, rows, notes)
 
 
-def _grouping_table(results: Results, grouping: str, values: list[str], bootstrap: Bootstrap | None) -> Table:
+def _grouping_table(
+    results: Results, grouping: str, values: list[str], bootstrap: Bootstrap | None, measure: Measure
+) -> Table:
     rows = []
     for cell in results.order:
-        scores = results.values(cell)
-        found = [mean_where(results, scores, {grouping: value}, bootstrap) for value in values]
+        scores = results.values(cell, measure.name)
+        found = [mean_where(results, scores, {grouping: value}, bootstrap, measure) for value in values]
         rows.append(Row(results.budget(cell), results.labels[cell], found))
     columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
-    notes = [*(results.measure.notes or ["Each value is a mean over the subsets."]), *_notes(results, rows, bootstrap)]
-    title = f"{results.measure.plural} by {grouping}"
-    return Table(f"by-{slug(grouping)}", title, results.describe(), columns, rows, notes)
+    notes = [*(measure.notes or ["Each value is a mean over the subsets."]), *_notes(results, rows, bootstrap)]
+    if grouping == TURN and turns_of(results):
+        notes.insert(1, BY_TURN)
+    name = f"kl-by-{slug(grouping)}" if measure is KL else f"by-{slug(grouping)}"
+    return Table(name, f"{measure.plural} by {grouping}", results.describe(), columns, rows, notes)
 
 
 def _notes(results: Results, rows: list[Row], bootstrap: Bootstrap | None) -> list[str]:
@@ -84,14 +92,24 @@ def values_of(results: Results, grouping: str) -> list[str]:
     return results.layout.sorted_values(groups[grouping] for groups in found if grouping in groups)
 
 
+def turns_of(results: Results) -> list[str]:
+    """None unless the run has conversations."""
+    turns = values_of(results, TURN) if TURN in results.layout.groupings else []
+    return turns if all(map(str.isdecimal, turns)) else []
+
+
 def mean_where(
-    results: Results, scores: dict[str, pd.Series], wanted: dict[str, str], bootstrap: Bootstrap | None = None
+    results: Results,
+    scores: dict[str, pd.Series],
+    wanted: dict[str, str],
+    bootstrap: Bootstrap | None = None,
+    measure: Measure | None = None,
 ) -> Value:
     """The mean of a cell's `scores` over the subsets, on the records in the `wanted` groups.
 
     As in the score table, it has a dash if it lacks a subset that another cell has there, and a star if a record.
     """
-    parts, all_records, measure = {}, 0, results.measure
+    parts, all_records, measure = {}, 0, measure or results.measure
     for subset, records in results.having(measure.name).items():
         groups = results.groups.get(subset, {})
         if chosen := [name for name in records if groups.get(name, {}).items() >= wanted.items()]:

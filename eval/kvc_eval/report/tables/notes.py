@@ -5,11 +5,13 @@ from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import MIB, SAME_BYTES, mean_of_subsets, ratio_of_bytes
 from kvc_eval.report.statistics.spread import context_names
 from kvc_eval.report.tables.table import COUNTED, Row
+from kvc_eval.tasks.conversations import TURN
 
 FEWER = "* Covers fewer records than other rows of its column, and so does an average that includes it."
 UNEVEN = "Records have different numbers of samples. In a run that is not finished, short answers are overweighted."
 PAIRED = "Differences are paired, over the records that both cells have."
 HOLM = "Bold ones are beyond noise at the 5% level, after Holm's correction for {}. The intervals are not corrected."
+BY_TURN = "Turns count from 0, and each covers the conversations that are that long."
 NO_BUDGET = "A row without a budget is compared with the best other row that holds no more bytes."
 UNREAD = "A dash under Read MiB is a row of an earlier release, which did not store it. recompute=[NAME] makes it anew."
 _COUNTED = (
@@ -39,6 +41,8 @@ def context_notes(results: Results) -> list[str]:
     total, contexts = sum(map(len, names)), len(set[str]().union(*names))
     if contexts < total:
         notes.append(f"Records that share a context are resampled together: {total:,} records have {contexts:,}.")
+        if TURN in results.layout.groupings:
+            notes[-1] += " Each turn counts as a record, so conversations are resampled whole."
     if any(len(set(in_subset)) == 1 < len(in_subset) for in_subset in names):
         notes.append("A subset with one context has no interval, as nothing shows how contexts differ.")
     unknown = sum(name not in results.contexts.get(subset, {}) for subset in records for name in records[subset])

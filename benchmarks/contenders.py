@@ -52,6 +52,8 @@ def ours(job: Job) -> Job:
     requests = [
         kvc.Request(prompt, methods or [None], job["new_tokens"], fidelity=fidelity) for prompt in job["prompts"]
     ]
+    if "turns" in job:
+        requests = [turn for request in requests for turn in _turns(request, job["turns"])]
     if job["device"] == "cuda":  # compiles the kernels of compression
         list(llm.stream([kvc.Request(job["prompts"][0], methods or [None], 2)]))
     outputs: list[Any] = []
@@ -64,6 +66,18 @@ def ours(job: Job) -> Job:
     rest = 2 * length * (shape.hidden_size * (heads + 3 * shape.mlp_size) + length * heads)
     operations = shape.layers * projections + (shape.layers - 1) * rest  # the last layer finishes one token
     return {"seconds": seconds, "max_batch": llm.counters.max_batch, "prefill_operations": operations}
+
+
+def _turns(request: Any, count: int) -> list[Any]:
+    """As under history=reference. A question and a reference have 24 tokens each, which are the prompt's own."""
+    import kvc
+
+    questions = [request.token_ids[: 24 + 48 * turn] for turn in range(count)]
+    reach = len(questions[-1]) + request.max_new_tokens - 1
+    return [
+        dataclasses.replace(request, question_ids=ids, shares_prefill=id(request), turn=kvc.Turn(len(ids) - 1, reach))
+        for ids in questions
+    ]
 
 
 def matrix_product(job: Job) -> Job:

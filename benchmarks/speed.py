@@ -116,6 +116,14 @@ class Benchmark:
         )
         return narrow, wide
 
+    def conversation(self, turn: int, cells: list[tuple[str, int]]) -> Pair:
+        job: Result = {"new_tokens": 32, "cells": cells}
+        five, one = (
+            self.at_its_best("cells", f"{turn}/turns={turns}/{len(cells)}", "ours", (1, 4096), turns=turns, **job)
+            for turns in (5, 1)
+        )
+        return five, one
+
     def table(self, turn: int) -> Pair:
         whole = self.whole_run(f"table/{turn}/all", *TABLE)
         return whole, self.whole_run(f"table/{turn}/full", *TABLE, "methods=[full]")
@@ -195,6 +203,14 @@ class Benchmark:
                 "todays": Row("5 of today's methods at 4 shares; kvpress, a run per cell", 10, self.todays),
                 "second-path": Row("12 cells on our blocks; on transformers' layers", 0, self.second_path),
                 "table": Row("37 cells, 4 records, whole process; our Full Cache alone", 1 / 3, self.table),
+                "turns": Row(
+                    "Five turns under SnapKV at 256; one turn",
+                    1 / 1.5,
+                    lambda n: self.conversation(n, [("SnapKV", 256)]),
+                ),
+                "turns-full": Row(
+                    "Five turns on the full cache; one turn", 1 / 1.5, lambda n: self.conversation(n, [])
+                ),
                 "prefill": Row("Prefill; the faster of vLLM and transformers", 1, self.prefill),
                 "peak": Row("Prefill; its arithmetic at the peak of a matrix product", 0, self.peak),
                 "throughput": Row("Uncompressed throughput; vLLM", 1, lambda turn: self.throughput(turn, 1)),

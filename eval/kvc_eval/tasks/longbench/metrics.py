@@ -24,7 +24,7 @@ _CHINESE_MARKS = (
     "！？｡。＂＃＄％＆＇（）＊＋，－／：；＜＝＞＠［＼］＾＿｀｛｜｝～"
     "｟｠｢｣､、〃》「」『』【】〔〕〖〗〘〙〚〛〜〝〞〟〰〾〿–—‘’‛“”„‟…‧﹏"
 )
-_DROP_ALL_MARKS = str.maketrans("", "", string.punctuation + _CHINESE_MARKS)
+DROP_ALL_MARKS = str.maketrans("", "", string.punctuation + _CHINESE_MARKS)
 
 
 def score_prediction(
@@ -54,7 +54,7 @@ def chinese_segments(text: str) -> list[str]:
 
 
 def _chinese_words(text: str) -> list[str]:
-    words = ("".join(segment.lower().translate(_DROP_ALL_MARKS).split()) for segment in chinese_segments(text))
+    words = ("".join(segment.lower().translate(DROP_ALL_MARKS).split()) for segment in chinese_segments(text))
     return [word for word in words if word]
 
 

@@ -3,7 +3,9 @@
 import contextlib
 import hashlib
 import http.client
+import urllib.parse
 import urllib.request
+from collections.abc import Callable
 from pathlib import Path
 
 from kvc import KVCError
@@ -45,7 +47,8 @@ def prompts_file(data: DataConfig) -> Path:
     return path
 
 
-def fetch_templates(url: str, sha256: str) -> Path:
+def fetch_templates(url: str, sha256: str, extract: Callable[[Callable[[str], bytes]], bytes] | None = None) -> Path:
+    """`extract` makes the file that is checked and cached out of files beside `url`, which it asks for by name."""
     from huggingface_hub import constants
 
     # Under the hub's cache, which clusters already share between their nodes.
@@ -54,15 +57,17 @@ def fetch_templates(url: str, sha256: str) -> Path:
         return path
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)  # so that a copy can be put there by hand
-    remedy = (
-        f"On a machine that reaches it, download {url}, and copy that file to {path}, or name it in data.prompts. "
-        "data.prompts=builtin needs no download, but its scores are not comparable."
-    )
+    if extract:
+        by_hand = f"Clone the repository of {url}, and name that file in data.prompts."
+    else:
+        by_hand = (
+            f"On a machine that reaches it, download {url}, and copy that file to {path}, or name it in data.prompts."
+        )
+    remedy = f"{by_hand} data.prompts=builtin needs no download, but its scores are not comparable."
     if constants.HF_HUB_OFFLINE:
         raise KVCError(f"The prompt templates are not cached, and HF_HUB_OFFLINE is set. {remedy}")
     try:
-        with urllib.request.urlopen(url, timeout=30) as response:
-            content = response.read(1 << 20)
+        content = extract(lambda name: _download(urllib.parse.urljoin(url, name))) if extract else _download(url)
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise KVCError(
             f"Cannot download the prompt templates ({error}). A mirror of the hub does not have them. {remedy}"
@@ -71,3 +76,8 @@ def fetch_templates(url: str, sha256: str) -> Path:
         raise KVCError(f"The prompt templates that arrived are cut off or changed. Try again. {remedy}")
     write_atomically(path, content)
     return path
+
+
+def _download(url: str) -> bytes:
+    with urllib.request.urlopen(url, timeout=30) as response:
+        return response.read(1 << 20)

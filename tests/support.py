@@ -87,3 +87,19 @@ def run_process(*command, check=True, **options):
     done = subprocess.run([*map(str, command)], capture_output=True, text=True, timeout=1500, **options)
     assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done
+
+
+def fake_answers(monkeypatch, answer_of):
+    """No model is run. Returns the two parts of each prompt, by subset and record, once they have been asked."""
+    import kvc
+
+    asked = {}
+
+    def stream(llm, requests):
+        for request in requests:
+            record, tokenizer = request.tag.record, llm.tokenizer
+            asked[record.subset, record.id] = tuple(map(tokenizer.decode, (request.token_ids, request.question_ids)))
+            yield kvc.Output(request, 0, tokenizer(answer_of(record), add_special_tokens=False).input_ids, 1)
+
+    monkeypatch.setattr(kvc.LLM, "stream", stream)
+    return asked

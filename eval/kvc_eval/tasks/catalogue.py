@@ -15,6 +15,7 @@ from kvc_eval.tasks.maths import Aime, Math500
 from kvc_eval.tasks.needle import Needle
 from kvc_eval.tasks.perplexity import Perplexity
 from kvc_eval.tasks.predictions import Prediction
+from kvc_eval.tasks.suites import infinitebench
 from kvc_eval.tasks.task import Task
 
 TASKS: dict[str, type[Task]] = {
@@ -23,11 +24,18 @@ TASKS: dict[str, type[Task]] = {
     "ruler": ruler.Ruler,
     "needle": Needle,
     "longbench-v2": longbench_v2.LongBenchV2,
+    "infinitebench": infinitebench.InfiniteBench,
     "math500": Math500,
     "aime": Aime,
     "perplexity": Perplexity,
 }
-FORMATS = (kvpress_results.FORMAT, ruler.FORMAT, longbench_v2.FORMAT, longbench_predictions.FORMAT)
+FORMATS = (
+    kvpress_results.FORMAT,
+    ruler.FORMAT,
+    longbench_v2.FORMAT,
+    infinitebench.FORMAT,
+    longbench_predictions.FORMAT,
+)
 
 
 def check_task(config: RunConfig) -> None:

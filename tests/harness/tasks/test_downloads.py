@@ -160,3 +160,11 @@ def test_with_only_a_mirror_the_message_says_which_file_to_copy_and_where(hub, k
     [place] = re.findall(r"download \S+/prompts.json, and copy that file to (\S+),", said)
     shutil.copy(tmp_path / "by-hand.json", place)
     assert "Computed 8 predictions" in kvc_terminal("run", *hub.job)
+
+
+def test_infinitebench_downloads_only_the_subsets_that_are_named(hub, kvc_command):
+    hub.files["passkey.jsonl"] = json.dumps({"context": "It is 7.", "input": "What?", "answer": ["7"]}).encode()
+    job = "data=infinitebench", "model.path=someone/tiny", "subsets=[passkey]", "data.prompts=builtin"
+    assert "1 records (xinrongzhang2022/InfiniteBench)" in kvc_command("fetch", *job)
+    [asked] = {path for path in hub.requests if "InfiniteBench" in path}
+    assert re.search("/resolve/[0-9a-f]{40}/passkey.jsonl", asked)

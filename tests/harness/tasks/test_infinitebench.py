@@ -166,3 +166,9 @@ def test_predictions_that_are_partial_or_odd_are_named(kvc_terminal, kvc_command
     assert "a whole math_calc has 50" in said and "only preds_passkey.jsonl is read" in said
     write_lines(tmp_path / "mine/preds_code_debug.jsonl", [{"pred": "A.", "label": "ash"}])
     assert "text and its letter" in kvc_terminal("score", tmp_path, fails=True)
+
+
+def test_a_likelihood_scores_the_answer_in_the_form_that_is_asked_for(run, tmp_path):
+    run("data.metric=likelihood", "subsets=[code_debug,math_calc]", "limit=1")
+    scored = {row["dataset"]: row["scored_tokens"] for row in stored_lines(tmp_path / "r")}
+    assert scored == {"code_debug": len(" C"), "math_calc": len(" [1, 4, 9, 2]")}

@@ -109,6 +109,12 @@ class InfiniteBench(suite.Suite):
     def score(self, record: Record, prediction: str) -> float:
         return SUBSETS[record.subset].rule(prediction, record.answers)
 
+    def reference(self, record: Record) -> str:
+        """As the template asks for it."""
+        if record.subset == "math_calc":
+            return f"[{', '.join(record.answers)}]"
+        return record.answers[1 if record.subset in _CHOICES else 0]
+
     def _read(self, subset: str, fields: Fields, place: str) -> tuple[dict[str, str], list[str]]:
         """What fills the template's slots, and the answers."""
         slots, answers = {"context": text_field(fields, "context", place)}, suite.answers_of(fields, "answer", place)

@@ -46,7 +46,7 @@ class Suite(Task):
 
     def check(self) -> None:
         for name in self._chosen():
-            require_scorers(name, self.subsets[name].packages)
+            require_scorers(name, () if self.scores_likelihood else self.subsets[name].packages)
 
     def parts(self, setup: Setup) -> Iterator[tuple[str, sources.Rows]]:
         """Each chosen subset, with its rows as its authors saved them."""

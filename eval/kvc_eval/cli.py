@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         "score",
         "Score predictions, ours or another harness's.",
         "At any depth it finds our own cells, kvpress's result folders, and the prediction files of LongBench, "
-        "LongBench v2 and RULER. Each is scored by its own harness's rule.",
+        "LongBench v2, InfiniteBench and RULER. Each is scored by its own harness's rule.",
     )
     score.add_argument("folder", type=Path, metavar="DIR")
     score.add_argument(

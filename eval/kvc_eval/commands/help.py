@@ -30,8 +30,8 @@ _COMMON = """\
   results_dir=DIR           default: results
 """
 _RUN = """\
-  data=NAME                 longbench (the default), ruler, needle, longbench-v2, math500, aime, custom,
-                            perplexity, or a task of your own as module.Class
+  data=NAME                 longbench (the default), ruler, needle, longbench-v2, infinitebench,
+                            math500, aime, custom, perplexity, or a task of your own as module.Class
   data.path=FILE|DIR|HUB_ID the records (default: the benchmark's pinned copy on the hub)
   data.metric=NAME          for data=custom: f1, rouge, exact, contains, choice, math or module.function
   data.metric=likelihood    for any task: the perplexity of the reference answers, without generating

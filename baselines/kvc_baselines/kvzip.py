@@ -1,6 +1,5 @@
 """KVzip (Kim et al. 2025, arXiv 2505.23416): keep what the model attends to while it repeats the prompt."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -18,11 +17,6 @@ from kvc import (
     require_int,
 )
 
-# The method's own words: others would give other scores.
-_BEGIN = "\n\nRepeat the previous context exactly."
-_GO_ON = "\n\nRepeat the part of the previous context exactly, starting with"
-_CUE_TOKENS = 8
-
 
 @dataclass(frozen=True, kw_only=True)
 class KVzip(Method):
@@ -36,11 +30,11 @@ class KVzip(Method):
         super().__post_init__()
 
     def replay_length(self, prompt_length: int, chat: ChatFrame) -> int:
-        return max((len(fed) for _, fed in self._replays([0] * prompt_length, chat)), default=0)
+        return max((len(fed) for _, fed in chat.repeats([0] * prompt_length, self.chunk_size)), default=0)
 
     def score(self, prompt: Prompt) -> Tensor:
         scores = torch.zeros(prompt.shape.layers, prompt.shape.kv_heads, prompt.length, device=prompt.device)
-        for chunk, fed in self._replays(prompt.token_ids, prompt.chat):
+        for chunk, fed in prompt.chat.repeats(prompt.token_ids, self.chunk_size):
 
             def observe(layer: LayerView, chunk: slice = chunk) -> None:
                 """A softmax of its own, over the sinks, the chunk and the fed tokens."""
@@ -65,11 +59,3 @@ class KVzip(Method):
 
     def mean_entries(self, shape: ModelShape, cache_size: int) -> int:
         return cache_size + BLOCK_SIZE + 1  # each head ends in a partial block
-
-    def _replays(self, token_ids: list[int], chat: ChatFrame) -> Iterator[tuple[slice, list[int]]]:
-        """Each chunk of what follows the chat's opening, and the tokens that ask for it and repeat it."""
-        first, closing = len(chat.encode(chat.opening)), chat.encode(chat.closing)
-        for start in range(first, len(token_ids), self.chunk_size):
-            chunk = slice(start, min(start + self.chunk_size, len(token_ids)))
-            cue = token_ids[max(start - _CUE_TOKENS, start - self.chunk_size, first) : start]
-            yield chunk, [*chat.encode(_GO_ON if cue else _BEGIN), *cue, *closing, *token_ids[chunk]]

@@ -25,9 +25,11 @@ from kvc.methods.checks import checked_carry, checked_rewrite, nan_scores
 from kvc.methods.compression import Compression
 from kvc.methods.held import Held
 from kvc.methods.layer import LayerView, shown
+from kvc.methods.memo import Memo
 from kvc.methods.prompt import ChatFrame, Draft, Prompt
 from kvc.methods.ranking import Ranking
 from kvc.methods.tiering import by_recency, query_squares, tiered_selection
+from kvc.model.chunks import ChunkPass
 from kvc.model.runner import ModelRunner
 
 DraftRecord = tuple[list[int], Tensor, Tensor]  # its tokens; its queries and keys, [layers, tokens, heads, head_dim]
@@ -64,6 +66,7 @@ class Scoring:
         self._layer_scores: dict[Hashable, Any] = {}  # or the exception that ended them
         self._query_count = min(max((method.latest_queries() for method in methods), default=0), self.length)
         self._queries: list[Tensor] = []
+        self._memo = Memo(runner)
         self._has_tiers, self._squares = any(method.is_tiered for method in methods), list[Tensor]()
 
     @property
@@ -193,7 +196,13 @@ class Scoring:
         keys, values = (functools.partial(self._read, storage) for storage in (pool.keys, pool.values))
         seen = self.shape, list(self.feed.token_ids), pool.device, self.sums, keys, values, drafts
         chat = self.chat() if method.defines("replay_length") else ChatFrame(None)
-        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies, learned)
+        shared = self._replay_chunks, self._memo.once
+        return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies, learned, *shared)
+
+    def _replay_chunks(self, chunks: Sequence[Sequence[int]], attend: Callable[[LayerView], Tensor]) -> None:
+        given = self.feed.given if self.shape.rope_switch else self.length + max(map(len, chunks))
+        feeds = [Feed(chunk, self.length, given=given) for chunk in chunks]
+        self.runner.run_prompt(ChunkPass(self.runner, feeds, self.caches, lambda *layer: attend(self._view(*layer))))
 
     def _rank(self, choice: Choice) -> Ranking:
         method = choice.compression.method

@@ -20,6 +20,7 @@ from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
 class Source(Protocol):
     """The model's side of a view. Nothing is computed before it is asked for."""
 
+    def residual(self) -> Tensor: ...
     def hidden(self) -> Tensor: ...
     def project(self, hidden: Tensor) -> tuple[Tensor, Tensor]: ...
     def output_weight(self) -> Tensor: ...
@@ -49,7 +50,7 @@ class LayerView:
         self.place = shape.places[index][1]
         """Its number among the layers that methods see. It differs from `index` only beside sliding layers."""
         self.shape, self.config = shape.seen, config
-        self.scale, self._rule = softmax
+        self.scale, self.rule = softmax
         self.queries, self.keys, self.values = projections
         """Each [length, heads, head_dim]; queries and keys are after RoPE."""
         self.length = len(self.keys)
@@ -62,6 +63,11 @@ class LayerView:
         if not vars(self) and not name.startswith("__"):
             raise KVCError("A LayerView does not outlive its layer's turn. Return what you need from score_layer.")
         return object.__getattribute__(self, name)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """[length, hidden]: the residual stream as it enters the layer."""
+        return self._source.residual()
 
     @cached_property
     def hidden(self) -> Tensor:
@@ -103,11 +109,11 @@ class LayerView:
     def attention(self, statistic: AttentionSum, keys: Tensor | None = None) -> Tensor:
         """[query heads, keys] in float32, in linear memory. Other `keys` must end with those of the queries."""
         keys = self.keys if keys is None else keys
-        return self._kernels.attention_sums(self.queries, keys, self.scale, [statistic], self._rule)[0]
+        return self._kernels.attention_sums(self.queries, keys, self.scale, [statistic], self.rule)[0]
 
     def window_attention(self, window: int) -> Tensor:
         """[query heads, window, length] in float32: the attention of the last queries."""
-        return self._rule.weights(self.queries[-window:], self.keys, self.scale)
+        return self.rule.weights(self.queries[-window:], self.keys, self.scale)
 
     def attention_rows(self, keys: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Each run of queries, with its weights as [query heads, run, keys up to the run's last] in float32.
@@ -118,7 +124,7 @@ class LayerView:
         tile = ENTRIES_AT_ONCE // 4 if keys.is_cpu else ENTRIES_AT_ONCE
         for run in runs(len(self.queries), self.shape.query_heads * len(keys), tile):
             visible = keys[: len(keys) - len(self.queries) + run.stop]
-            yield run, self._rule.weights(self.queries[run], visible, self.scale)
+            yield run, self.rule.weights(self.queries[run], visible, self.scale)
 
     @cached_property
     def value_output_norms(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,11 @@ from kvc.errors import KVCError
 from kvc.kernels.statistics import AttentionSum
 from kvc.methods.layer import LayerView
 from kvc.shape import ModelShape
+
+# KVzip's own words: others would give other scores.
+_BEGIN = "\n\nRepeat the previous context exactly."
+_GO_ON = "\n\nRepeat the part of the previous context exactly, starting with"
+_CUE_TOKENS = 8
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,14 @@ class ChatFrame:
         begins = (list(token_ids[skipped : skipped + len(lead)]) == lead for skipped in (0, 1))  # after a start token
         return self if any(begins) else ChatFrame(self.tokenizer)
 
+    def repeats(self, token_ids: list[int], chunk_size: int) -> Iterator[tuple[slice, list[int]]]:
+        """Each chunk of what follows the opening, and the tokens that ask for it, as KVzip does, and repeat it."""
+        first, closing = len(self.encode(self.opening)), self.encode(self.closing)
+        for start in range(first, len(token_ids), chunk_size):
+            chunk = slice(start, min(start + chunk_size, len(token_ids)))
+            cue = token_ids[max(start - _CUE_TOKENS, start - chunk_size, first) : start]
+            yield chunk, [*self.encode(_GO_ON if cue else _BEGIN), *cue, *closing, *token_ids[chunk]]
+
     def encode(self, text: str) -> list[int]:
         if self.tokenizer is None:
             raise KVCError("This method needs the model's tokenizer. Save one beside the model.")
@@ -63,7 +76,11 @@ class ChatFrame:
 _PLAIN_TEXT = ChatFrame(None)
 
 
-def _no_replay(token_ids: Sequence[int], observe: Callable[[LayerView], None]) -> None:
+def _unshared(key: Hashable, compute: Callable[[], Any]) -> Any:
+    return compute()
+
+
+def _no_replay(token_ids: Sequence[Any], observe: Callable[[LayerView], Any]) -> None:
     raise KVCError("This prompt has no model to replay on.")
 
 
@@ -89,6 +106,16 @@ class Prompt:
     """Whether `attention` gives a copy of the sums that all cells share."""
     calibration: Any = None
     """What `calibrate` returned for the method's own text, with a first axis of layers on each tensor."""
+    replay_chunks: Callable[[Sequence[Sequence[int]], Callable[[LayerView], Tensor]], None] = _no_replay
+    """For shipped methods: `replay` for several chunks that each see the prompt and themselves alone.
+
+    The function attends in the layer's place, and returns [fed tokens, query heads, head_dim].
+    """
+    once: Callable[[Hashable, Callable[[], Any]], Any] = _unshared
+    """For shipped methods: a function's result, shared by the hooks and cells of this prompt that give that key.
+
+    It is computed again if it was dropped, as it is when another prompt computes or the prefill is rebuilt.
+    """
 
     @property
     def length(self) -> int:

@@ -33,7 +33,7 @@ class FusedRunner(ModelRunner):
         return self.decoder.embed(self.token_table(feeds))
 
     def run_prompt(self, prompt: PromptPass) -> Tensor | None:
-        hidden, rotation = self.embed([prompt.feed])
+        hidden, rotation = self.embed(prompt.feeds)
         whole, chunks = self.projections(prompt.length), runs(prompt.length, 1, runner.CHUNK_TOKENS)
         for layer, (block, slots) in enumerate(zip(self.decoder.blocks, prompt.slots(), strict=True)):
             if prompt.pause:
@@ -66,11 +66,14 @@ class FusedRunner(ModelRunner):
 class _Source:
     runner: FusedRunner
     block: Block
-    residual: Tensor
+    stream: Tensor
     given: int
 
+    def residual(self) -> Tensor:
+        return self.stream
+
     def hidden(self) -> Tensor:
-        return self.block.attention_norm(self.residual)
+        return self.block.attention_norm(self.stream)
 
     def project(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
         shape, block = self.runner.shape, self.block

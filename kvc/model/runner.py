@@ -149,6 +149,7 @@ class PromptPass:
         stores: bool = True,
     ) -> None:
         self.stores = stores
+        self.feeds: Sequence[Feed] = [feed]  # the same tokens, in runs of rising positions
         self.runner, self.feed, self.caches, self.wanted, self.observe = runner, feed, caches, wanted, observe
         self.pool, self.length, self.pause, shape = caches[0].pool, len(feed.token_ids), pause, runner.shape
         size = len(wanted), shape.seen.layers, shape.query_heads, self.length
@@ -163,14 +164,7 @@ class PromptPass:
         """None once a replay has shown its last layer."""
         shape, (part, place) = self.runner.shape, self.runner.shape.places[layer]
         if before := self.feed.position:
-            held = self.caches[part].prompt_slots(slice(place, place + 1), before - shape.parts[part].dropped(before))[
-                0
-            ]
-            keys, values = (
-                torch.cat([self.pool.keys[held], whole.key]),
-                torch.cat([self.pool.values[held], whole.value]),
-            )
-            whole = Projections(whole.query, keys, values)
+            whole = self.after_prompt(layer, whole)
         if self.observe and part == 0:
             self.observe(layer, whole, source)
         if before and (part, place) == (0, shape.seen.layers - 1):
@@ -180,6 +174,14 @@ class PromptPass:
         if part == 0 and self.wanted:
             self.sums[:, place] = sums
         return attended
+
+    def after_prompt(self, layer: int, fed: Projections) -> Projections:
+        """With the prompt's keys and values before the fed tokens'."""
+        (part, place), before = self.runner.shape.places[layer], self.feed.position
+        count = before - self.runner.shape.parts[part].dropped(before)
+        [held] = self.caches[part].prompt_slots(slice(place, place + 1), count)
+        keys, values = torch.cat([self.pool.keys[held], fed.key]), torch.cat([self.pool.values[held], fed.value])
+        return Projections(fed.query, keys, values)
 
     def _slots_of(self, part: ModelShape, cache: SequenceCache) -> Iterator[Tensor]:
         unstored = part.dropped(self.length) if self.stores else self.length

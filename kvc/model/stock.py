@@ -84,6 +84,8 @@ class StockRunner(ModelRunner):
         self.model, self.trunk = model, model.get_decoder()
         self.softmaxes = [(1.0, AttentionRule())] * shape.layers  # known once the layers have run
         self.modules: dict[int, nn.Module] = {}  # each layer's attention, likewise
+        stacks = [module for module in self.trunk.modules() if isinstance(module, nn.ModuleList)]
+        self._layers_around = {part: layer for stack in stacks[::-1] for layer in stack for part in layer.modules()}
         self._trunk_output: Any = None
         self._takes_cache_position = "cache_position" in inspect.signature(model.forward).parameters
         model.config._attn_implementation = IMPLEMENTATION
@@ -109,19 +111,21 @@ class StockRunner(ModelRunner):
             del self.trunk.forward
 
     def run_prompt(self, prompt: PromptPass) -> Tensor | None:
-        all_slots, table = prompt.slots(), self.token_table([prompt.feed])
+        all_slots, table = prompt.slots(), self.token_table(prompt.feeds)
         calls: dict[nn.Module, Any] = {}
         rotations: list[Any] = []
 
         def attend(layer: int, whole: Projections, module: nn.Module) -> Tensor | None:
             self._store(whole, prompt.pool, next(all_slots))
-            source = _Source(self, module, calls.pop(module, None), rotations, whole.query, prompt.feed.given)
+            own = calls.pop(module, None), calls.pop(self._layers_around.get(module, module), None)
+            source = _Source(self, module, *own, rotations, whole.query, prompt.feed.given)
             return prompt.attend(layer, whole, source, False)
 
         @contextlib.contextmanager
         def listening() -> Iterator[None]:
             with contextlib.ExitStack() as hooks:
-                for module in self.modules.values():
+                around = (self._layers_around.get(module, module) for module in self.modules.values())
+                for module in {*self.modules.values(), *around}:
                     hook = module.register_forward_pre_hook(lambda m, *call: calls.update({m: call}), with_kwargs=True)
                     hooks.enter_context(hook)
                 for module in (m for m in self.model.modules() if "Rotary" in type(m).__name__):
@@ -224,6 +228,7 @@ class _Source:
     runner: StockRunner
     module: nn.Module
     call: Any  # the module's arguments and keywords
+    layer_call: Any  # those of the decoder layer around it
     rotations: list[Any]  # each call of a rotary module, with its result
     queries: Tensor
     given: int
@@ -232,6 +237,13 @@ class _Source:
     def _arguments(self) -> dict[str, Any]:
         names = inspect.signature(self.module.forward).parameters
         return dict(zip(names, self.call[0], strict=False)) | self.call[1]
+
+    def residual(self) -> Tensor:
+        arguments, keywords = self.layer_call or ((), {})
+        stream = arguments[0] if arguments else keywords.get("hidden_states")
+        if not isinstance(stream, Tensor) or stream.shape[:-1] != (1, len(self.queries)):
+            raise KVCError("This model's layers take no plain residual stream. Use a method that needs none.")
+        return stream[0]
 
     def hidden(self) -> Tensor:
         return self._arguments["hidden_states"][0]

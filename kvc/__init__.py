@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from kvc.methods.prompt import ChatFrame, Draft, Prompt
     from kvc.methods.ranking import Ranking, max_pool
     from kvc.methods.reading import ReadView, Summary
+    from kvc.methods.replay import KVCReplay
     from kvc.methods.whole import KeepAll
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
     from kvc.request import Failure, Output, Request, Sampling, TokenScore, Turn
@@ -68,6 +69,7 @@ _NAMES = {
     "methods.prompt": "ChatFrame Draft Prompt",
     "methods.ranking": "Ranking max_pool",
     "methods.reading": "ReadView Summary",
+    "methods.replay": "KVCReplay",
     "methods.whole": "KeepAll",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
     "request": "Failure Output Request Sampling TokenScore Turn",

@@ -18,6 +18,9 @@ from kvc.errors import KVCError, first_line
 from kvc.kernels.heads import LEAST_SPLIT
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.tiered import TieredForm
+from kvc.methods.replay import KVCReplay
+from kvc.methods.replay_attention import FIT_BLOCK, tile_elements
+from kvc.methods.replay_record import PASS_TOKENS
 from kvc.model.devices import host_bytes_available, lacks_bfloat16
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
 from kvc.model.runner import CHUNK_TOKENS
@@ -57,6 +60,7 @@ class Workload:
     recut_blocks: int = 0  # of the largest cell that is recut
     copies_layers: bool = False  # a method from outside is shown each layer
     contexts: bool = False  # steps run beside a prefill, and any part of the pool may hold prefills with their scores
+    fit_tokens: tuple[int, ...] = ()  # of each replay that KVC-replay keeps
 
     @classmethod
     def of(
@@ -100,6 +104,7 @@ class Workload:
             any(triggers and triggers.power for _, triggers in forms),
             max(recut, default=0),
             any(m.runs_outside_code and (m.defines("score_layer") or m.defines("replay_length")) for m in methods),
+            fit_tokens=tuple(n for _, n in {(m.chunk_size, m.fit_tokens) for m in methods if isinstance(m, KVCReplay)}),
         )
 
     @classmethod
@@ -110,7 +115,8 @@ class Workload:
         kinds = {"continual": True, "drafts": True, "sampled": True, "narrow_scores": True, "contexts": True}
         sizes = {"kept_blocks": whole, "layer_scorers": 1, "latest_queries": 8, "narrow_block": narrow}
         replayed = min(prompt_tokens, 2048) + 64
-        return cls(prompt_tokens, 2, ["grouped", "repeated"], sequences, replay_tokens=replayed, **kinds, **sizes)  # type: ignore[arg-type]
+        replays = {"replay_tokens": replayed, "fit_tokens": (KVCReplay.fit_tokens,)}
+        return cls(prompt_tokens, 2, ["grouped", "repeated"], sequences, **replays, **kinds, **sizes)  # type: ignore[arg-type]
 
     def graph_needs(self, shape: ModelShape) -> GraphNeeds:
         heads, records = max(map(shape.cache_heads, {"grouped", *self.layouts})), self.drafts or self.latest_queries > 0
@@ -209,7 +215,24 @@ def scoring_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
     rebuilding = max(min(entries * dim, 2 * ENTRIES_AT_ONCE), entries // layers * dim) * _REBUILDING_BYTES_PER_CHANNEL
     queries = (work.sequences + 1) * work.latest_queries * layers * heads * dim * itemsize
     rebuilding += work.recut_blocks * shape.block_bytes(itemsize)
-    return kept + queries + max(view + one_layer, replay if fed else 0, rebuilding)
+    records, chunks, refit = _recorded_replay_bytes(shape, itemsize, work)
+    return kept + queries + records + max(view + one_layer, replay if fed else 0, chunks, rebuilding + refit)
+
+
+def _recorded_replay_bytes(shape: ModelShape, itemsize: int, work: Workload) -> tuple[int, int, int]:
+    """KVC-replay's: what it keeps of one prompt's replays, what a pass of chunks takes, and what a refit does."""
+    if not work.fit_tokens:
+        return 0, 0, 0
+    length, heads, dim, layers = work.prompt_tokens, shape.query_heads, shape.head_dim, shape.seen.layers
+    records = sum(work.fit_tokens) * layers * heads * (3 * dim * itemsize + 4)
+    records += len(work.fit_tokens) * layers * shape.kv_heads * length * 4
+    fed, rows = max(PASS_TOKENS, work.replay_tokens), max(work.fit_tokens) * shape.group_size
+    chunks = activation_bytes(shape, itemsize, Workload(fed, sequences=0))
+    chunks += (length + fed) * dim * (4 * shape.kv_heads * itemsize + 24) + shape.hidden_size * heads * dim * 8
+    chunks += fed * (8 * heads * dim + shape.hidden_size) * 4 + 2 * min(fed * length, tile_elements(False)) * 4
+    chunks += 3 * ENTRIES_AT_ONCE  # three float32 tiles of the chunks' weights on themselves
+    refit = 2 * min(rows * length, tile_elements(False)) * 4 + (rows * 2 + 3 * FIT_BLOCK) * FIT_BLOCK * 4
+    return records, chunks, refit + rows * (8 + 2 * shape.kv_heads) * dim * 4
 
 
 def graph_bytes(shape: ModelShape, itemsize: int, work: Workload) -> int:
@@ -264,6 +287,7 @@ def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int, sco
         work = Workload(tokens, 5, ["repeated"], kept_blocks=kept)
     if scoring:
         work = dataclasses.replace(work, layer_scorers=7, replay_tokens=min(tokens, 2048) + 64, latest_queries=8)
+        work = dataclasses.replace(work, fit_tokens=(KVCReplay.fit_tokens,))
     held = shape.whole_blocks(tokens) + shape.window_blocks(tokens)
     return planned_bytes(config, shape, itemsize, work, shape.tokens(held))
 

@@ -120,26 +120,37 @@ MEASURE = """
 import sys, torch, kvc, tiny
 from kvc import memory
 from kvc_eval.running.peak_memory import peak_bytes, reset_peak
-llm = kvc.LLM(sys.argv[1], "float32", "cpu", cache_tokens=8800, say=lambda *_: None)
-cells = [make(evicted_share=0.98) for make in (*tiny.TODAYS, kvc.KVCCompact)]
+llm = kvc.LLM(sys.argv[1], "float32", "cpu", cache_tokens={length} + 800, say=lambda *_: None)
+cells = [make(evicted_share=0.98) for make in {makers}]
 tiny.answers(llm, [kvc.Request(tiny.prompt(200), cells, 2)])
 llm.pool.keys.zero_(), llm.pool.values.zero_()
 reset_peak(llm.device)
-before, requests = peak_bytes(llm.device), [kvc.Request(tiny.prompt(8000), cells, 2)]
+before, requests = peak_bytes(llm.device), [kvc.Request(tiny.prompt({length}), cells, 2)]
 tiny.answers(llm, requests)
-work, plan = llm._workload(requests), memory.needed_bytes(llm.checkpoint.config, llm.shape, 4, 8000, scoring=True)
+work, plan = llm._workload(requests), memory.needed_bytes(llm.checkpoint.config, llm.shape, 4, {length}, scoring=True)
 own = memory.activation_bytes(llm.shape, 4, work) + memory.scoring_bytes(llm.shape, 4, work)
 print(peak_bytes(llm.device) - before, own, plan["activations"] + plan["scoring and replay"])
 """
+
+
+def measured_and_planned(folder, length, makers):
+    # The allocator then gives back what is freed, as a GPU's would reuse it.
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}/tests", "MALLOC_MMAP_THRESHOLD_": "65536"}
+    program = MEASURE.format(length=length, makers=makers)
+    return map(int, run_process(sys.executable, "-c", program, folder, env=environment).stdout.split())
 
 
 def test_scoring_and_replay_stay_within_the_plan_at_8000_tokens(tiny_model):
     folder = tiny_model(
         hidden_size=512, intermediate_size=512, head_dim=64, num_hidden_layers=2, max_position_embeddings=16384
     )
-    # The allocator then gives back what is freed, as a GPU's would reuse it.
-    environment = os.environ | {"PYTHONPATH": f"{ROOT}/tests", "MALLOC_MMAP_THRESHOLD_": "65536"}
-    used, run_plan, doctors_plan = map(
-        int, run_process(sys.executable, "-c", MEASURE, folder, env=environment).stdout.split()
-    )
+    used, run_plan, doctors_plan = measured_and_planned(folder, 8000, "(*tiny.TODAYS, kvc.KVCCompact)")
     assert 0.25 * run_plan < used <= min(run_plan, doctors_plan)
+
+
+def test_kvc_replay_stays_within_the_plan_at_16000_tokens(tiny_model):
+    """One head's weights on all keys would take 1.6 GB."""
+    sizes = {"num_hidden_layers": 1, "num_attention_heads": 2, "num_key_value_heads": 1}
+    folder = tiny_model(**sizes, max_position_embeddings=16384)
+    used, run_plan, doctors_plan = measured_and_planned(folder, 16000, "[kvc.KVCReplay]")
+    assert 0 < used <= min(run_plan, doctors_plan) < 2**30

@@ -34,6 +34,7 @@ METHOD_TITLES = {
     "fp8": "FP8",
     "tiered": "Tiered",
     "quest": "Quest",
+    "kvc-replay": "KVC-replay",
 }
 
 

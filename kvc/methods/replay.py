@@ -1,0 +1,115 @@
+"""KVC-replay: a cache for questions that are not yet known, chosen, rounded and refitted by one replay of the prompt.
+
+Scoring entries while the model repeats its prompt is from KVzip (Kim et al. 2025, arXiv 2505.23416), and weighing them
+by what they add to the residual stream from KVzip+ (Jegou and Jeblick 2026, arXiv 2601.07891). Fitting the kept values
+to the full cache's output is from Attention Matching (Zweiger et al., arXiv 2602.16284).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kvc.codecs.base import Codec
+from kvc.codecs.tiered import Tiered, TierTuning
+from kvc.errors import KVCError, require_int
+from kvc.kernels.tiered import STEPS
+from kvc.methods.base import Method
+from kvc.methods.held import Held
+from kvc.methods.prompt import ChatFrame, Prompt
+from kvc.methods.ranking import Ranking
+from kvc.methods.replay_attention import refitted
+from kvc.methods.replay_record import ReplayRecord
+from kvc.shape import BLOCK_SIZE, ModelShape
+
+
+@dataclass(frozen=True, kw_only=True)
+class KVCReplay(Method):
+    codec: Codec | None = Tiered()  # noqa: RUF009 - it is frozen
+    sinks: int = 4
+    window: int = 4
+    chunk_size: int = 128
+    ridge: float | None = 1.0
+    """How firmly the refit holds the values where they are. None leaves it out."""
+    fit_tokens: int = 1024
+    """The most fed tokens whose queries are kept for the refit."""
+    logit_error: float | None = 1.0
+    """A layer's keys get more bits while rounding moves the replay's logits by more, in root mean square."""
+
+    def __post_init__(self) -> None:
+        for name, least in (("sinks", 0), ("window", 0), ("chunk_size", 1), ("fit_tokens", 1)):
+            require_int(name, getattr(self, name), least)
+        for name in ("ridge", "logit_error"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+                raise KVCError(f"{name} must be a number above 0, or null to leave that step out, not {value!r}.")
+        if self.layout == "repeated":
+            raise KVCError(f"{type(self).__name__} sums its scores over a group's heads. Set layout=grouped.")
+        super().__post_init__()
+
+    def protected(self) -> int:
+        return self.window
+
+    def replay_length(self, prompt_length: int, chat: ChatFrame) -> int:
+        return max((len(fed) for _, fed in chat.repeats([0] * prompt_length, self.chunk_size)), default=0)
+
+    def score(self, prompt: Prompt) -> Tensor:
+        scores = self._record(prompt).scores.clone()
+        scores[..., : self.sinks] = torch.inf
+        return scores
+
+    def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
+        return ranking.compete(cache_size * ranking.layers * ranking.heads, across_layers=True)
+
+    def mean_entries(self, shape: ModelShape, cache_size: int) -> int:
+        return cache_size + BLOCK_SIZE + 1  # each head ends in a partial block
+
+    def tune_tiers(self, prompt: Prompt) -> TierTuning:
+        record, codec, widths = self._record(prompt), self.codec, {}
+        assert isinstance(codec, Tiered)
+        if not record.sampled:
+            return TierTuning()
+        for layer in range(prompt.shape.layers):
+            if (bits := self._key_bits(codec, prompt, record, layer)) > codec.key_bits:
+                fine = min(codec.fine_key_bits + bits - codec.key_bits, max(STEPS))
+                widths[layer] = fine, codec.fine_value_bits, bits, codec.value_bits
+        return TierTuning(record.query_rms, widths)
+
+    @property
+    def rewrites_whole_prompts(self) -> bool:
+        """With every entry kept and no key rounded ahead, the refit has nothing to make up for."""
+        return type(self).rewrite is not KVCReplay.rewrite
+
+    def rewrite(self, kept: Held, prompt: Prompt) -> tuple[Tensor, Tensor]:
+        """Moves the values until the replay's queries, on the keys as they are stored, get their full output."""
+        if self.ridge is None or not (record := self._record(prompt)).sampled:
+            return kept.keys, kept.values
+        keys = kept.keys.float() if kept.rounded_keys is None else kept.rounded_keys
+        values = kept.values.to(torch.float32, copy=True)
+        for index, counts in enumerate((kept.positions >= 0).sum(-1).tolist()):
+            for head, count in enumerate(counts):
+                own, sample = (index, head, slice(-count, None)), record.sample(kept.layers.start + index, head)
+                values[own] = refitted(*sample, keys[own], values[own], self.ridge)
+        most = torch.finfo(kept.values.dtype).max
+        return kept.keys, values.clamp_(-most, most)
+
+    def _record(self, prompt: Prompt) -> ReplayRecord:
+        def replay() -> ReplayRecord:
+            chunks = [fed for _, fed in prompt.chat.repeats(prompt.token_ids, self.chunk_size)]
+            return ReplayRecord(prompt, chunks, self.fit_tokens)
+
+        return prompt.once((ReplayRecord, self.chunk_size, self.fit_tokens), replay)
+
+    def _key_bits(self, codec: Tiered, prompt: Prompt, record: ReplayRecord, layer: int) -> int:
+        """The fewest for a layer's coarse keys that keep within `logit_error`, or else the most that there are."""
+        if self.logit_error is None:
+            return codec.key_bits
+        keys = prompt.keys(layer).transpose(0, 1).float()
+        queries = torch.stack([record.sample(layer, head)[0].scaled for head in range(len(keys))])
+        moments = queries.mT @ queries / queries.shape[1]  # the mean of (q . e)^2 is e moments e
+        for bits in range(codec.key_bits, max(STEPS)):
+            errors = codec.rounded_keys(keys, record.query_rms[layer], bits) - keys
+            if (errors @ moments * errors).sum(-1).mean() <= self.logit_error**2:
+                return bits
+        return max(STEPS)

@@ -15,7 +15,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 
 .DEFAULT_GOAL := help
 .PHONY: help setup demo test test-slow lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
-	throughput plots bench bench-lookahead test-cuda test-model test-sanitizers test-vllm test-slurm \
+	throughput plots bench bench-lookahead bench-replay test-cuda test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
 	test-statistics test-mutants
 
@@ -71,6 +71,9 @@ bench: setup $(if $(if $(findstring --rows quest,$(ARGS)),,$(subst --rows launch
 
 bench-lookahead: setup $(TEST_MODEL) ## Our methods' KL and scores on held-out records, beside the strongest baselines
 	$(BIN)/python -m benchmarks.lookahead $(ARGS)
+
+bench-replay: setup $(TEST_MODEL) ## KVC-replay beside KVzip, with the question hidden
+	$(BIN)/python -m benchmarks.replay $(ARGS)
 
 test-cuda: setup ## The Triton kernels: on a GPU, or else interpreted and compiled
 	$(PYTEST) tests/cuda $(ARGS)

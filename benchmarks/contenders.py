@@ -80,6 +80,26 @@ def _turns(request: Any, count: int) -> list[Any]:
     ]
 
 
+def kept_context(job: Job) -> Job:
+    """The time to compress a prefilled prompt with `method`, or with `steps` that of one decoding step afterwards."""
+    import kvc
+    import kvc_baselines
+
+    makers = {"kvc-replay": kvc.KVCReplay, "kvzip": kvc_baselines.KVzip}
+    methods = [makers[job["method"]](cache_size=job["cache_size"])] if job["method"] else []
+    llm = kvc.LLM(job["model"], job["dtype"], job["device"])
+
+    def measure(prompt: list[int]) -> float:
+        contexts = [llm.prefill(prompt, methods=methods)]
+        seconds = timed(lambda: contexts.extend(contexts[0].compress(method) for method in methods))
+        if steps := job.get("steps"):  # the first token needs no step
+            return timed(lambda: contexts[-1].generate(steps + 1, ignore_eos=True)) / steps
+        return seconds
+
+    measure(job["prompts"][0][: 2 * job["cache_size"]])
+    return {"seconds": measure(job["prompts"][0])}
+
+
 def matrix_product(job: Job) -> Job:
     import torch
 

@@ -124,6 +124,14 @@ class Benchmark:
         )
         return five, one
 
+    def replay(self, turn: int, against: str | None, steps: int = 0) -> Pair:
+        dtype, job = self.faster_dtype("ours", "cells"), {"cache_size": 128, "steps": steps}
+        ours, theirs = (
+            self.contend(f"replay/{turn}/{steps}/{method}", "kept_context", dtype, (1, 4096), method=method, **job)
+            for method in ("kvc-replay", against)
+        )
+        return ours, theirs
+
     def table(self, turn: int) -> Pair:
         whole = self.whole_run(f"table/{turn}/all", *TABLE)
         return whole, self.whole_run(f"table/{turn}/full", *TABLE, "methods=[full]")
@@ -222,6 +230,10 @@ class Benchmark:
                 ),
                 "narrow-short": Row(
                     "Narrow entries, 304 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 304)
+                ),
+                "replay": Row("Compressing with KVC-replay; with KVzip", 1, lambda turn: self.replay(turn, "kvzip")),
+                "replay-step": Row(
+                    "A step after KVC-replay; with the full cache", 1, lambda turn: self.replay(turn, None, 64)
                 ),
             }
             | self.release_rows()

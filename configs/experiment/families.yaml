@@ -10,6 +10,7 @@ methods:
   - snapkv
   - kvzip
   - kvc-compact
+  - kvc-replay
   - fp8
   - kivi
   - kivi(bits=4)

@@ -43,15 +43,20 @@ def replays(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("family", "fused", "tiered"),
-    [("llama", True, True), ("llama", False, False), ("gemma2", False, False), ("gpt_oss", False, False)],
+    ("family", "sizes", "fused", "tiered"),
+    [
+        ("llama", {}, True, True),
+        ("llama", {"head_dim": 24}, False, True),
+        ("gemma2", {}, False, False),
+        ("gpt_oss", {}, False, False),
+    ],
 )
-def test_it_equals_a_dense_oracle(tiny_model, monkeypatch, family, fused, tiered):
+def test_it_equals_a_dense_oracle(tiny_model, monkeypatch, family, sizes, fused, tiered):
     """Three chunks take two passes, of several tiles each. Gemma 2 and GPT-OSS have windows, a cap and sinks."""
     monkeypatch.setattr(replay_record, "PASS_TOKENS", 250)
     monkeypatch.setattr(replay_record, "ENTRIES_AT_ONCE", 1 << 18)
     monkeypatch.setattr(replay_attention, "ENTRIES_AT_ONCE", 1 << 17)
-    folder, prompt, codec = tiny_model(family), tiny.prompt(120), kvc.Tiered() if tiered else None
+    folder, prompt, codec = tiny_model(family, **sizes), tiny.prompt(120), kvc.Tiered() if tiered else None
     method = Watched(cache_size=32, chunk_size=48, fit_tokens=200, ridge=0.5, codec=codec, logit_error=None)
     request = kvc.Request(prompt, [method], 4, shows_kept=True)
     output, logits = tiny.answer_with_logits(kvc.LLM(folder, "float32", fused=fused), request)
@@ -128,8 +133,12 @@ def test_a_large_key_bias_costs_little(tmp_path, channel, is_widened):
     model.save_pretrained(tmp_path), tiny.tokenizer().save_pretrained(tmp_path)
     settings = {"evicted_share": 0, "codec": kvc.Tiered(value_bits=8, fine_value_bits=8), "ridge": None}
     cells = [Watched(**settings), kvc.KVCReplay(**settings, logit_error=None)]
-    request = kvc.Request(tiny.prompt(128), cells, 24, question_ids=[1], fidelity=True)
-    [[ours, unwidened]] = tiny.answers(kvc.LLM(tmp_path, "float32"), [request])
+    cells += [kvc.KVCReplay(cache_size=32), kvc.KVCReplay(cache_size=32, logit_error=None)]
+    request = kvc.Request(tiny.prompt(128), cells, 24, question_ids=[1], fidelity=True, shows_kept=True)
+    llm = kvc.LLM(tmp_path, "float32")
+    [[ours, unwidened, small, small_unwidened]] = tiny.answers(llm, [request])
+    assert small.at_16_bits[0] <= llm.shape.blocks(32) * llm.shape.block_bytes(2)
+    assert (small.kept.sum() < small_unwidened.kept.sum()) == is_widened
     assert list(cells[0].seen["tuning"].widths) == ([1] if is_widened else [])
     assert ours.kl < 0.6 * unwidened.kl if is_widened else ours.kl == pytest.approx(unwidened.kl)
 

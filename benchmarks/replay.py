@@ -25,7 +25,7 @@ from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables.scores import estimate_value
 
 OURS, SEES_QUESTION = "kvc-replay", "kvc-compact"
-NARROW = {"key_bits": 8, "value_bits": 4}
+NARROW: dict[str, Any] = {"key_bits": 8, "value_bits": 4}
 RIVALS: dict[str, Any] = {
     "kvzip-narrow": functools.partial(baselines.KVzip, **NARROW),
     "kvzip-plus-narrow": functools.partial(baselines.KVzipPlus, **NARROW),

@@ -62,7 +62,8 @@ class ReplayRecord:
             # |Wv|^2 = v (W^T W) v, which spares a vector of the hidden size for each entry and head.
             grams = projection.float() @ projection.float().mT
             for member, gram in enumerate(grams):
-                rows = Queries(*(x[head, :, member] for x in (scaled, own_masses, own_outputs)), layer.rule.cap)
+                own = head, slice(None), member
+                rows = Queries(scaled[own], own_masses[own], own_outputs[own], layer.rule.cap)
                 outputs[head, :, member], _, squares = rows.attend(keys, values, row_weights)
                 self.scores[place, head, -length:] += squares * (values @ gram * values).sum(1)
         self._query_squares[place] += queries.square().sum((1, 2))

@@ -23,7 +23,7 @@ from kvc.shape import ENTRIES_AT_ONCE, ModelShape, runs
 
 CHUNK_TOKENS = 1024  # a fused prefill's products and norms see this many tokens at once
 Rotation = tuple[Tensor, ...]  # (cos, sin), or nothing
-Observer = Callable[[int, Projections, Any], None]  # from a layer, its projections, and a kvc.methods.layer.Source
+Observer = Callable[[int, Projections, Any], Any]  # from a layer, its projections, and a kvc.methods.layer.Source
 Pause = Callable[[int], None]  # is called at each layer of a prefill, and may run steps of other sequences
 Picker = Callable[[int, Tensor, float, PagedHeads], PagedHeads]  # from a seen layer's place, queries and scale
 

@@ -239,7 +239,7 @@ class _Source:
         return dict(zip(names, self.call[0], strict=False)) | self.call[1]
 
     def residual(self) -> Tensor:
-        arguments, keywords = self.layer_call or ((), {})
+        arguments, keywords = self.layer_call or ((), dict[str, Any]())
         stream = arguments[0] if arguments else keywords.get("hidden_states")
         if not isinstance(stream, Tensor) or stream.shape[:-1] != (1, len(self.queries)):
             raise KVCError("This model's layers take no plain residual stream. Use a method that needs none.")

@@ -41,3 +41,11 @@ class Signed(kvc_baselines.SnapKV):
 class Recent(kvc_baselines.KeyDiff):
     def protected(self):
         return self.cache_size // 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quoting(kvc.Method):
+    """Fails with an error that holds its prompt."""
+
+    def score(self, prompt):
+        raise RuntimeError(f"cannot score {prompt.token_ids}")

@@ -139,6 +139,21 @@ class BenchConfig(CommonConfig):
     repeats: int = 3
 
 
+@dataclass
+class ServeConfig(CommonConfig):
+    host: str = "127.0.0.1"
+    port: int = 8000
+    served_name: str | None = None
+    allow_keyless: bool = False
+    chat: ChatConfig = field(default_factory=ChatConfig)
+    max_body_bytes: int = 8 << 20
+    max_prompt_tokens: int | None = None
+    max_choices: int = 128
+    max_queue: int = 1024
+    max_contexts: int = 64
+    client_timeout: int = 60
+
+
 def at_defaults(config: Any, keys: Iterable[str]) -> Any:
     """A copy of a config, or of a part of one. A key may be dotted."""
     for name, _, rest in (key.partition(".") for key in keys):
@@ -183,6 +198,7 @@ def register_schemas() -> None:
     store.store("run_schema", RunConfig)
     store.store("inspect_schema", InspectConfig)
     store.store("bench_schema", BenchConfig)
+    store.store("serve_schema", ServeConfig)
     store.store("all_methods", {"defaults": [{group: shipped_names(group)} for group in ("method", "codec")]})
     for group, schema in (("model", ModelConfig), ("data", DataConfig), ("engine", EngineConfig)):
         store.store(f"{group}_schema", schema, group=group)

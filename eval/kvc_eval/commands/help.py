@@ -1,10 +1,13 @@
 """The help of the commands that take Hydra overrides."""
 
+import re
+
 HYDRA_COMMANDS = {
     "run": "Predict and score, skipping what is stored.",
     "bench": "Measure throughput and batch size under a fixed pool.",
     "inspect": "Write one offline page that shows what each method kept of one record's prompt.",
     "fetch": "Download an experiment's model, data and prompts, so that its runs work offline.",
+    "serve": "Answer OpenAI's protocol from compressed caches.",
 }
 
 _COMMON = """\
@@ -76,6 +79,25 @@ It takes the other overrides of `kvc run` too, and stores no results.
 examples:
   kvc inspect experiment=demo cache_sizes=[32] record=3
 """,
+    "serve": """\
+  host=ADDRESS, port=N      default: 127.0.0.1 and 8000; port=0 takes a free one
+  served_name=TEXT          what requests call the model (default: its hub id or folder)
+  allow_keyless=true        listen beyond this machine although KVC_API_KEY is not set
+  chat.thinking=true        let the model think
+  chat.system=TEXT          the system message of requests that have none
+  max_body_bytes=N          default: 8 MiB
+  max_prompt_tokens=N       default: the model's context
+  max_choices=N             a request's prompts times its n (default: 128)
+  max_queue=N               answers waiting, running or being sent (default: 1024)
+  max_contexts=N            contexts kept for later requests (default: 64)
+  client_timeout=SECONDS    for a body to arrive, and for a client to read on (default: 60)
+
+A request's `cell`, such as snapkv@128, picks among the methods and budgets, and the first is the default.
+With KVC_API_KEY in the environment, every route but /health needs that key.
+
+examples:
+  kvc serve model=smollm2-135m 'methods=[kvc-w8-l2,full]' 'cache_sizes=[128,512]'
+""",
     "bench": """\
   input_tokens=[500,1000]   prompt lengths
   output_tokens=N           default: 500
@@ -100,8 +122,13 @@ def hydra_help(command: str) -> str:
                              break_on_hyphens=False).lstrip()
         for group in ("experiment", "model", "method", "codec")
     }  # fmt: skip
+    common = _COMMON.format(**groups)
+    if command == "serve":
+        common = re.sub(
+            r"^  (experiment=|engine=|results_dir=|model\.label=).*?\n(?=  \S|\Z)", "", common, flags=re.M | re.S
+        )
     return (
         f"usage: kvc {command} [-m] [--cfg job] [KEY=VALUE ...]\n\n{HYDRA_COMMANDS[command]}\n\n"
         "-m sweeps over values with commas; --cfg job prints every key with its value.\n\n"
-        f"overrides:\n{_COMMON.format(**groups)}{_OWN[command].format(command=command)}"
+        f"overrides:\n{common}{_OWN[command].format(command=command)}"
     )

@@ -1,4 +1,4 @@
-"""Hands `run`, `bench` and `fetch` to Hydra, and its errors back as plain messages."""
+"""Hands `run` and the other commands with overrides to Hydra, and its errors back as plain messages."""
 
 import functools
 import itertools
@@ -18,7 +18,15 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kvc import KVCError, first_line, unknown
-from kvc_eval.config import BenchConfig, InspectConfig, RunConfig, default_settings, register_schemas, row_names
+from kvc_eval.config import (
+    BenchConfig,
+    InspectConfig,
+    RunConfig,
+    ServeConfig,
+    default_settings,
+    register_schemas,
+    row_names,
+)
 from kvc_eval.running.checks import check_config
 from kvc_eval.running.isolation import release_frames, run_in_own_process
 from kvc_eval.running.overrides import (
@@ -31,7 +39,9 @@ from kvc_eval.running.overrides import (
     unknown_key,
     with_own_task,
 )
+from kvc_eval.serving.checks import check_server
 
+_SCHEMAS = {"bench": BenchConfig, "inspect": InspectConfig, "serve": ServeConfig}  # any other command has a run's
 _OTHER_CONFIG = ("--config-name", "-cn", "--config-path", "-cp")
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", *_OTHER_CONFIG)
 
@@ -63,7 +73,7 @@ def launch(command: str, arguments: list[str]) -> None:
     throughput = command == "bench" or (
         any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
     )
-    name = "bench" if throughput else "inspect" if command == "inspect" else "run"
+    name = "bench" if throughput else command if command in _SCHEMAS else "run"
     try:
         if {"-m", "--multirun"} & set(flags):
             _check_sweep(name, flags, overrides)
@@ -116,6 +126,8 @@ def _checked(composed: DictConfig, overrides: list[str]) -> Any:
     if isinstance(config, BenchConfig) and config.engine.name == "vllm" and not named:
         config.methods = ["full"]
     check_config(config)
+    if isinstance(config, ServeConfig):
+        check_server(config)
     return config
 
 
@@ -164,7 +176,11 @@ def _inspect(composed: DictConfig) -> None:
     _task("inspect", composed)
 
 
-_TASKS = {"run": _run, "bench": _bench, "fetch": _fetch, "inspect": _inspect}
+def _serve(composed: DictConfig) -> None:
+    _task("serve", composed)
+
+
+_TASKS = {"run": _run, "bench": _bench, "fetch": _fetch, "inspect": _inspect, "serve": _serve}
 
 
 def _out_as_override(arguments: list[str]) -> list[str]:
@@ -220,7 +236,7 @@ def _explain_key(key: str, command: str) -> str:
     methods = {"method": {name: default_settings(name) for name in row_names()}}
     known = [
         "experiment",
-        *schema_keys({"bench": BenchConfig, "inspect": InspectConfig}.get(command, RunConfig)),
+        *schema_keys(_SCHEMAS.get(command, RunConfig)),
         *dotted_keys(methods),
     ]
     return unknown_key(key, known) + (f" To add it, write +{key}=." if key.startswith("method.") else "")

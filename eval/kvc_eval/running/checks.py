@@ -10,6 +10,7 @@ from kvc_eval.config import (
     BenchConfig,
     CommonConfig,
     RunConfig,
+    ServeConfig,
     shipped_names,
 )
 from kvc_eval.running.method_settings import check_methods, names_in_use, override_paths
@@ -103,6 +104,8 @@ def _idle_for_data(config: CommonConfig, task: Task | None) -> Iterator[tuple[st
     data = config.data
     if isinstance(config, BenchConfig):
         yield "kvc bench makes its own prompts", ["data", "model.paper"]
+    if isinstance(config, ServeConfig):
+        yield "kvc serve reads no records and stores nothing", ["data", "results_dir"]
     if task and isinstance(config, RunConfig):
         yield from _idle_for_task(config, task)
     if data.generated or (Path(data.path).expanduser().exists() if data.path else data.lengths):
@@ -120,8 +123,8 @@ def _idle_for_engine(config: CommonConfig, on_gpu: bool) -> Iterator[tuple[str, 
         yield "vLLM has its own kernels and scheduler", ["engine.backend", "engine.max_round_entries", "engine.fused"]
     elif not on_gpu:
         yield "there are CUDA graphs on a GPU only", ["engine.eager"]
-    if not isinstance(config, BenchConfig):
-        yield "only kvc bench compresses in rounds", ["engine.max_round_entries"]
+    if not isinstance(config, BenchConfig | ServeConfig):
+        yield "only kvc bench and kvc serve compress in rounds", ["engine.max_round_entries"]
 
 
 def _idle_for_methods(config: CommonConfig) -> Iterator[tuple[str, list[str]]]:
@@ -134,10 +137,10 @@ def _idle_for_methods(config: CommonConfig) -> Iterator[tuple[str, list[str]]]:
     yield "that method is not in methods=[...]", [f"method.{name}" for name in config.method if name not in reached]
     if not config.compression_rates:
         yield "it is the floor of compression_rates", [f"method.{name}.min_cache_size" for name in used]
-    if not isinstance(config, BenchConfig):
+    if not isinstance(config, BenchConfig | ServeConfig):
         for name, trigger in itertools.product(used, ("compress_on_prefill", "compress_on_pressure")):
             if config.method.get(name, {}).get(trigger):
-                yield "that trigger fires in kvc bench only", [f"method.{name}.{trigger}"]
+                yield "that trigger fires in kvc bench and kvc serve only", [f"method.{name}.{trigger}"]
 
 
 def idle_settings(

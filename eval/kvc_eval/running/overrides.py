@@ -9,13 +9,22 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from kvc import KVCError
-from kvc_eval.config import BenchConfig, InspectConfig, row_names
+from kvc_eval.config import BenchConfig, InspectConfig, ServeConfig, row_names
 from kvc_eval.io.calls import quote_calls
 from kvc_eval.io.names import from_system
 
 BUDGET_KEYS = ("cache_sizes", "compression_rates", "evicted_shares")
 _KEYS_OF_KVPRESS = {"compression_ratio": "evicted_shares", "query_aware": "question", "press_name": "methods"}
-_WORDS = ("subsets", "chat.system", "model.label", "data.name", "data.template", "data.stop", "data.columns.")
+_WORDS = (
+    "subsets",
+    "served_name",
+    "chat.system",
+    "model.label",
+    "data.name",
+    "data.template",
+    "data.stop",
+    "data.columns.",
+)
 _QUOTED = r"""(?s:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _LIST_ITEM = re.compile(rf" *{_QUOTED} *(?=,|\Z)|[^,]+")
 _DOTTED = re.compile(r"(\w+(\.\w+)+,?)+")
@@ -32,7 +41,7 @@ def schema_keys(schema: Any, prefix: str = "") -> dict[str, Any]:
     return keys
 
 
-_TYPES = schema_keys(InspectConfig) | schema_keys(BenchConfig)
+_TYPES = schema_keys(InspectConfig) | schema_keys(BenchConfig) | schema_keys(ServeConfig)
 
 
 def key_of(override: str) -> str:

@@ -9,7 +9,7 @@ from kvc import KVCError
 Decode = Callable[[Sequence[int]], str]
 
 _ESCAPES = {"\\n": "\n", "\\t": "\t", "\\r": "\r", "\\\\": "\\"}
-_MOST_STOPS, _LONGEST_STOP = 64, 256
+MOST_STOPS, LONGEST_STOP = 64, 256
 _SPARE_TOKENS = 16  # a token can have no text
 
 
@@ -18,8 +18,8 @@ def stop_strings(typed: Iterable[str]) -> list[str]:
     stops = sorted({re.sub(r"\\[ntr\\]", lambda escape: _ESCAPES[escape[0]], str(text)) for text in typed})
     if "" in stops:
         raise KVCError("data.stop has an empty string, which would end every answer at once. Remove it.")
-    if len(stops) > _MOST_STOPS or any(len(stop) > _LONGEST_STOP for stop in stops):
-        raise KVCError(f"data.stop takes {_MOST_STOPS} strings of {_LONGEST_STOP} characters at most. Shorten it.")
+    if len(stops) > MOST_STOPS or any(len(stop) > LONGEST_STOP for stop in stops):
+        raise KVCError(f"data.stop takes {MOST_STOPS} strings of {LONGEST_STOP} characters at most. Shorten it.")
     return stops
 
 

@@ -1,0 +1,5 @@
+# `kvc serve`. docs/guides/serving.md explains its keys.
+defaults:
+  - serve_schema
+  - common
+  - _self_

@@ -1,0 +1,1 @@
+"""`kvc serve`: OpenAI's protocol over the engine's contexts."""

@@ -1,0 +1,62 @@
+"""The compressed contexts that requests go on from, and those of them that are kept for later requests."""
+
+import hashlib
+from array import array
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from kvc import LLM, Context, Method
+from kvc_eval.serving.orders import Order, Prompt
+
+
+def start_context(llm: LLM, method: Method | None, prompt: Prompt, length: int | None) -> Context:
+    """Of the prompt's first tokens. The whole cache is let go at once, so the compression takes its blocks over."""
+    with llm.start_prefill(prompt.token_ids[:length], [method], _takes_long_rope(llm, prompt)) as whole:
+        return whole.start_compress(method)
+
+
+def _takes_long_rope(llm: LLM, prompt: Prompt) -> bool:
+    fed = len(prompt.token_ids) + max(prompt.max_tokens - 1, 0)
+    return bool(llm.shape.rope_switch and fed > llm.shape.rope_switch)
+
+
+@dataclass(eq=False)
+class Kept:
+    context: Context
+    users: int = 0
+
+    @property
+    def is_cached(self) -> bool:
+        """Whether one more request would go on from it without a prefill of its own."""
+        return self.context.in_pool or not self.context.done
+
+
+class KeptContexts:
+    """The engine drops them when it needs their blocks. They are then forgotten, so that their recipes go too."""
+
+    def __init__(self, llm: LLM, most: int) -> None:
+        self._llm, self._most = llm, most
+        self._kept: dict[Hashable, Kept] = {}  # least recently used first
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    def take(self, order: Order, prompt: Prompt) -> tuple[Kept, bool]:
+        """The prompt's context, and whether it was cached. Whoever takes it lowers `users` when done with it."""
+        tokens = array("q", prompt.token_ids[: prompt.context_tokens]).tobytes()
+        digests = (hashlib.sha256(part).digest() for part in (tokens, order.salt.encode()))
+        key = order.cell.name, _takes_long_rope(self._llm, prompt), *digests
+        kept = self._kept.pop(key, None)
+        was_cached = kept is not None and kept.is_cached
+        if kept is None or not was_cached:
+            kept = Kept(start_context(self._llm, order.cell.method, prompt, prompt.context_tokens))
+        kept.users += 1
+        self._kept[key] = kept
+        return kept, was_cached
+
+    def tidy(self) -> None:
+        """One that nobody waits for any longer is not finished."""
+        idle = [key for key, kept in self._kept.items() if not kept.users]
+        resting = [key for key in idle if self._kept[key].context.in_pool]
+        for key in set(idle) - set(resting[max(len(resting) - self._most, 0) :]):
+            self._kept.pop(key).context.close()

@@ -7,11 +7,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 Result = dict[str, Any]
+Pair = tuple[Result, Result]  # ours, and theirs
 
+DTYPES = {"cpu": ("bfloat16", "float32"), "cuda": ("bfloat16", "float16")}
 THREADS = len(os.sched_getaffinity(0))
 ENVIRONMENT = {
     "OMP_NUM_THREADS": str(THREADS),
@@ -21,6 +24,13 @@ ENVIRONMENT = {
     "VLLM_HOST_IP": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo",
 }
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    target: float  # the least ratio of their time to ours, on a CPU
+    measure: Callable[[int], Pair]  # one turn
 
 
 class Ledger:

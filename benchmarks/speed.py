@@ -6,13 +6,13 @@ import statistics
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from benchmarks.launches import print_launches
-from benchmarks.measuring import THREADS, Ledger, Result, run_contender, run_process
+from benchmarks.measuring import DTYPES, THREADS, Ledger, Pair, Result, Row, run_contender, run_process
 from benchmarks.release import release_environment
+from benchmarks.serving_rows import ServingRows
 from benchmarks.workloads import SHARED, model_origin, prompts_of_length
 from kvc.model.devices import resolve_device
 
@@ -20,7 +20,6 @@ CELLS = [(name, size) for name in ("SnapKV", "PyramidKV", "AdaSnapKV") for size 
 TODAYS = ("KVzip", "ExpectedAttention", "CriticalKV", "KeyDiff", "TOVA")
 TODAYS_CELLS = [(name, share) for name in TODAYS for share in (0.25, 0.5, 0.75, 0.875)]
 TABLE = "subsets=[narrativeqa]", "limit=4", "max_prompt_tokens=4096"
-DTYPES = {"cpu": ("bfloat16", "float32"), "cuda": ("bfloat16", "float16")}
 RELEASE = "0e65076"
 PEERS = ("kvpress", "vllm", "transformers")
 # A short form of each kind of work decides a contender's precision for it: prompts, their length, and the rest.
@@ -29,14 +28,6 @@ TRIALS: dict[str, tuple[tuple[int, int], Result]] = {
     "prefill": ((1, 2048), {"new_tokens": 1}),
     "throughput": ((3, 1000), {"new_tokens": 256, "pool": 4096}),
 }
-Pair = tuple[Result, Result]  # ours, and theirs
-
-
-@dataclass(frozen=True)
-class Row:
-    title: str
-    target: float  # the least ratio of their time to ours, on a CPU
-    measure: Callable[[int], Pair]  # one turn
 
 
 class Benchmark:
@@ -236,6 +227,7 @@ class Benchmark:
                     "A step after KVC-replay; with the full cache", 1, lambda turn: self.replay(turn, None, 64)
                 ),
             }
+            | ServingRows(self).rows()
             | self.release_rows()
             | (
                 {"scoring": Row("Scoring; rouge and fuzzywuzzy", 10, scoring)}
@@ -302,19 +294,24 @@ def main() -> None:
     parser.add_argument("--kvpress", default=".cache/kvpress-env/bin/python", help="the Python that has kvpress")
     parser.add_argument("--ledger", type=Path, default=Path(".cache/bench.jsonl"), help="delete it to measure afresh")
     parser.add_argument("--repeats", type=int, default=3, help="turns of each row")
+    sizes = "PROMPTS", "INPUT", "OUTPUT", "POOL"
+    parser.add_argument("--serve-load", nargs=4, type=int, metavar=sizes, help="the pool is in tokens of 16 bits")
+    parser.add_argument("--serve-context", type=int, default=4096, help="the tokens of a kept or stalling prompt")
     parser.add_argument(
         "--rows",
         nargs="+",
-        help="only these: cells, table, prefill, release (all beside the last release), ...",
+        help="only these: cells, table, prefill, serve, release (all beside the last release), ...",
     )
     benchmark = Benchmark(parser.parse_args())
     known = [*benchmark.rows(), "launches", "help", "growth"]
     beside_release = [name for name in known if name.startswith("release-")]
     names = benchmark.options.rows or [name for name in known if name not in beside_release]
-    names = [name for given in names for name in (beside_release if given == "release" else [given])]
+    groups = {"release": beside_release, "serve": [name for name in known if name.startswith("serve-")]}
+    names = [name for given in names for name in groups.get(given, [given])]
     if not set(names) <= set(known):
         parser.error(f"choose rows from: {', '.join(known)}")
     missed = benchmark.print_ratios(names) if benchmark.rows().keys() & names else []
+    ServingRows(benchmark).print_latencies(names)
     if "launches" in names and not print_launches():
         missed.append("launches")
     if "help" in names:

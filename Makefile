@@ -17,7 +17,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 .PHONY: help setup demo test test-slow lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead bench-replay test-cuda test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
-	test-statistics test-mutants
+	test-statistics test-mutants test-clients
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-21s %s\n", $$1, $$2}' Makefile
@@ -89,9 +89,13 @@ test-kvpress: setup .cache/kvpress-env/.installed ## Our prompts, methods and ad
 test-families: setup ## A tiny checkpoint of every causal model type in transformers: right, or refused
 	$(BIN)/python scripts/survey_models.py $(ARGS)
 
-test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against our full cache, and its TurboQuant against ours
+test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against our full cache, its TurboQuant against ours, and its client on our server
 	TRITON_INTERPRET=1 $(BIN)/pytest -q tests/system/test_vllm_turboquant.py
 	$(BIN)/pytest -q -s tests/system/test_vllm.py $(ARGS)
+
+test-clients: setup ## kvc serve under lm-eval, and under 2,000 requests with disconnects and bad bodies
+	$(BIN)/pip install -q -c $(PINS) 'lm-eval[api]'
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -s tests/system/test_clients.py $(ARGS)
 
 test-slurm: setup ## A sharded sweep with a requeue, on a one-node Slurm of its own
 	$(BIN)/pytest -q -s tests/system/test_slurm.py $(ARGS)
@@ -141,5 +145,5 @@ endif
 .cache/floors-env/.installed: pyproject.toml
 	@$(call environment,$(@D))
 	$(@D)/bin/python scripts/floors.py > $(@D)/floors.txt
-	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e '.[verify]' hypothesis pytest pytest-xdist sentencepiece
+	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e '.[serve,verify]' hypothesis openai pytest pytest-xdist sentencepiece
 	touch $@

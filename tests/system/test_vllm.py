@@ -1,13 +1,17 @@
-"""engine=vllm, in its own environment, against our full cache."""
+"""engine=vllm, in its own environment, against our full cache, and its benchmark against our server."""
 
 import csv
+import json
 import os
+
+import pytest
 
 import kvc
 from benchmarks.measuring import ENVIRONMENT
 from benchmarks.workloads import prompt_builder
 from kvc_eval.tasks.longbench.data import load_records
 
+import servers
 import tiny
 from support import ROOT, run_process, stored_lines
 
@@ -48,3 +52,15 @@ def test_bench_runs_on_vllm_with_the_same_pool(smollm2, kvc_command, tmp_path):
     ours, theirs = csv.DictReader((tmp_path / "throughput.csv").read_text().splitlines())
     assert theirs["system"].startswith("vllm-") and ours["pool_bytes"] == theirs["pool_bytes"]
     assert ours["max_batch_size"] == "4" and 3 <= int(theirs["max_batch_size"]) <= 4  # its CPU blocks are larger
+
+
+@pytest.mark.parametrize(("backend", "route"), [("openai", servers.COMPLETIONS), ("openai-chat", servers.CHAT)])
+def test_vllm_bench_serve_drives_our_server(backend, route, tiny_model, tmp_path):
+    with servers.as_process(tmp_path / "log", f"model.path={tiny_model()}", "methods=[kvc-w8-l2]") as server:
+        command = [VLLM[0], "-m", "vllm.entrypoints.cli.main", "bench", "serve", f"--base-url={server.url}"]
+        command += [f"--backend={backend}", f"--endpoint={route}", "--dataset-name=random", "--num-prompts=12"]
+        command += ["--random-input-len=200", "--random-output-len=16", "--num-warmups=1", "--save-result"]
+        run_process(*command, "--save-detailed", f"--result-filename={tmp_path}/found", env=os.environ | ENVIRONMENT)
+        assert server.metric("kvc_saved_bytes_total") > 0
+    found = json.loads((tmp_path / "found").read_text())
+    assert found["output_lens"] == [16] * 12 and [len(gaps) for gaps in found["itls"]] == [15] * 12

@@ -83,5 +83,6 @@ def test_every_key_in_a_message_exists():
     texts += [path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md"))]
     named = {key for text in texts for key in re.findall(rf"(?<![\w./-])(?:{groups})(?:\.[a-z_0-9]+)+", text)}
     named = {key for key in named if not re.search(r"\.(zip|json|jsonl|safetensors|md|py|weight|bin)$", key)}
+    named -= {"chat.completion", "chat.completion.chunk"}  # OpenAI's names for replies
     open_ended = tuple(f"{key}." for key, kind in known.items() if str(kind).startswith("dict"))
     assert len(named) > 15 and {key for key in named if key not in known and not key.startswith(open_ended)} == set()

@@ -1,5 +1,6 @@
 """Builds the CPU kernels: one plain C library for each instruction set, all of them optional."""
 
+import os
 import platform
 from pathlib import Path
 
@@ -26,5 +27,6 @@ setup(
             optional=True,
         )
         for name, flags in FLAGS.items()
-    ]
+    ],
+    options={"build_ext": {"parallel": min(os.cpu_count() or 1, len(FLAGS))}},
 )

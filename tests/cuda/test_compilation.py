@@ -13,7 +13,7 @@ DTYPES = ["torch.float16", "torch.bfloat16"]
 KERNELS = ["copy_rows", "attend_split", "join_splits", "attend", "sum_by_key", "store"]
 
 
-@pytest.mark.parametrize("architecture", SHARED_KIB)
+@pytest.mark.parametrize("architecture", SHARED_KIB, ids="sm_{}".format)
 def test_every_launch_compiles_within_the_cards_limits(architecture):
     environment = os.environ | {"TRITON_INTERPRET": "0", "PYTHONPATH": f"{ROOT}/tests:{ROOT}"}
     printed = run_process(

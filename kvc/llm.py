@@ -25,6 +25,7 @@ from kvc.inputs import is_one_prompt, require_known_tokens, token_ids_of
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
 from kvc.methods.base import Method
+from kvc.methods.calibration import forget_calibrations
 from kvc.methods.idle import idle_parts
 from kvc.methods.prompt import ChatFrame
 from kvc.methods.whole import as_method
@@ -128,6 +129,13 @@ class LLM(Runtime):
         """Frees the weights and the pool, whatever still refers to this object."""
         self._end_stream()
         self._free()
+
+    def begin_anew(self, say: Callable[[str, str], None] = _warn_once) -> None:
+        """For another job on the same weights. Its methods are calibrated again, as their code may have changed."""
+        self._require_open()
+        self._end_stream()
+        forget_calibrations(self.runner)
+        self.counters, self._say = Counters(), say
 
     def __enter__(self) -> Self:
         return self

@@ -19,6 +19,10 @@ Pass = Callable[[Sequence[int], Callable[[LayerView], None]], None]  # feeds tok
 _learned: WeakKeyDictionary[Any, dict[Hashable, Any]] = WeakKeyDictionary()  # by loaded model
 
 
+def forget_calibrations(model: Any) -> None:
+    _learned.pop(model, None)
+
+
 @dataclass(frozen=True)
 class Calibration:
     """A text that is fed as a prompt of its own, with no chat template."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -62,12 +63,9 @@ def launch(command: str, arguments: list[str]) -> None:
         flags.append("-m")
     if "hydra/launcher=submitit_slurm" in overrides and "launcher_defaults" not in keys:
         overrides.append("+launcher_defaults=submitit_slurm")
-    if keys & set(BUDGET_KEYS):  # the kinds of budget that are named replace all kinds
-        overrides += [f"{key}=[]" for key in BUDGET_KEYS if key not in keys]
+    overrides += _other_budgets(overrides)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
-    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    if "PYTORCH_ALLOC_CONF" not in os.environ:  # every prompt has another length, which fragments a full GPU
-        os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
+    _set_library_defaults()
     register_schemas()
     sys.argv = [f"kvc {command}", *flags, *overrides]
     throughput = command == "bench" or (
@@ -81,7 +79,7 @@ def launch(command: str, arguments: list[str]) -> None:
     except _PastHydra as carrier:
         raise carrier.args[0] from carrier.args[0].__cause__
     except (HydraException, OmegaConfBaseException) as error:
-        raise KVCError(_explain(error, command)) from error
+        raise KVCError(_explain(error, command, overrides)) from error
     except RuntimeError as error:
         if "submitit" not in type(error).__module__ and "srun" not in str(error):
             raise
@@ -89,6 +87,33 @@ def launch(command: str, arguments: list[str]) -> None:
         raise KVCError(
             f"The launcher failed: {' '.join(lines[:3])} See the logs under results_dir/.launches, and `kvc status`."
         ) from error
+
+
+def compose(typed: list[str]) -> tuple[RunConfig, list[str]]:
+    """For a caller in Python: the config of `kvc run` with these arguments, not yet checked, and its overrides."""
+    _set_library_defaults()
+    register_schemas()
+    callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None  # the caller may use Hydra too
+    try:
+        overrides = [as_typed(override, sweeping=False) for override in typed]
+        with hydra.initialize_config_module("kvc_configs", version_base="1.3"):
+            return _as_object(hydra.compose("run", overrides + _other_budgets(overrides)), overrides), overrides
+    except (HydraException, OmegaConfBaseException) as error:
+        raise KVCError(_explain(error, "run", typed)) from None
+    finally:
+        GlobalHydra.instance().hydra = callers
+
+
+def _other_budgets(overrides: list[str]) -> list[str]:
+    """The kinds of budget that are named replace all kinds."""
+    keys = {key_of(override) for override in overrides}
+    return [f"{key}=[]" for key in BUDGET_KEYS if key not in keys] if keys & set(BUDGET_KEYS) else []
+
+
+def _set_library_defaults() -> None:
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    if "PYTORCH_ALLOC_CONF" not in os.environ:  # every prompt has another length, which fragments a full GPU
+        os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
 
 
 def _check_sweep(name: str, flags: list[str], overrides: list[str]) -> None:
@@ -118,10 +143,14 @@ def _check_sweep(name: str, flags: list[str], overrides: list[str]) -> None:
                     raise
 
 
-def _checked(composed: DictConfig, overrides: list[str]) -> Any:
+def _as_object(composed: DictConfig, overrides: list[str]) -> Any:
     written: Any = OmegaConf.to_container(composed)
     refuse_unread_keys(written, OmegaConf.get_type(composed), " ".join(overrides))
-    config: Any = OmegaConf.to_object(composed)
+    return OmegaConf.to_object(composed)
+
+
+def _checked(composed: DictConfig, overrides: list[str]) -> Any:
+    config = _as_object(composed, overrides)
     named = {key_of(override) for override in overrides} & {"methods", *BUDGET_KEYS}
     if isinstance(config, BenchConfig) and config.engine.name == "vllm" and not named:
         config.methods = ["full"]
@@ -205,11 +234,11 @@ def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
     return flags, overrides
 
 
-def _explain(error: Exception, command: str) -> str:
+def _explain(error: Exception, command: str, overrides: list[str]) -> str:
     chain = f"{error} {error.__cause__}"
     if "is not a ListConfig" in chain:
         return f"{first_line(error)}: that key takes a list. Write it as KEY=[a] or KEY=[a,b]."
-    if command != "bench" and any(argument.startswith("experiment=throughput") for argument in sys.argv):
+    if command != "bench" and any(override.startswith("experiment=throughput") for override in overrides):
         return "The throughput experiments belong to `kvc bench`."
     if isinstance(error, MissingConfigException) and (error.missing_cfg_file or "").count("/") > 1:
         if (error.missing_cfg_file or "").startswith("data/"):

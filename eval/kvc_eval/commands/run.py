@@ -40,13 +40,20 @@ Then docs/tutorial.md leads to your own method on your own data."""
 
 
 def run(config: RunConfig, command: list[str]) -> None:
+    carry_out(prepare(config, command))
+
+
+def prepare(config: RunConfig, command: list[str]) -> Job:
     if config.shards > 1 and config.shard is None:
         raise KVCError(f"shards={config.shards} needs a shard. Give shards= on the command line, or add shard=.")
     require_usable_gpu(config, launch=config.gpus == 1)
     job = plan_job(config, command, Notices())
     with own_code.blamed():
-        job = settle_rounds(job, _shard(job))
-    failure = None
+        return settle_rounds(job, _shard(job))
+
+
+def carry_out(job: Job) -> None:
+    config, command, failure = job.config, job.plan.command, None
     if config.gpus > 1:
         if job.target.device.index:
             raise KVCError("gpus takes the first cards. Drop engine.device, and set CUDA_VISIBLE_DEVICES instead.")

@@ -23,16 +23,24 @@ def plain_errors() -> Iterator[None]:
     except (KVCError, OSError) as error:
         if os.environ.get("KVC_DEBUG"):
             raise
-        message = str(error)
-        if isinstance(error, OSError) and error.strerror:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = (
-                "Free some space and run again: what is stored is kept."
-                if full
-                else "Check the path and its permissions."
-            )
-            message = f"{error.filename or 'A file'}: {error.strerror}. {remedy}"
-        sys.exit(f"kvc: {message}")
+        sys.exit(f"kvc: {_with_remedy(error)}")
+
+
+@contextlib.contextmanager
+def file_errors() -> Iterator[None]:
+    """For a caller in Python, who gets the command's message as a KVCError."""
+    try:
+        yield
+    except OSError as error:
+        raise KVCError(_with_remedy(error)) from error
+
+
+def _with_remedy(error: Exception) -> str:
+    if not (isinstance(error, OSError) and error.strerror):
+        return str(error)
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Free some space and run again: what is stored is kept." if full else "Check the path and its permissions."
+    return f"{error.filename or 'A file'}: {error.strerror}. {remedy}"
 
 
 def span(counts: Iterable[int]) -> str:

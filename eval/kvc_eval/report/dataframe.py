@@ -1,5 +1,6 @@
 """Stored predictions as a pandas DataFrame. It imports no torch."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from kvc import KVCError
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.measured import name_of
 from kvc_eval.store.identity import CellInfo, RunInfo, is_uncorrected
-from kvc_eval.store.reader import find_cells
+from kvc_eval.store.plans import Plan
+from kvc_eval.store.reader import find_cells, row_key
 from kvc_eval.tasks.catalogue import task_name
 from kvc_eval.tasks.conversations import TURN
 from kvc_eval.tasks.records import turn_name
@@ -33,6 +35,19 @@ def load(results_dir: str | Path = "results") -> pd.DataFrame:
     rows += _cached_rows(folder, {(row["run"], row["cell"], row["dataset"], name_of(row)) for row in rows})
     if not rows:
         raise KVCError(f"{folder} has no stored predictions. Name the results_dir of a run.")
+    return pd.DataFrame(rows)
+
+
+def planned_rows(results_dir: Path, plan: Plan) -> pd.DataFrame:
+    """Those of `load` that a job asked for, in the order of its cells and records."""
+    stored = {found.cell.key: found for found in find_cells(*plan.run.folders(results_dir))}
+    rows = []
+    for cell in (cell for cell in plan.cells if cell.key in stored):
+        for subset, hashes in plan.records.items():
+            found = stored[cell.key].as_planned(cell).predictions(subset)
+            for name, sample in itertools.product(hashes, range(plan.samples)):
+                if (row := found.get(row_key(name, sample))) and row["record_hash"] == hashes[name]:
+                    rows.append(_settings(plan.run, cell) | row)
     return pd.DataFrame(rows)
 
 

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import re
 import sys
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +12,31 @@ from kvc import Codec, KeepAll, KVCError, Method, unknown
 from kvc_baselines import presses
 from kvc_eval.config import BenchConfig, CommonConfig
 from kvc_eval.io import own_code
+from kvc_eval.io.calls import split_call
 from kvc_eval.io.files import digest
 from kvc_eval.running.fingerprints import as_printed, fingerprint, named_files, prints_whole, texts_in
-from kvc_eval.running.method_settings import codec_of, settings_of
+from kvc_eval.running.method_settings import BUDGETS, codec_of, settings_of
 from kvc_eval.store.identity import REVISION, CellInfo
 
-_BUDGETS = ("cache_size", "compression_rate", "evicted_share")
+_BUDGET_IN_BRACKETS = re.compile(rf"\b({'|'.join(BUDGETS)})\s*=[^,()]*,?\s*")
 
 
 def build_cells(config: CommonConfig) -> list[tuple[CellInfo, Method | None]]:
-    """The full cache first, then the codecs that stand alone, then each budget's methods."""
+    """The full cache first, then those that take none of the run's budgets, then each budget's methods."""
     names = list(dict.fromkeys(config.methods))
-    lists: list[Any] = [config.cache_sizes, config.compression_rates, config.evicted_shares]
-    budgets = [{kind: _tidy(value)} for kind, values in zip(_BUDGETS, lists, strict=True) for value in values]
+    budgets = [{kind: _tidy(value)} for kind, key in BUDGETS.items() for value in getattr(config, key)]
     compressing = [name for name in names if name != "full"]
     if compressing and config.engine.name == "vllm":
         raise KVCError(f"vLLM does not compress, so it cannot run {compressing[0]}. Use methods=[full] or engine=kvc.")
     makers = [_Maker(config, typed) for typed in compressing]
-    budgeted = [maker for maker in makers if not maker.is_codec_alone]
+    budgeted = [maker for maker in makers if not (maker.is_codec_alone or maker.own_budget)]
     if not names or (budgeted and not budgets):
         raise KVCError(
             "There is nothing to run. Set methods=[...], and cache_sizes=[...], compression_rates=[...] or "
             "evicted_shares=[...]."
         )
     cells: list[tuple[CellInfo, Method | None]] = [(CellInfo("full"), None)] if "full" in names else []
-    cells += [maker.cell({}) for maker in makers if maker.is_codec_alone]
+    cells += [maker.cell(maker.own_budget) for maker in makers if maker not in budgeted]
     cells += [maker.cell(budget) for budget in budgets for maker in budgeted]
     if isinstance(config, BenchConfig):
         _refuse_counted(cells)
@@ -72,15 +72,16 @@ def _public_name(kind: type) -> str:
 
 def _values_in_key(instance: Any) -> dict[str, Any]:
     """A field that came after a release is there only where it is not at its default."""
-    fields = [field for field in dataclasses.fields(instance) if field.name not in _BUDGETS]
+    fields = [field for field in dataclasses.fields(instance) if field.name not in BUDGETS]
     values = {field.name: getattr(instance, field.name) for field in fields}
     return {f.name: values[f.name] for f in fields if not f.metadata.get("later") or values[f.name] != f.default}
 
 
-def _given_objects(settings: dict[str, Any], given: Collection[str]) -> dict[str, str]:
+def _given_objects(settings: dict[str, Any], given: dict[str, Any]) -> dict[str, str]:
     """What stands in the key for each tensor or other object that the user gave."""
     objects = {name: value for name, value in settings.items() if name in given and not prints_whole(value)}
-    return {name: f"{type(value).__name__} {fingerprint(value)}" for name, value in objects.items()}
+    held = {name: word for name, word in given.items() if name in settings and own_code.is_held(word)}
+    return {name: f"{type(value).__name__} {fingerprint(value)}" for name, value in objects.items()} | held
 
 
 def _tidy(value: float) -> float:
@@ -92,6 +93,11 @@ class _Maker:
 
     def __init__(self, config: CommonConfig, typed: str) -> None:
         self.typed, (self.name, node) = typed, settings_of(config, typed)
+        self.own_budget = {kind: value for kind, value in split_call(typed)[1].items() if kind in BUDGETS}
+        if self.own_budget:  # as in snapkv(cache_size=32), which is the cell that cache_sizes=[32] gives
+            self.own_budget = {kind: self._number(kind, value) for kind, value in self.own_budget.items()}
+            self.typed = re.sub(r",\s*\)$", ")", _BUDGET_IN_BRACKETS.sub("", typed)).removesuffix("()")
+            node = {key: value for key, value in node.items() if key not in self.own_budget}
         self.results_dir, self.given = Path(config.results_dir).expanduser(), node
         self._files = functools.cache(self._named_files)  # once for all budgets
         self.target, self.sources = str(node["_target_"]), list[str]()
@@ -105,6 +111,8 @@ class _Maker:
                 f"{self.target} is not a method. Derive it from kvc.Method, kvc.Codec or kvpress.ScorerPress."
             )
         self.is_codec_alone = _is_a(self.kind, Codec)
+        if self.is_codec_alone and self.own_budget:
+            raise KVCError(f"{self.name} is a codec, which alone keeps every entry. Leave its budget out.")
         self._check_arguments(self.kind, self.target, self.arguments)
         self.codec_given: dict[str, Any] = {}
         if self._takes_codec() and (found := codec_of(config, self.name, self.arguments)):
@@ -140,6 +148,11 @@ class _Maker:
         cell = digest([self.name, stored, budget], 8)  # another cell's field of that name is another input
         return stored, {f"{name}\0{cell}": fingerprint(value) for name, value in own.items()}
 
+    def _number(self, kind: str, value: Any) -> float:
+        if type(value) not in (int, float):
+            raise KVCError(f"method.{self.name}: {kind} must be one number, not {value!r}. Use {BUDGETS[kind]}=[...].")
+        return _tidy(value)
+
     def _takes_codec(self) -> bool:
         """A class from before codecs may have a field of that name, with a meaning of its own."""
         field = self.kind.__dataclass_fields__.get("codec")
@@ -164,7 +177,7 @@ class _Maker:
     def _check_arguments(self, kind: Any, target: str, arguments: dict[str, Any]) -> None:
         if arguments.keys() & inspect.get_annotations(kind) and "__dataclass_fields__" not in vars(kind):
             raise KVCError(f"{target} takes no settings yet. Put @dataclass(frozen=True, kw_only=True) above it.")
-        self._refuse_unknown(arguments, [f.name for f in dataclasses.fields(kind) if f.name not in _BUDGETS])
+        self._refuse_unknown(arguments, [f.name for f in dataclasses.fields(kind) if f.name not in BUDGETS])
 
     def _named_files(self, texts: tuple[str, ...]) -> dict[str, str]:
         """A name is looked for in the working folder, and then beside the files of the class and of its codec."""
@@ -202,7 +215,7 @@ class _Maker:
 
     def _made(self, kind: Any, arguments: dict[str, Any]) -> Any:
         try:
-            return kind(**arguments)
+            return kind(**{key: own_code.as_held(value) for key, value in arguments.items()})
         except Exception as error:  # a method can be anyone's code
             raise KVCError(f"method.{self.name}: {own_code.describe(error)}") from error
 

@@ -53,45 +53,51 @@ def _as_name(key: Any) -> str:
 
 def fingerprint(value: Any) -> str:
     """Equal for equal contents, in any process and on any device."""
-    return digest(_contents(value, ()), 12)
+    return digest(Contents().of(value), 12)
 
 
-def _contents(value: Any, parents: tuple[int, ...]) -> Any:
-    """`parents` are the ids of the objects that hold it, so that a cycle ends."""
-    if id(value) in parents:
-        return ["parent", parents.index(id(value))]
+class Contents:
+    """All that a value holds, as JSON."""
 
-    def each(parts: Any) -> list[Any]:
-        return [_contents(part, (*parents, id(value))) for part in parts]
+    def of(self, value: Any, parents: tuple[int, ...] = ()) -> Any:
+        """`parents` are the ids of the objects that hold it, so that a cycle ends."""
+        if id(value) in parents:
+            return ["parent", parents.index(id(value))]
 
-    if value is None or isinstance(value, _PRINTED_WHOLE):
-        return repr(value)
-    if isinstance(value, Tensor) and not value.is_meta:
-        dense = value.detach().cpu().to_dense()
-        numbers = (dense.dequantize() if dense.is_quantized else dense).resolve_conj().contiguous().view(-1)
-        return [str(value.dtype), list(value.shape), _sha256(numbers.clone().view(torch.uint8).numpy())]
-    if isinstance(value, np.ndarray):
-        items = each(value.flat) if value.dtype.hasobject else _sha256(value.tobytes())
-        return [str(value.dtype), list(value.shape), items]
-    if isinstance(value, set | frozenset):
-        return ["set", sorted(map(json.dumps, each(value)))]
-    if type(value) in (list, tuple, dict):
-        return [type(value).__name__, each(value.items() if isinstance(value, dict) else value)]
-    if isinstance(value, FunctionType):
-        closed_over = [cell.cell_contents for cell in value.__closure__ or ()]
-        return each([value.__module__, value.__code__, value.__defaults__, value.__kwdefaults__, closed_over])
-    if isinstance(value, CodeType):
-        return each([value.co_qualname, value.co_code, value.co_names, value.co_consts])
-    if isinstance(value, type | ModuleType):
-        return [getattr(value, "__module__", None), getattr(value, "__qualname__", value.__name__)]
-    try:
-        recipe = value.__reduce_ex__(4)  # what pickle would store
-    except Exception:  # a lock or an open file, say
+        def each(parts: Any) -> list[Any]:
+            return [self.of(part, (*parents, id(value))) for part in parts]
+
+        if value is None or isinstance(value, _PRINTED_WHOLE):
+            return repr(value)
+        if isinstance(value, Tensor) and not value.is_meta:
+            dense = value.detach().cpu().to_dense()
+            numbers = (dense.dequantize() if dense.is_quantized else dense).resolve_conj().contiguous().view(-1)
+            return [str(value.dtype), list(value.shape), _sha256(numbers.clone().view(torch.uint8).numpy())]
+        if isinstance(value, np.ndarray):
+            items = each(value.flat) if value.dtype.hasobject else _sha256(value.tobytes())
+            return [str(value.dtype), list(value.shape), items]
+        if isinstance(value, set | frozenset):
+            return ["set", sorted(map(json.dumps, each(value)))]
+        if type(value) in (list, tuple, dict):
+            return [type(value).__name__, each(value.items() if isinstance(value, dict) else value)]
+        if isinstance(value, FunctionType):
+            closed_over = [cell.cell_contents for cell in value.__closure__ or ()]
+            return each([value.__module__, value.__code__, value.__defaults__, value.__kwdefaults__, closed_over])
+        if isinstance(value, CodeType):
+            return each([value.co_qualname, value.co_code, value.co_names, value.co_consts])
+        if isinstance(value, type | ModuleType):
+            return [getattr(value, "__module__", None), getattr(value, "__qualname__", value.__name__)]
+        try:
+            recipe = value.__reduce_ex__(4)  # what pickle would store
+        except Exception:  # a lock or an open file, say
+            return self.of_unpicklable(value)
+        if isinstance(recipe, str):
+            return recipe
+        maker, *parts = recipe
+        return [getattr(maker, "__qualname__", None), each(list(p) if isinstance(p, Iterator) else p for p in parts)]
+
+    def of_unpicklable(self, value: Any) -> Any:
         return as_printed(value)
-    if isinstance(recipe, str):
-        return recipe
-    maker, *parts = recipe
-    return [getattr(maker, "__qualname__", None), each(list(p) if isinstance(p, Iterator) else p for p in parts)]
 
 
 def _sha256(content: Any) -> str:

@@ -7,6 +7,8 @@ from kvc_eval.config import COMMON_METHOD_SETTINGS, CommonConfig, default_settin
 from kvc_eval.io import own_code
 from kvc_eval.io.calls import as_call, split_call
 
+BUDGETS = {"cache_size": "cache_sizes", "compression_rate": "compression_rates", "evicted_share": "evicted_shares"}
+
 
 def settings_of(config: CommonConfig, typed: str) -> tuple[str, dict[str, Any]]:
     """The method's name without any settings in brackets, and all of its settings, with its class as `_target_`."""
@@ -64,7 +66,8 @@ def check_methods(config: CommonConfig) -> None:
                 raise KVCError(f"method.{name}.{inner}: {unknown('method', f'{name}.{inner}', paths)}")
     for typed in config.methods:
         name, settings = settings_of(config, typed)
-        _check(name, settings, used=True, known=[])
+        inline = split_call(typed)[1]  # only there can it have a budget of its own
+        _check(name, {k: v for k, v in settings.items() if not (k in BUDGETS and k in inline)}, used=True, known=[])
         # A user's own class may mean something else by `codec`, which shows only once it is loaded.
         if name in shipped_names("method") and (codec := codec_of(config, name, settings)):
             _check(*codec, used=True, known=[])

@@ -73,13 +73,13 @@ def as_typed(override: str, sweeping: bool) -> str:
     def quoted(text: str) -> str:
         if text.lower() == "null" or (_PLAIN.fullmatch(text) and misreading(text) is None):
             return text
-        return _in_quotes(text)
+        return in_quotes(text)
 
     separates = sweeping and (key_of(override) != "chat.system" or ", " not in value)
     return f"{key}={','.join(map(quoted, value.split(',') if separates else [value]))}"
 
 
-def _in_quotes(text: str) -> str:
+def in_quotes(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|\Z)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text) + "'"
 
 
@@ -89,7 +89,7 @@ def _list_of_texts(value: str) -> str:
         return "[]"
     is_list = value.startswith("[") and value.endswith("]")
     items = [item.strip(" ") for item in _LIST_ITEM.findall(value[1:-1])] if is_list else [value]
-    return f"[{','.join(item if re.fullmatch(_QUOTED, item) else _in_quotes(item) for item in items)}]"
+    return f"[{','.join(item if re.fullmatch(_QUOTED, item) else in_quotes(item) for item in items)}]"
 
 
 def with_own_task(override: str) -> list[str]:

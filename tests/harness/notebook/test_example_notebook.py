@@ -1,0 +1,41 @@
+"""The example notebook, in a real kernel."""
+
+import re
+
+import pytest
+
+from support import ROOT, stored_lines
+
+
+def shown(cell, form):
+    return "".join(output.get("data", {}).get(form, "") for output in cell.outputs)
+
+
+def printed(cells):
+    return "".join(output.get("text", "") for cell in cells for output in cell.get("outputs", ()))
+
+
+@pytest.mark.slow
+def test_it_goes_from_a_method_to_a_table_and_a_figure_and_a_new_kernel_recomputes_only_an_edit(tiny_model, tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+
+    def executed(cells):
+        notebook = nbformat.v4.new_notebook(cells=cells)
+        return nbclient.execute(notebook, cwd=str(tmp_path), kernel_name="python3", timeout=600).cells
+
+    cells = [cell for cell in nbformat.read(ROOT / "examples/notebook.ipynb", 4).cells if cell.cell_type == "code"]
+    for cell in cells:
+        cell.source = cell.source.replace('"gpt2"', repr(str(tiny_model("gpt2")))).replace("range(12)", "range(3)")
+    cells = executed(cells)
+    assert "Computed 15 predictions" in printed(cells) and re.search(r"Predicting: 100%.*15/15", printed(cells))
+    assert any("<table" in shown(cell, "text/html") and "KeyNorm" in shown(cell, "text/html") for cell in cells[:-2])
+    assert any(shown(cell, "image/png") for cell in cells)
+    [report] = [shown(cell, "text/html") for cell in cells if "kvc_eval.report(" in cell.source]
+    assert "<table" in report and "data:image/png" in report and "KeyNorm" in report and "<body" not in report
+    assert (tmp_path / "report/index.html").is_file()
+
+    last = next(index for index, cell in enumerate(cells) if "kvc_eval.run(" in cell.source)
+    edit = [nbformat.v4.new_code_cell(source) for source in ("WINDOW = 4", cells[last].source)]
+    again = executed([nbformat.v4.new_code_cell("pass"), *cells[: last + 1], *edit])
+    assert "Computed nothing" in printed(again[:-2]) and "Computed 6 predictions" in printed(again[-2:])
+    assert len(stored_lines(next((tmp_path / "results").glob("*-*")))) == 21

@@ -18,6 +18,7 @@ from support import made_up_record, run_process, stored_lines, write_lines
 
 RECORDS = [made_up_record("hotpotqa", index) for index in range(3)]
 BYTES_AN_ENTRY = 3 * 2 * 16 * 2 * 4  # layers, heads, head size, keys and values, float32
+ROLES = (("user", "question"), ("assistant", "answer"))
 CELL = """
 from dataclasses import dataclass
 import torch
@@ -81,6 +82,7 @@ def test_objects_and_classes_give_the_rows_that_the_command_finds(run, tiny_mode
     pd.testing.assert_frame_equal(*ordered, check_like=True)
 
 
+@pytest.mark.slow
 def test_each_object_keeps_its_budget_and_the_stored_command_repeats_the_call(run, kvc_command):
     methods = [kvc_baselines.KeyDiff(cache_size=32), kvc_baselines.TOVA(evicted_share=0.5), "random"]
     frame = run(methods, template="${context} 'a' \\ \n{question}", name="010", stop=["a,b", "]"])
@@ -92,6 +94,7 @@ def test_each_object_keeps_its_budget_and_the_stored_command_repeats_the_call(ru
     assert entries(run(methods[:1], cache_sizes=[16, 48])) == {16, 48}
 
 
+@pytest.mark.slow
 def test_all_forms_of_records_are_one_run_and_other_records_are_another(run):
     import datasets
 
@@ -107,6 +110,19 @@ def test_all_forms_of_records_are_one_run_and_other_records_are_another(run):
 
 def _run():
     return next(Path("results").glob("*-*")).name
+
+
+@pytest.mark.slow
+def test_turns_messages_and_likelihoods_pass_through(run):
+    turns = [{"question": "Which?", "answer": "salt"}, {"question": "And?", "answer": "crane"}]
+    messages = [{"role": role, "content": turn[key]} for turn in turns for role, key in ROLES]
+    for rows in ([{"context": RECORDS[0]["context"], "turns": turns}], [{"messages": messages}]):
+        frame = run("full", pd.DataFrame(rows), history="none", sampling={"temperature": 1, "samples": 2})
+        assert list(zip(frame["turn"], frame["sample"], strict=True)) == [(0, 0), (0, 1), (1, 0), (1, 1)]
+    frame = run(["full", kernel()["Mine"]], metric="likelihood")
+    assert frame["log_prob"].nunique() == 2 and set(frame["scored_tokens"]) == {
+        len(RECORDS[0]["answers"][0].encode()) + 1
+    }
 
 
 def test_an_edit_in_a_notebook_recomputes_and_a_restart_does_not(run):
@@ -146,11 +162,13 @@ def test_the_hash_follows_what_the_code_uses_and_nothing_else(source):
     assert first.hash == again.hash != edited.hash and not first.unseen
 
 
+@pytest.mark.slow
 def test_what_the_hash_cannot_see_is_said(run, capsys):
     run(kernel(CELL.replace("return KEPT", "return globals()['KEPT']"))["Mine"])
     assert "Mine uses what kept reads through globals(), in which no change can be seen" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_function_in_a_field_makes_a_variant_that_follows_its_constants(run):
     names = kernel(CELL.replace("more: int = 0", "more: object = None").replace("self.more", "self.more()"))
     exec("MORE = 0\ndef more(): return MORE", names)
@@ -160,6 +178,7 @@ def test_a_function_in_a_field_makes_a_variant_that_follows_its_constants(run):
     assert entries(run(method)) == {32}
 
 
+@pytest.mark.slow
 def test_a_kept_model_calibrates_an_edited_method_anew(run):
     hooks = """
     def calibration_pass(self): return kvc.Calibration("a text")
@@ -172,6 +191,7 @@ def test_a_kept_model_calibrates_an_edited_method_anew(run):
     assert names["CALLS"] == [16, 32]
 
 
+@pytest.mark.slow
 def test_a_class_from_a_file_shares_the_commands_rows_only_while_it_is_the_files(run, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(tmp_path)
     Path("my_file.py").write_text(CELL)
@@ -188,6 +208,7 @@ def test_a_class_from_a_file_shares_the_commands_rows_only_while_it_is_the_files
         del sys.modules["my_file"]
 
 
+@pytest.mark.slow
 def test_a_notebooks_task_and_metric_are_followed_too(run):
     names = kernel("""
 import kvc_eval
@@ -200,6 +221,7 @@ class Mine(kvc_eval.Task):
         assert list(run("full", names["Mine"], metric=names["metric"])["score"]) == [names["SCORE"]]
 
 
+@pytest.mark.slow
 def test_ctrl_c_loses_nothing_and_the_model_stays_until_it_is_unloaded(run, monkeypatch):
     loaded, load, score = [], kvc.LLM.__init__, runner.row_of
     monkeypatch.setattr(kvc.LLM, "__init__", lambda llm, *a, **k: (loaded.append(llm), load(llm, *a, **k))[1])
@@ -243,6 +265,7 @@ def test_a_mistake_names_its_remedy(run, methods, data, settings, message):
         run(methods, data, **settings)
 
 
+@pytest.mark.slow
 def test_a_fault_in_a_cell_gives_its_line_and_hidden_state_is_refused(run):
     with pytest.raises(kvc.KVCError, match=r"ZeroDivisionError.*line 9 of its cell, in kept"):
         run(kernel(CELL.replace("return KEPT", "return 1 / 0"))["Mine"])

@@ -136,8 +136,9 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     fidelity, infos = config.fidelity or not task.labelled, [info for info, _ in cells]
     contexts = {subset: {r.id: context_hash(r.shared_text) for r in members} for subset, members in by_subset.items()}
     plan = Plan(run, infos, hashes, fidelity, command, str(Path.cwd()), config.sampling.samples, contexts)
-    if config.limit is None and config.data.task == "custom":
-        announce_deleted_records(plan, results_dir, config.subsets in (["paper"], ["all"]), notices)
+    if config.limit is None and config.data.task in ("custom", "perplexity"):
+        has_all_subsets = config.subsets in (["paper"], ["all"]) and not config.data.lengths
+        announce_deleted_records(plan, results_dir, has_all_subsets, notices)
     methods = [method for _, method in cells]
     return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
 

@@ -70,6 +70,9 @@ def test_the_full_cache_gives_transformers_perplexity(on_text, log_probs, tmp_pa
     pooled = float(shown.partition("Full Cache ")[2].split()[2])
     assert pooled == pytest.approx(math.exp(-sum(everything) / len(everything)), rel=1e-4)
     assert "each begins with <s>" in shown and "Lower is better" in shown
+    (tmp_path / "book.txt").write_bytes(TEXT.encode()[:-110].decode(errors="ignore").encode())
+    shown = on_text()
+    assert "Computed nothing" in shown and "no longer hold 1 of the records" in shown
 
 
 def test_a_method_gives_the_dense_oracles_even_for_one_token(on_text, tiny_model, tmp_path):

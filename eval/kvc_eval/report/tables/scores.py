@@ -95,6 +95,8 @@ def _score_notes(results: Results, subsets: list[Column], columns: list[Column],
         notes.append("A dash is a missing score. A row with one has no average.")
     if "read_mib" in gaps and any(map(results.lacks_reads, results.cells)):
         notes.append(UNREAD)
+    if results.run.scores_likelihood:
+        notes.append("Read MiB is that of the step behind the last scored token.")
     if results.failed:
         notes.append(f"{results.failed} predictions failed and are left out; `kvc status` lists them.")
     if len(results.samples) > 1:

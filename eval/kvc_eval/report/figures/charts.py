@@ -1,12 +1,12 @@
 """The figures, as data: what is drawn, apart from how."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
-from kvc_eval.report.measure import KL
+from kvc_eval.report.measure import KL, Measure
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets
 from kvc_eval.report.tables.paper import PublishedRow
@@ -15,6 +15,7 @@ from kvc_eval.store.identity import CellInfo
 from kvc_eval.tasks.layout import Layout
 
 _RATE, _PERCENT, _SPEED = "Compression rate", "% of the full cache's score", "Tokens a second, in and out"
+Point = tuple[float, float, float | None, float | None]  # x and y, and the ends of y's interval if it has one
 _WIDE_RANGE = 10  # perplexities that differ by more get a logarithmic axis
 _BYTES_AXES = {
     "kv_bytes": "KV cache after compression, MiB",
@@ -240,6 +241,24 @@ def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
         [Panel(lines, levels, frontier=_frontier(comparable, judged.sign), key_to_marks=key_to_marks)],
         log_y=judged is KL or (judged.exponential and max(heights) > _WIDE_RANGE * min(heights)),
     )
+
+
+def budget_panels(
+    results: Results, measure: Measure, points: dict[str, list[Point]], levels: Sequence[Level] = ()
+) -> list[Panel]:
+    """A line for each cell's points. Each budget has a panel, with the full cache in all of them."""
+    cells, full, panels = [cell for cell in points if points[cell]], results.full, []
+    for budget in dict.fromkeys(results.budget(cell) for cell in cells if cell != full) or [""]:
+        lines: list[Line] = []
+        for cell in (cell for cell in cells if cell == full or results.budget(cell) == budget):
+            whole = [(x, *(y if n is None else n for n in (y, *ends))) for x, y, *ends in points[cell]]
+            across, up, low, high = map(list, zip(*whole, strict=True))
+            label, style = results.labels[cell], results.style(cell)
+            label += "*" if results.has_fewer(cell, measure.name) else ""
+            variant = sum(line.style == style for line in lines)
+            lines.append(Line(label, across, up, style, low, high, dashed=cell == full, variant=variant))
+        panels.append(Panel(lines, list(levels), budget or "Every entry kept"))
+    return panels
 
 
 def _series_label(results: Results, key: str) -> str:

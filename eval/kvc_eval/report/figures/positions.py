@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from kvc_eval.report.figures.charts import Figure, Level, Line, Panel
+from kvc_eval.report.figures.charts import Figure, Level, Panel, Point, budget_panels
 from kvc_eval.report.measure import LOSS
 from kvc_eval.report.results import Results, position_column
 from kvc_eval.report.statistics.analysis import Analysis
@@ -58,21 +58,11 @@ def _losses(results: Results, cell: str, span: range, weights: dict[str, pd.Seri
 
 
 def _panels(results: Results, by_cell: dict[str, Points], paired: bool) -> list[Panel]:
-    drawn = [cell for cell, points in by_cell.items() if points]
-    panels = []
-    for budget in dict.fromkeys(results.budget(cell) for cell in drawn if cell != results.full) or [""]:
-        lines: list[Line] = []
-        for cell in (cell for cell in drawn if cell == results.full or results.budget(cell) == budget):
-            x = [(span.start + 1 + span.stop) / 2 for span, _ in by_cell[cell]]
-            found = [estimate for _, estimate in by_cell[cell]]
-            # Unpaired bars would show how the texts differ, which all lines share.
-            low = [e.mean if e.low is None else e.low for e in found] if paired else None
-            high = [e.mean if e.high is None else e.high for e in found] if paired else None
-            label, style = (
-                results.labels[cell] + ("*" if results.has_fewer(cell, LOSS.name) else ""),
-                results.style(cell),
-            )
-            variant = sum(line.style == style for line in lines)
-            lines.append(Line(label, x, [e.mean for e in found], style, low, high, cell == results.full, variant))
-        panels.append(Panel(lines, [Level("Full Cache", 0)] if paired else [], budget or "Every entry kept"))
-    return panels
+    """Unpaired bars would show how the texts differ, which all lines share."""
+
+    def point(span: range, found: Estimate) -> Point:
+        low, high = (bound if paired else None for bound in (found.low, found.high))
+        return (span.start + 1 + span.stop) / 2, found.mean, low, high
+
+    points = {cell: [point(*pair) for pair in pairs] for cell, pairs in by_cell.items()}
+    return budget_panels(results, LOSS, points, [Level("Full Cache", 0)] if paired else [])

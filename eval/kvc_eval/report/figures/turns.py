@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from kvc_eval.report.figures.charts import Figure, Line, Panel
+from kvc_eval.report.figures.charts import Figure, Point, budget_panels
 from kvc_eval.report.measure import KL
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.tables.breakdowns import mean_where, turns_of
@@ -21,22 +21,11 @@ def turn_figures(analysis: Analysis) -> Iterator[Figure]:
         cell: [mean_where(results, analysis.values[cell], {TURN: turn}, analysis.bootstrap, measure) for turn in turns]
         for cell in cells
     }
-    panels = []
-    for budget in dict.fromkeys(results.budget(cell) for cell in cells if cell != full) or [""]:
-        lines: list[Line] = []
-        for cell in (cell for cell in cells if cell == full or results.budget(cell) == budget):
-            points = [
-                (int(turn), *(mean.number if n is None else n for n in (mean.number, mean.low, mean.high)))
-                for turn, mean in zip(turns, means[cell], strict=True)
-                if mean.number is not None
-            ]
-            if points:
-                x, y, low, high = map(list, zip(*points, strict=True))
-                label, style = results.labels[cell], results.style(cell)
-                label += "*" if results.has_fewer(cell, measure.name) else ""
-                variant = sum(line.style == style for line in lines)
-                lines.append(Line(label, x, y, style, low, high, dashed=cell == full, variant=variant))
-        panels.append(Panel(lines, title=budget or "Every entry kept"))
+    points: dict[str, list[Point]] = {
+        cell: [(int(t), m.number, m.low, m.high) for t, m in zip(turns, found, strict=True) if m.number is not None]
+        for cell, found in means.items()
+    }
+    panels = budget_panels(results, measure, points)
     source = f"{results.describe()}; bars are 95% intervals over conversations"
     if any(results.has_fewer(cell, measure.name) for cell in cells):
         source += "; lines with a star cover fewer records"

@@ -88,7 +88,7 @@ def test_a_missing_row_is_left_out_of_both_sides(tmp_path):
     assert figures["loss-by-position"].panels[0].lines[2].label == "SnapKV*"
 
 
-def test_a_pooled_interval_is_the_jackknifes_of_a_ratio():
+def test_a_pooled_interval_is_scipys_for_a_ratio():
     generator = np.random.default_rng(0)
     values, weights = generator.normal(3, 1, 600), generator.integers(1, 30, 600).astype(float)
     halves = [{"a": pd.Series(column[:100]), "b": pd.Series(column[100:])} for column in (values, weights)]

@@ -84,6 +84,7 @@ def test_a_method_gives_the_dense_oracles_even_for_one_token(on_text, tiny_model
     assert abs(evicted["log_prob"] - full["log_prob"]) > 0.01 and evicted["kl"] > full["kl"] == 0
 
 
+@pytest.mark.slow
 def test_a_tokenizer_without_a_start_token_gets_none(on_text, own_model, log_probs, tmp_path):
     edit_json(own_model / "tokenizer.json", post_processor=None)
     assert "no start token" in on_text(f"model.path={own_model}", "limit=2")
@@ -91,6 +92,7 @@ def test_a_tokenizer_without_a_start_token_gets_none(on_text, own_model, log_pro
     assert rows_of(tmp_path)[1]["log_prob"] == pytest.approx(sum(log_probs(second[:100], second[100:])), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_shards_resume_and_idle_settings_make_one_run(on_text, kvc_terminal, tmp_path):
     assert "Computed 2 predictions" in on_text("limit=4", "shards=2", "shard=1")
     assert "2 done, 2 missing" in kvc_terminal("status", tmp_path / "results", fails=True)
@@ -105,6 +107,7 @@ def test_shards_resume_and_idle_settings_make_one_run(on_text, kvc_terminal, tmp
     assert "Computed 1 predictions" in on_text("limit=1", "data.continuation=5")
 
 
+@pytest.mark.slow
 def test_files_and_columns_give_the_same_windows(on_text, tmp_path):
     parts = [TEXT[:70], TEXT[70:]]
     (tmp_path / "parts").mkdir()
@@ -120,6 +123,7 @@ def test_files_and_columns_give_the_same_windows(on_text, tmp_path):
     assert "Computed 1 predictions" in on_text(f"data.path={tmp_path}/table.parquet", *job)
 
 
+@pytest.mark.slow
 def test_only_the_text_that_is_needed_is_read(on_text, tmp_path):
     (tmp_path / "book.txt").write_bytes(TEXT.encode() * 500 + b"\xff")
     assert "Computed 1 predictions" in on_text("limit=1")
@@ -150,12 +154,14 @@ def test_pieces_give_the_tokens_of_the_whole_text(monkeypatch, glue):
         ("engine=vllm", "scores no likelihood"),
     ],
 )
+@pytest.mark.slow
 def test_refusals(on_text, override, cause, tmp_path):
     assert cause in on_text(override, fails=True)
     assert not (tmp_path / "results").exists()
 
 
 @pytest.mark.parametrize("question", ["hidden", "visible"])
+@pytest.mark.slow
 def test_an_answer_is_scored_whole_after_its_prompt(run, log_probs, tmp_path, question):
     records = [
         {"context": TEXT[:90], "question": "Which?", "answer": ["salt and copper", "no"]},
@@ -173,6 +179,7 @@ def test_an_answer_is_scored_whole_after_its_prompt(run, log_probs, tmp_path, qu
     assert ("from 2 prefills" if question == "hidden" else "from 3 prefills") in shown
 
 
+@pytest.mark.slow
 def test_longbench_and_ruler_take_the_metric_and_keep_their_other_runs(one_run, run, tmp_path):
     one_run()
     shown = one_run("data.metric=likelihood", "methods=[full,snapkv]", "cache_sizes=[48]")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 if __name__ == "__main__":
     project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
-    for requirement in [*project["dependencies"], *project["optional-dependencies"]["verify"]]:
+    extras = project["optional-dependencies"]
+    for requirement in [*project["dependencies"], *extras["serve"], *extras["verify"]]:
         if floor := re.match(r"([\w-]+)>=([\d.]+)", requirement):
             print(f"{floor[1]}=={floor[2]}")

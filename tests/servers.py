@@ -7,8 +7,8 @@ import os
 import re
 import socket
 import subprocess
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -102,19 +102,17 @@ def config_of(*overrides):
 def in_thread(config, key=None):
     """Gives a client, with the server and its LLM as attributes."""
     llm = kvc.LLM(config.model.path, "float32", "cpu", cache_tokens=config.engine.cache_tokens, preempt=True)
-    with bind("127.0.0.1", 0) as bound, llm:
+    with bind("127.0.0.1", 0) as bound, llm, ThreadPoolExecutor(1) as thread:
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("KVC_API_KEY", key) if key else patch.delenv("KVC_API_KEY", raising=False)
             server = Server(config, llm, served_cells(config), bound)
-        client, thread = Client(server.url, key), threading.Thread(target=server.run, daemon=True)
+        client, running = Client(server.url, key), thread.submit(server.run)
         client.server, client.llm = server, llm
-        thread.start()
         try:
             yield client
         finally:
             server.finish()
-            thread.join(60)
-        assert not thread.is_alive()
+            running.result(120)
 
 
 @contextlib.contextmanager

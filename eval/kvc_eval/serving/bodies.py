@@ -8,6 +8,7 @@ from pydantic_core import from_json
 from kvc_eval.serving.refusal import Refusal
 from kvc_eval.tasks.stops import LONGEST_STOP, MOST_STOPS
 
+MOST_MESSAGES = 4096  # checking that a template shows each takes quadratic time
 MOST_TOP = 20  # the alternatives beside one token's log-probability
 
 _IGNORED = {"user", "metadata", "safety_identifier", "prompt_cache_key", "service_tier", "parallel_tool_calls"}
@@ -60,7 +61,7 @@ class Body(Strict):
     context_tokens: Count | None = None
     cache_salt: str = ""
     n: Count = 1
-    temperature: Annotated[float, Field(ge=0)] = 1.0
+    temperature: Annotated[float, Field(ge=0, le=100)] = 1.0
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
     top_k: Annotated[int, Field(ge=-1, lt=1 << 31)] = 0
     do_sample: bool = True
@@ -81,7 +82,7 @@ class CompletionBody(Body):
 
 
 class ChatBody(Body):
-    messages: Any
+    messages: Annotated[list[Any], Field(max_length=MOST_MESSAGES)]
     max_tokens: Count | None = None
     max_completion_tokens: Count | None = None
     logprobs: bool = False

@@ -5,7 +5,6 @@ import contextlib
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -84,14 +83,18 @@ class Exchange:
     ) -> AsyncIterator[AsyncIterator[list[Event]]]:
         """The engine never waits for a reader: events pile up here, and `max_tokens` bounds them."""
         inbox: asyncio.Queue[list[Event] | None] = asyncio.Queue()
-        job = Job(order, arrived, partial(asyncio.get_running_loop().call_soon_threadsafe, inbox.put_nowait))
+        loop = asyncio.get_running_loop()
+
+        def deliver(events: list[Event]) -> None:
+            with contextlib.suppress(RuntimeError):  # during a step, the last client left and the loop was closed
+                loop.call_soon_threadsafe(inbox.put_nowait, events)
 
         async def notice_leaving() -> None:
             while (await receive())["type"] != "http.disconnect":
                 pass
             inbox.put_nowait(None)
 
-        watcher = asyncio.create_task(notice_leaving())
+        job, watcher = Job(order, arrived, deliver), asyncio.create_task(notice_leaving())
         self.worker.submit(job)
         try:
             yield _News(inbox, order.stream)

@@ -32,7 +32,7 @@ class _Work:
 
 
 class Job:
-    def __init__(self, order: Order, arrived: float, deliver: Callable[[list[Event]], object]) -> None:
+    def __init__(self, order: Order, arrived: float, deliver: Callable[[list[Event]], None]) -> None:
         self.order, self.deliver, self._arrived = order, deliver, arrived
         self._work: dict[int, _Work] = {}  # by prompt
         self._kept: list[Kept] = []

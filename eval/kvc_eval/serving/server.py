@@ -94,22 +94,27 @@ class Server:
 
 def _http_server(app: ASGIApp, config: ServeConfig) -> uvicorn.Server:
     class Impatient(H11Protocol):
-        """Cuts off a client that stops reading. It would hold its places in the queue, and a shutdown, for ever."""
+        """Cuts off a client that never asks, or stops reading: it would hold its socket and its places for ever."""
 
-        _deadline: asyncio.TimerHandle | None = None
+        _deadline: asyncio.TimerHandle
 
         def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
             super().connection_made(transport)
             transport.set_write_buffer_limits(0)  # any byte that the kernel does not take pauses the writing
+            self._deadline = self.loop.call_later(config.client_timeout, lambda: self.cycle or transport.abort())
+
+        def connection_lost(self, exc: Exception | None) -> None:
+            super().connection_lost(exc)
+            self._deadline.cancel()
 
         def pause_writing(self) -> None:
             super().pause_writing()
+            self._deadline.cancel()
             self._deadline = self.loop.call_later(config.client_timeout, self.transport.abort)
 
         def resume_writing(self) -> None:
             super().resume_writing()
-            if self._deadline:
-                self._deadline.cancel()
+            self._deadline.cancel()
 
     settings = uvicorn.Config(
         app,

@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 
 import pytest
 
@@ -26,7 +27,7 @@ HELLO = [{"role": "user", "content": "hello"}]
 
 @pytest.fixture(scope="module")
 def config(tiny_model):
-    limits = "max_body_bytes=20000", "max_prompt_tokens=900", "max_choices=4", "max_queue=6", "client_timeout=1"
+    limits = "max_body_bytes=20000", "max_prompt_tokens=900", "max_choices=4", "max_queue=6"
     cells = "methods=[full,snapkv,outside_methods.Quoting]", "cache_sizes=[48]"
     return servers.config_of(f"model.path={tiny_model()}", "engine.cache_tokens=768", *cells, *limits)
 
@@ -84,6 +85,7 @@ def slowed(server):
         ({"made_up" * 900: 1}, "cannot honour"),
         ({"messages": []}, "no message from the user"),
         ({"messages": [{"role": "user", "content": [{"type": "image_url"}]}]}, "only text"),
+        ({"messages": [{}] * 4097}, "at most 4096"),
         ({"messages": HELLO * 2}, "leaves out message 2"),
         ({"messages": HELLO, "tools": [{}]}, "tools"),
         ({"messages": HELLO, "top_logprobs": 2}, "needs logprobs"),
@@ -127,14 +129,16 @@ def test_a_text_far_past_the_limit_is_never_tokenised_whole(config):
     [
         (b"Content-Length: 20001\r\n\r\n", b"413"),
         (b"Transfer-Encoding: chunked\r\n\r\n" + b"2710\r\n%b\r\n" % (b" " * 10000) * 3, b"413"),
-        (b"Content-Length: 10\r\n\r\n{", b"408"),
+        pytest.param(b"Content-Length: 10\r\n\r\n{", b"408", marks=pytest.mark.slow),
+        pytest.param(b"Content-", b"", marks=pytest.mark.slow),
     ],
-    ids=["declared", "chunked", "stalled"],
+    ids=["declared", "chunked", "stalled", "no head"],
 )
-def test_a_body_is_refused_before_its_end(server, rest, status):
+def test_a_body_is_refused_before_its_end(server, config, rest, status, monkeypatch):
+    monkeypatch.setattr(config, "client_timeout", 60 if status == b"413" else 1)
     with server.raw() as connection:
         connection.sendall(b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\n" + rest)
-        assert connection.recv(100).split()[1] == status
+        assert connection.recv(100)[9:12] == status
 
 
 @pytest.mark.parametrize("stream", [False, True])
@@ -157,7 +161,7 @@ def test_a_full_queue_refuses_and_clients_that_leave_free_everything(server, str
 @pytest.mark.slow
 def test_a_reader_that_stalls_holds_up_nobody_and_is_cut_off(config):
     body = json.dumps(LONG | {"stream": True, "logprobs": 20, "max_tokens": 200}).encode()
-    with servers.in_thread(config) as server:
+    with servers.in_thread(dataclasses.replace(config, client_timeout=3)) as server:
         server.server._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)  # connections inherit it
         with server.raw(receive_buffer=4096) as connection:
             head = b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % len(body)
@@ -201,6 +205,22 @@ def test_the_server_outlives_a_step_that_fails(server, monkeypatch):
     assert server.complete(prompt="a")["choices"] == expected and server.metric("kvc_pool_used_bytes") == 0
 
 
+@pytest.mark.slow
+def test_a_server_that_ends_during_a_step_ends_cleanly(config):
+    with servers.in_thread(config) as server:
+        stepping, step = threading.Event(), server.llm.step
+
+        def outlast_the_http_thread():
+            stepping.set()
+            while not server.server._worker._stopped:
+                time.sleep(0.01)
+            step()
+
+        server.llm.step = outlast_the_http_thread
+        with contextlib.closing(server.send(COMPLETIONS, LONG)):
+            assert stepping.wait(60)
+
+
 def test_without_a_key_no_web_page_is_answered(server):
     port = server.address[1]
     for headers in ({"Origin": "https://page.invalid"}, {"Origin": "null"}, {"Host": f"localhost.invalid:{port}"}):
@@ -235,6 +255,7 @@ def test_another_address_needs_a_key_or_leave(monkeypatch):
         checks.check_server(ServeConfig())
 
 
+@pytest.mark.slow
 def test_a_missing_extra_and_a_taken_port_are_explained(server, tiny_model, kvc_terminal, monkeypatch):
     command = "serve", f"model.path={tiny_model()}", f"port={server.address[1]}"
     assert "Set another port" in kvc_terminal(*command, fails=True)

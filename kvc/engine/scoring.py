@@ -199,9 +199,10 @@ class Scoring:
         shared = self._replay_chunks, self._memo.once
         return Prompt(*seen, layer_scores, self.latest_queries(method), chat, replay, copies, learned, *shared)
 
-    def _replay_chunks(self, chunks: Sequence[Sequence[int]], attend: Callable[[LayerView], Tensor]) -> None:
-        given = self.feed.given if self.shape.rope_switch else self.length + max(map(len, chunks))
-        feeds = [Feed(chunk, self.length, given=given) for chunk in chunks]
+    def _replay_chunks(self, parts: Sequence[Sequence[int]], attend: Callable[[LayerView], Tensor]) -> None:
+        (stem, *rests), after_stem = parts, self.length + len(parts[0])
+        given = self.feed.given if self.shape.rope_switch else after_stem + max(map(len, rests))
+        feeds = [Feed(stem, self.length, given=given), *(Feed(rest, after_stem, given=given) for rest in rests)]
         self.runner.run_prompt(ChunkPass(self.runner, feeds, self.caches, lambda *layer: attend(self._view(*layer))))
 
     def _rank(self, choice: Choice) -> Ranking:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from kvc.errors import KVCError
+from kvc.kernels.chunks import ChunkAttention, Chunks
 from kvc.kernels.heads import AttentionRule, Projections, rotate
 from kvc.kernels.interface import Kernels
 from kvc.kernels.statistics import AttentionSum
@@ -110,6 +111,11 @@ class LayerView:
         """[query heads, keys] in float32, in linear memory. Other `keys` must end with those of the queries."""
         keys = self.keys if keys is None else keys
         return self._kernels.attention_sums(self.queries, keys, self.scale, [statistic], self.rule)[0]
+
+    def chunk_attention(self, chunks: Chunks, weights: Tensor) -> ChunkAttention:
+        """For shipped methods, in `Prompt.replay_chunks`."""
+        fed = Projections(self.queries, self.keys, self.values)
+        return self._kernels.chunk_attention(fed, chunks, weights, self.scale, self.rule)
 
     def window_attention(self, window: int) -> Tensor:
         """[query heads, window, length] in float32: the attention of the last queries."""

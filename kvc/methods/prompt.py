@@ -109,7 +109,8 @@ class Prompt:
     replay_chunks: Callable[[Sequence[Sequence[int]], Callable[[LayerView], Tensor]], None] = _no_replay
     """For shipped methods: `replay` for several chunks that each see the prompt and themselves alone.
 
-    The function attends in the layer's place, and returns [fed tokens, query heads, head_dim].
+    It takes the tokens that all chunks begin with, and then the rest of each. The function attends in the layer's
+    place, and returns [fed tokens, query heads, head_dim].
     """
     once: Callable[[Hashable, Callable[[], Any]], Any] = _unshared
     """For shipped methods: a function's result, shared by the hooks and cells of this prompt that give that key.

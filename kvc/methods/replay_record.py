@@ -1,20 +1,30 @@
 """One replay of a prompt in short chunks, and all that KVC-replay keeps of it."""
 
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from kvc.kernels.chunks import Chunks
 from kvc.kernels.transfer import upload
 from kvc.methods.layer import LayerView
 from kvc.methods.prompt import Prompt
-from kvc.methods.replay_attention import Queries, capped
-from kvc.shape import ENTRIES_AT_ONCE, runs
+from kvc.methods.replay_attention import Queries
+from kvc.shape import runs
 
 PASS_TOKENS = 1024  # chunks go through the model together, up to so many tokens
 _LEAST_NORM = 1e-6  # a padding token's embedding may be zero
+
+
+class _Pass(NamedTuple):
+    chunks: Chunks
+    copies: Tensor  # [fed]: the chunks that a token stands in
+    places: Tensor  # in the sample,
+    tokens: Tensor  # and the fed tokens that take them
+    is_last: bool
 
 
 class ReplayRecord:
@@ -30,13 +40,19 @@ class ReplayRecord:
         size = shape.layers, shape.kv_heads, self.sampled, shape.group_size
         self._vectors = prompt.keys(0).new_empty(3, *size, shape.head_dim)
         self._own_masses = self.scores.new_empty(*size, 1)
+        self._squares = self.scores.new_zeros(shape.layers, shape.query_heads, prompt.length)
         picks, first = [index * self._fed // self.sampled for index in range(self.sampled)], 0
-        for run in runs(len(chunks), max(map(len, chunks), default=1), PASS_TOKENS):
-            sizes = [len(chunk) for chunk in chunks[run]]
-            own = {place: pick - first for place, pick in enumerate(picks) if 0 <= pick - first < sum(sizes)}
+        for run in _passes(chunks):
+            parts, rows = _stem_and_rests(chunks[run])
+            own = {place: rows[pick - first] for place, pick in enumerate(picks) if 0 <= pick - first < len(rows)}
             places, tokens = upload([list(own), list(own.values())], prompt.device, torch.int64)
-            prompt.replay_chunks(chunks[run], functools.partial(self._attend, sizes, places, tokens))
-            first += sum(sizes)
+            copies = upload(np.bincount(rows), prompt.device, torch.float32)
+            fed = _Pass(
+                Chunks.of(list(map(len, parts)), prompt.device), copies, places, tokens, run.stop == len(chunks)
+            )
+            prompt.replay_chunks(parts, functools.partial(self._attend, fed))
+            first += len(rows)
+        del self._squares
 
     @property
     def query_rms(self) -> Tensor:
@@ -49,54 +65,48 @@ class ReplayRecord:
         scale, cap = self._softmaxes[layer]
         return Queries(queries * scale, self._own_masses[layer, head].flatten(0, 1), own_outputs, cap), outputs
 
-    def _attend(self, sizes: list[int], places: Tensor, tokens: Tensor, layer: LayerView) -> Tensor:
-        """The fed `tokens` take these `places` in the sample."""
-        shape, place, length = layer.shape, layer.place, layer.length - len(layer.queries)
-        queries = layer.queries.unflatten(1, (shape.kv_heads, -1)).transpose(0, 1).float()  # [heads, fed, group, dim]
-        scaled, outputs = queries * layer.scale, torch.empty_like(queries)
-        own_masses, own_outputs = _within_chunks(layer, scaled, sizes)
-        row_weights = 1 / layer.residual.float().norm(dim=-1).clamp(min=_LEAST_NORM)
-        projections = layer.output_weight.T.unflatten(0, (shape.kv_heads, -1, shape.head_dim))
-        for head, projection in enumerate(projections):
-            keys, values = (x[:length, head].float().contiguous() for x in (layer.keys, layer.values))
-            # |Wv|^2 = v (W^T W) v, which spares a vector of the hidden size for each entry and head.
-            grams = projection.float() @ projection.float().mT
-            for member, gram in enumerate(grams):
-                own = head, slice(None), member
-                rows = Queries(scaled[own], own_masses[own], own_outputs[own], layer.rule.cap)
-                outputs[head, :, member], _, squares = rows.attend(keys, values, row_weights)
-                self.scores[place, head, -length:] += squares * (values @ gram * values).sum(1)
-        self._query_squares[place] += queries.square().sum((1, 2))
+    def _attend(self, fed: _Pass, layer: LayerView) -> Tensor:
+        place, by_group = layer.place, (layer.shape.kv_heads, -1)
+        weights = fed.copies.sqrt() / layer.residual.float().norm(dim=-1).clamp(min=_LEAST_NORM)
+        found = layer.chunk_attention(fed.chunks, weights)
+        length = found.squares.shape[1]  # less than the prompt's, if all layers slide
+        self._squares[place, :, -length:] += found.squares
+        if fed.is_last:
+            self.scores[place, :, -length:] = _scores(layer, self._squares[place, :, -length:])
+        query_squares = torch.tensordot(fed.copies, layer.queries.float().square(), 1)
+        self._query_squares[place] += query_squares.unflatten(0, by_group).sum(1)
         self._softmaxes[place] = layer.scale, layer.rule.cap
-        for stored, found in zip(
-            (*self._vectors, self._own_masses), (queries, own_outputs, outputs, own_masses), strict=True
-        ):
-            stored[place][:, places] = found[:, tokens].to(stored.dtype)
-        return outputs.transpose(0, 1).flatten(1, 2).to(layer.queries.dtype).contiguous()
+        sample = layer.queries, found.own_out, found.out, found.own_mass.T[..., None]
+        for stored, new in zip((*self._vectors, self._own_masses), sample, strict=True):
+            stored[place][:, fed.places] = new[fed.tokens].unflatten(1, by_group).transpose(0, 1)
+        return found.out
 
 
-def _within_chunks(layer: LayerView, scaled: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor]:
-    """`Queries.own_mass` and `own_output`, shaped like `scaled`."""
-    keys, values = (x[-sum(sizes) :].transpose(0, 1).float() for x in (layer.keys, layer.values))
-    masses, outputs = [], []
-    for rows, seen in _tiles(sizes, layer.shape.query_heads):
-        queries, own_values = scaled[:, rows], values[:, seen]
-        logits = capped(queries.flatten(1, 2) @ keys[:, seen].mT, layer.rule.cap).unflatten(1, queries.shape[1:3])
-        order = torch.arange(seen.stop - seen.start, device=queries.device)
-        logits.masked_fill_(order[rows.start - seen.start :, None, None] < order, -torch.inf)
-        weights = logits.softmax(-1)
-        mass = logits.amax(-1, keepdim=True) - weights.amax(-1, keepdim=True).log()
-        output = (weights.flatten(1, 2) @ own_values).view_as(queries)
-        if layer.rule.sinks is not None:
-            with_sinks = mass.logaddexp(layer.rule.sinks.view(len(keys), 1, -1, 1))
-            mass, output = with_sinks, output * (mass - with_sinks).exp()
-        masses.append(mass)
-        outputs.append(output)
-    return torch.cat(masses, 1), torch.cat(outputs, 1)
+def _passes(chunks: Sequence[Sequence[int]]) -> list[slice]:
+    """The first chunk goes alone, as it has another request than the rest and would shorten their stem."""
+    later = runs(len(chunks) - 1, max(map(len, chunks), default=1), PASS_TOKENS)
+    return [slice(0, 1), *(slice(run.start + 1, run.stop + 1) for run in later)] if chunks else []
 
 
-def _tiles(sizes: list[int], heads: int) -> Iterator[tuple[slice, slice]]:
-    """Runs of fed tokens within one chunk, each with the fed tokens that its last one sees."""
-    for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
-        for run in runs(stop - start, heads * (stop - start), ENTRIES_AT_ONCE // 4):
-            yield slice(start + run.start, start + run.stop), slice(start, start + run.stop)
+def _stem_and_rests(chunks: Sequence[Sequence[int]]) -> tuple[list[Sequence[int]], list[int]]:
+    """What all chunks begin with is fed once. Also gives the fed row of each token of each chunk."""
+    shortest = min(map(len, chunks))
+    stem = next((i for i in range(shortest) if len({chunk[i] for chunk in chunks}) > 1), 0)
+    parts, rows, first = [chunks[0][:stem]], list[int](), stem
+    for chunk in chunks:
+        parts.append(chunk[stem:])
+        rows += [*range(stem), *range(first, first + len(chunk) - stem)]
+        first += len(chunk) - stem
+    return parts, rows
+
+
+def _scores(layer: LayerView, squares: Tensor) -> Tensor:
+    """[KV heads, n], from the sums [query heads, n] of (attention / |residual|)^2 over the first n entries."""
+    shape, length = layer.shape, squares.shape[1]
+    scores = squares.new_zeros(shape.kv_heads, length)
+    for head, projection in enumerate(layer.output_weight.T.split(shape.head_dim)):
+        values = layer.values[:length, head // shape.group_size].float()
+        # |Wv|^2 = v (W^T W) v, which spares a vector of the hidden size for each entry.
+        gram = projection.float() @ projection.float().T
+        scores[head // shape.group_size] += squares[head] * (values @ gram * values).sum(1)
+    return scores

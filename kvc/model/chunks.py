@@ -15,7 +15,10 @@ Attender = Callable[[int, Projections, Any], Tensor]  # an Observer that gives t
 
 
 class ChunkPass(PromptPass):
-    """In the layers that methods see, `attender` attends: whoever needs the weights then computes them only once."""
+    """In the layers that methods see, `attender` attends: whoever needs the weights then computes them only once.
+
+    The first feed is a stem, perhaps empty, with which every chunk begins. The others are the rest of each.
+    """
 
     def __init__(
         self, runner: ModelRunner, feeds: Sequence[Feed], caches: Sequence[SequenceCache], attender: Attender
@@ -30,6 +33,8 @@ class ChunkPass(PromptPass):
             attended = self._attender(layer, self.after_prompt(layer, whole), source)
             return None if place == shape.seen.layers - 1 else attended
         sizes, (scale, rule) = [len(feed.token_ids) for feed in self.feeds], self.runner.softmaxes[layer]
-        chunks = (Projections(*own) for own in zip(*(x.split(sizes) for x in whole), strict=True))
-        prefill = self.runner.kernels.prefill
-        return torch.cat([prefill(*self.after_prompt(layer, chunk), scale, (), False, rule)[0] for chunk in chunks])
+        (stem, *rests), outs = zip(*(x.split(sizes) for x in whole), strict=True), []
+        for rest in rests:
+            chunk = self.after_prompt(layer, Projections(*map(torch.cat, zip(stem, rest, strict=True))))
+            outs.append(self.runner.kernels.prefill(*chunk, scale, (), False, rule)[0])
+        return torch.cat([outs[0][: sizes[0]], *(out[sizes[0] :] for out in outs)])

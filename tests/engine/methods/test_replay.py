@@ -54,7 +54,6 @@ def replays(monkeypatch):
 def test_it_equals_a_dense_oracle(tiny_model, monkeypatch, family, sizes, fused, tiered):
     """Three chunks take two passes, of several tiles each. Gemma 2 and GPT-OSS have windows, a cap and sinks."""
     monkeypatch.setattr(replay_record, "PASS_TOKENS", 250)
-    monkeypatch.setattr(replay_record, "ENTRIES_AT_ONCE", 1 << 18)
     monkeypatch.setattr(replay_attention, "ENTRIES_AT_ONCE", 1 << 17)
     folder, prompt, codec = tiny_model(family, **sizes), tiny.prompt(120), kvc.Tiered() if tiered else None
     method = Watched(cache_size=32, chunk_size=48, fit_tokens=200, ridge=0.5, codec=codec, logit_error=None)

@@ -15,11 +15,12 @@ from kvc.checkpoint.configuration import runs_fused
 from kvc.checkpoint.fp8 import is_fp8
 from kvc.codecs.tiered import Tiered
 from kvc.errors import KVCError, first_line
+from kvc.kernels.chunks import tile_elements
 from kvc.kernels.heads import LEAST_SPLIT
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.tiered import TieredForm
 from kvc.methods.replay import KVCReplay
-from kvc.methods.replay_attention import FIT_BLOCK, tile_elements
+from kvc.methods.replay_attention import FIT_BLOCK, HELD_WEIGHTS
 from kvc.methods.replay_record import PASS_TOKENS
 from kvc.model.devices import host_bytes_available, lacks_bfloat16
 from kvc.model.graphs import LAYER_SHARE, GraphNeeds
@@ -228,10 +229,11 @@ def _recorded_replay_bytes(shape: ModelShape, itemsize: int, work: Workload) -> 
     records += len(work.fit_tokens) * layers * shape.kv_heads * length * 4
     fed, rows = max(PASS_TOKENS, work.replay_tokens), max(work.fit_tokens) * shape.group_size
     chunks = activation_bytes(shape, itemsize, Workload(fed, sequences=0))
-    chunks += (length + fed) * dim * (4 * shape.kv_heads * itemsize + 24) + shape.hidden_size * heads * dim * 8
-    chunks += fed * (8 * heads * dim + shape.hidden_size) * 4 + 2 * min(fed * length, tile_elements(False)) * 4
-    chunks += 3 * ENTRIES_AT_ONCE  # three float32 tiles of the chunks' weights on themselves
-    refit = 2 * min(rows * length, tile_elements(False)) * 4 + (rows * 2 + 3 * FIT_BLOCK) * FIT_BLOCK * 4
+    chunks += (length + fed) * dim * (shape.kv_heads * (4 * itemsize + 12) + 12) + shape.hidden_size * heads * dim * 8
+    chunks += (layers + 6) * heads * (length + fed) * 4  # the sums by query head, and a kernel's parts of them
+    chunks += fed * (4 * heads * dim + shape.hidden_size) * 4
+    chunks += 4 * min(fed * heads * (length + fed), max(tile_elements(False), heads * (length + fed))) * 4
+    refit = 2 * min(rows * (length + 1), HELD_WEIGHTS + rows) * 4 + (rows * 2 + 3 * FIT_BLOCK) * FIT_BLOCK * 4
     return records, chunks, refit + rows * (8 + 2 * shape.kv_heads) * dim * 4
 
 

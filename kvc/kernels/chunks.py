@@ -46,14 +46,15 @@ def plain_chunk_attention(
     query, key, value = fed
     (count, heads, _), before = query.shape, len(key) - len(query)
     keys, values = (x.transpose(0, 1).float().contiguous() for x in (key, value))
-    out, own_out, tokens = torch.empty_like(query), torch.empty_like(query), torch.arange(count, device=query.device)
+    out, own_out = torch.empty_like(query), torch.empty_like(query)
     own_masses, squares = keys.new_empty(heads, count), keys.new_zeros(heads, before)
 
     def by_group(x: Tensor, matrices: Tensor) -> Tensor:
         return (x.reshape(len(keys), -1, x.shape[2]) @ matrices).view(heads, x.shape[1], -1)
 
     for rows in runs(count, heads * len(key), tile_elements(query.is_cpu)):
-        logits = rule.capped(by_group(query[rows].transpose(0, 1).float() * scale, keys.mT))
+        tokens, end = torch.arange(rows.stop, device=query.device), before + rows.stop
+        logits = rule.capped(by_group(query[rows].transpose(0, 1).float() * scale, keys[:, :end].mT))
         of_others = (tokens >= chunks.stem) & (tokens < chunks.firsts[rows, None])
         own = logits[..., before:].masked_fill(of_others | (tokens > tokens[rows, None]), -torch.inf)
         own_mass = own.logsumexp(-1, keepdim=True)
@@ -61,7 +62,7 @@ def plain_chunk_attention(
             own_mass = own_mass.logaddexp(rule.sinks[:, None, None])
         mass = logits[..., :before].logsumexp(-1, keepdim=True).logaddexp(own_mass)
         attention = (logits[..., :before] - mass).clamp_(min=LEAST_LOGIT).exp_()
-        alone = by_group(own.sub_(own_mass).exp_(), values[:, before:])
+        alone = by_group(own.sub_(own_mass).exp_(), values[:, before:end])
         mixed = by_group(attention, values[:, :before]) + (own_mass - mass).exp() * alone
         out[rows], own_out[rows], own_masses[:, rows] = mixed.transpose(0, 1), alone.transpose(0, 1), own_mass[..., 0]
         squares += weights[rows].square() @ attention.square_()

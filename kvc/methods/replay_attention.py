@@ -1,23 +1,23 @@
-"""The attention of replayed queries in plain PyTorch and linear memory, and the refit of values to its outputs.
+"""The refit of kept values to the outputs that the replayed queries had on the whole prompt.
 
 All is in float32 and for one KV head. A row is one query head of one fed token.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from kvc.shape import ENTRIES_AT_ONCE, runs
+from kvc.kernels.chunks import LEAST_LOGIT
+from kvc.kernels.heads import AttentionRule
+from kvc.shape import ENTRIES_AT_ONCE
 
 FIT_BLOCK = 512  # entries whose values are solved for together
-_LEAST_LOGIT = -40.0  # below a row's largest: a CPU is slow with the subnormal squares of smaller weights
-
-
-def tile_elements(on_cpu: bool) -> int:
-    """A GPU wants few launches, and a CPU what fits its caches."""
-    return ENTRIES_AT_ONCE // 8 if on_cpu else 4 * ENTRIES_AT_ONCE
+HELD_WEIGHTS = 4 * ENTRIES_AT_ONCE  # more than so many are computed anew for each use, a block at a time
+_STRIP = 128  # rows of a Gram matrix
 
 
 @dataclass(frozen=True)
@@ -29,27 +29,28 @@ class Queries:
     own_output: Tensor  # [rows, head_dim]: the output if there were nothing else to attend to
     cap: float
 
-    def logits(self, keys: Tensor, rows: slice = slice(None)) -> Tensor:
-        return capped(self.scaled[rows] @ keys.T, self.cap)
+    def attend(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Callable[[slice], Tensor]]:
+        """The outputs, and a function that gives the weights [rows, block] of any block of these entries."""
+        if len(self.scaled) * len(keys) <= HELD_WEIGHTS:
+            logits = self._logits(functional.pad(keys, (0, 0, 0, 1)))
+            logits[:, -1:] = self.own_mass
+            held = logits.softmax(1).clamp_(min=math.exp(LEAST_LOGIT))
+            return torch.addmm(held[:, -1:] * self.own_output, held[:, :-1], values), lambda block: held[:, block]
 
-    def attend(self, keys: Tensor, values: Tensor, row_weights: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The outputs, the log of each softmax's denominator, and each key's sum of (weight x row's weight) squared."""
-        outputs, masses = torch.empty_like(self.own_output), torch.empty_like(self.own_mass)
-        squares = keys.new_zeros(len(keys))
-        for rows in runs(len(outputs), len(keys), tile_elements(keys.is_cpu)):
-            logits, own_mass = self.logits(keys, rows), self.own_mass[rows]
-            peak = logits.amax(1, keepdim=True).maximum(own_mass)
-            shares, own_share = logits.sub_(peak).clamp_(min=_LEAST_LOGIT).exp_(), (own_mass - peak).exp_()
-            total = shares.sum(1, keepdim=True) + own_share
-            outputs[rows] = (shares @ values + own_share * self.own_output[rows]) / total
-            masses[rows] = peak + total.log()
-            if row_weights is not None:
-                squares += (row_weights[rows] / total[:, 0]).square_() @ shares.square_()
-        return outputs, masses, squares
+        mass, blocks = self.own_mass, _even_blocks(len(keys))
+        for block in blocks:
+            mass = mass.logaddexp(self._logits(keys[block]).logsumexp(1, keepdim=True))
 
+        def weights(block: slice) -> Tensor:
+            return self._logits(keys[block]).sub_(mass).clamp_(min=LEAST_LOGIT).exp_()
 
-def capped(logits: Tensor, cap: float) -> Tensor:
-    return logits.div_(cap).tanh_().mul_(cap) if cap else logits
+        outputs = (self.own_mass - mass).exp() * self.own_output
+        for block in blocks:
+            outputs.addmm_(weights(block), values[block])
+        return outputs, weights
+
+    def _logits(self, keys: Tensor) -> Tensor:
+        return AttentionRule(cap=self.cap).capped(self.scaled @ keys.T)
 
 
 def refitted(queries: Queries, wanted: Tensor, keys: Tensor, values: Tensor, ridge: float) -> Tensor:
@@ -57,20 +58,32 @@ def refitted(queries: Queries, wanted: Tensor, keys: Tensor, values: Tensor, rid
 
     That is exact for up to FIT_BLOCK entries. More are solved block by block, each for the error that is left.
     """
-    outputs, masses, _ = queries.attend(keys, values)
+    outputs, weights_of = queries.attend(keys, values)
     error, fitted = wanted - outputs, values.clone()
     for block in _even_blocks(len(keys)):
-        weights = queries.logits(keys[block]).sub_(masses).clamp_(min=_LEAST_LOGIT).exp_()
-        gram = weights.T @ weights
+        weights = weights_of(block)
+        gram = _gram(weights)
         gram.diagonal().add_(ridge)
         move = torch.linalg.solve_ex(gram, weights.T @ error).result
         fitted[block] += move
         if block.stop < len(keys):
-            error -= weights @ move
+            error.addmm_(weights, move, alpha=-1)
     return fitted
 
 
-def _even_blocks(count: int) -> Iterator[slice]:
+def _gram(x: Tensor) -> Tensor:
+    """x.T @ x. It is symmetric, so a CPU computes little more than half, in strips. A GPU wants few launches."""
+    if not x.is_cpu:
+        return x.T @ x
+    gram = x.new_empty(x.shape[1], x.shape[1])
+    for first in range(0, len(gram), _STRIP):
+        strip = slice(first, first + _STRIP)
+        part = x[:, strip].T @ x[:, first:]
+        gram[first:, strip], gram[strip, first:] = part.T, part
+    return gram
+
+
+def _even_blocks(count: int) -> list[slice]:
     """A block costs the square of its size."""
     blocks = -(-count // FIT_BLOCK)
-    return (slice(count * index // blocks, count * (index + 1) // blocks) for index in range(blocks))
+    return [slice(count * index // blocks, count * (index + 1) // blocks) for index in range(blocks)]

@@ -15,7 +15,7 @@ from kvc.methods.prompt import Prompt
 from kvc.methods.replay_attention import Queries
 from kvc.shape import runs
 
-PASS_TOKENS = 1024  # chunks go through the model together, up to so many tokens
+PASS_TOKENS = 2048  # chunks go through the model together, up to so many tokens
 _LEAST_NORM = 1e-6  # a padding token's embedding may be zero
 
 

@@ -52,13 +52,15 @@ def replays(monkeypatch):
     ],
 )
 def test_it_equals_a_dense_oracle(tiny_model, monkeypatch, family, sizes, fused, tiered):
-    """Three chunks take two passes, of several tiles each. Gemma 2 and GPT-OSS have windows, a cap and sinks."""
-    monkeypatch.setattr(replay_record, "PASS_TOKENS", 250)
-    monkeypatch.setattr(replay_attention, "ENTRIES_AT_ONCE", 1 << 17)
+    """Two chunks share a stem. Gemma 2 and GPT-OSS have windows, a cap and sinks, and the last runs on PyTorch."""
+    monkeypatch.setattr("kvc.kernels.chunks.ENTRIES_AT_ONCE", 1 << 19)
+    monkeypatch.setattr(replay_attention, "HELD_WEIGHTS", 1 << 30 if tiered else 0)
+    monkeypatch.setattr(replay_attention, "_STRIP", 24)
     folder, prompt, codec = tiny_model(family, **sizes), tiny.prompt(120), kvc.Tiered() if tiered else None
     method = Watched(cache_size=32, chunk_size=48, fit_tokens=200, ridge=0.5, codec=codec, logit_error=None)
     request = kvc.Request(prompt, [method], 4, shows_kept=True)
-    output, logits = tiny.answer_with_logits(kvc.LLM(folder, "float32", fused=fused), request)
+    llm = kvc.LLM(folder, "float32", fused=fused, backend="torch" if family == "gpt_oss" else "auto")
+    output, logits = tiny.answer_with_logits(llm, request)
     oracle, kept = Replayed(folder, prompt, 48), output.kept
     torch.testing.assert_close(method.seen["scores"][..., :-4], oracle.scores[..., :-4], rtol=1e-3, atol=1e-9)
     assert kept[..., :4].all() and kept[..., -4:].all() and not kept.all()
@@ -84,7 +86,10 @@ def test_a_refit_by_blocks_gains_most_of_what_the_exact_one_does(monkeypatch):
 
     exact = gain()
     monkeypatch.setattr(replay_attention, "FIT_BLOCK", 8)
-    assert 0.9 * exact < gain() < exact
+    by_blocks = gain()
+    assert 0.9 * exact < by_blocks < exact
+    monkeypatch.setattr(replay_attention, "HELD_WEIGHTS", 0)
+    torch.testing.assert_close(gain(), by_blocks, rtol=1e-4, atol=0)
 
 
 def test_one_replay_serves_every_budget_within_its_bytes(llm, replays):

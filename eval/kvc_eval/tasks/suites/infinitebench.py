@@ -85,7 +85,7 @@ class InfiniteBench(suite.Suite):
 
     def hub_rows(self, subset: str) -> sources.Rows:
         path = downloads.fetch_file(self.data.repo, f"{subset}.jsonl", self.data.revision)
-        return sources.read_file(path, lambda *_: None)
+        return sources.read_file(path, lambda *_: None, suite.LONGEST_RECORD)
 
     def rows(self, setup: Setup) -> Iterator[tuple[str, Fields]]:
         self.templates = load_templates(self.data, _BUILTIN, _extract)

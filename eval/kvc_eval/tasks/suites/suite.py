@@ -16,6 +16,7 @@ from kvc_eval.tasks.records import Fields, answer_list, text_list
 from kvc_eval.tasks.suites.scorers import LETTERS
 from kvc_eval.tasks.task import Setup, Task
 
+LONGEST_RECORD = 64_000_000  # characters: some of the novels have millions, and JSON may escape each
 OPTION_SLOTS = tuple(f"OPTION_{letter}" for letter in LETTERS)
 OWN_OPTIONS = "".join(f"\n{letter}) {{{slot}}}" for letter, slot in zip(LETTERS, OPTION_SLOTS, strict=True))
 
@@ -56,7 +57,7 @@ class Suite(Task):
             absent = ", ".join(name for name in self.subsets if name not in chosen)
             setup.say("absent subsets", f"{self.data.path} has no records of {absent}.")
         for name, paths in chosen.items():
-            rows = (row for path in paths for row in sources.read_file(path, setup.say))
+            rows = (row for path in paths for row in sources.read_file(path, setup.say, LONGEST_RECORD))
             yield name, rows if paths else self.hub_rows(name)
 
     def heading(self, subset: str, new_tokens: int) -> Heading:

@@ -89,6 +89,21 @@ def run_process(*command, check=True, **options):
     return done
 
 
+def refusal_of_records(task, path, prompts="builtin"):
+    """What a task that needs no tokenizer says of a file. It spares a whole command's start-up."""
+    import pytest
+
+    from kvc import KVCError
+    from kvc_eval.config import DataConfig, RunConfig
+    from kvc_eval.tasks.catalogue import open_task
+    from kvc_eval.tasks.task import Setup
+
+    config = RunConfig(data=DataConfig(task, str(path), prompts=str(prompts)))
+    with pytest.raises(KVCError) as refusal:
+        open_task(config).load(Setup(None, 0, None, lambda *_: None))
+    return str(refusal.value)
+
+
 def fake_answers(monkeypatch, answer_of):
     """No model is run. Returns the two parts of each prompt, by subset and record, once they have been asked."""
     import kvc

@@ -9,7 +9,7 @@ from huggingface_hub import constants
 from kvc_eval.tasks.suites import suite
 from kvc_eval.tasks.suites.infinitebench import SUBSETS
 
-from support import fake_answers, manifests, predictions, stored_lines, write_lines
+from support import fake_answers, manifests, predictions, refusal_of_records, stored_lines, write_lines
 
 OPTIONS = ["oak", "elm", "ash", "fir"]
 # By subset: a record's fields, a reply, and its score.
@@ -44,19 +44,17 @@ def run(kvc_terminal, tiny_model, records, tmp_path):
     return lambda *overrides, **options: kvc_terminal("run", *job, *overrides, **options)
 
 
-@pytest.mark.parametrize("name", SUBSETS)
-def test_a_run_and_a_file_of_predictions_score_alike(name, run, monkeypatch, kvc_command, tmp_path):
-    fields, reply, score = CASES[name]
-    for package in SUBSETS[name].packages:
-        pytest.importorskip(package)
-    fake_answers(monkeypatch, lambda record: reply)
-    assert "builtin prompts, not comparable" in run(f"subsets=[{name}]", "limit=1").replace(";", ",")
-    [row] = stored_lines(tmp_path / "r")
-    assert row["score"] == pytest.approx(score)
-    label = row["answers"] if "options" in fields else fields["answer"]
-    write_lines(tmp_path / f"theirs/preds_{name}.jsonl", [{"pred": reply, "label": label}])
+def test_a_run_and_a_file_of_predictions_score_alike(run, monkeypatch, kvc_command, tmp_path):
+    pytest.importorskip("rouge_score")
+    fake_answers(monkeypatch, lambda record: CASES[record.subset][1])
+    assert "builtin prompts, not comparable" in run("subsets=[all]", "limit=1").replace(";", ",")
+    for row in stored_lines(tmp_path / "r"):
+        fields, reply, _ = CASES[name := row["dataset"]]
+        label = row["answers"] if "options" in fields else fields["answer"]
+        write_lines(tmp_path / f"theirs/preds_{name}.jsonl", [{"pred": reply, "label": label}])
+    expected = {name: round(100 * CASES[name][2], 2) for name in SUBSETS}
     for folder in ("r", "theirs"):
-        assert json.loads(kvc_command("score", tmp_path / folder, "--json")) == {name: round(100 * score, 2)}
+        assert json.loads(kvc_command("score", tmp_path / folder, "--json")) == expected
 
 
 def test_gpt4s_predictions_score_as_published(shared, kvc_terminal, kvc_command, tmp_path):
@@ -83,6 +81,7 @@ def authors_code(tmp_path):
     return tmp_path / "src/prompt.py", f"data.prompts_sha256='{hashlib.sha256(saved.encode()).hexdigest()}'"
 
 
+@pytest.mark.slow
 def test_the_authors_templates_are_fetched_filled_and_cached(run, authors_code, monkeypatch, tmp_path):
     path, checksum = authors_code
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
@@ -105,6 +104,7 @@ def test_the_authors_templates_are_fetched_filled_and_cached(run, authors_code, 
     assert "eval_utils.py" in run(*job, f"data.prompts={path}", fails=True)
 
 
+@pytest.mark.slow
 def test_a_long_prompt_loses_its_middle_and_shards_give_the_same_rows(run, tmp_path):
     job = "subsets=[math_find,code_debug]", "methods=[full,snapkv]", "cache_sizes=[48]", "max_prompt_tokens=100"
     assert "4 of 4 records were cut" in run(*job)
@@ -129,9 +129,9 @@ def test_a_long_prompt_loses_its_middle_and_shards_give_the_same_rows(run, tmp_p
         ("longbook_choice_eng", {"answer": "yew"}, "one of the options"),
     ],
 )
-def test_a_bad_record_is_refused_with_its_place(name, fields, cause, run, records):
+def test_a_bad_record_is_refused_with_its_place(name, fields, cause, records):
     write_lines(records / f"{name}.jsonl", [{"context": "c", "input": "q"} | CASES[name][0] | fields])
-    said = run(f"subsets=[{name}]", fails=True)
+    said = refusal_of_records("infinitebench", records / f"{name}.jsonl")
     assert cause in said and f"{name}.jsonl, line 1" in said
 
 
@@ -139,10 +139,12 @@ def test_a_bad_record_is_refused_with_its_place(name, fields, cause, run, record
     ("template", "cause"),
     [("{context}", "has no {input}"), ("{context}{input}{func}", "nothing fills the {func}"), (7, "no template")],
 )
-def test_a_bad_template_is_refused(template, cause, run, tmp_path):
-    assert cause in run(f"data.prompts={write_lines(tmp_path / 'mine.json', [{'passkey': template}])}", fails=True)
+def test_a_bad_template_is_refused(template, cause, records, tmp_path):
+    mine = write_lines(tmp_path / "mine.json", [{"passkey": template}])
+    assert cause in refusal_of_records("infinitebench", records / "passkey.jsonl", mine)
 
 
+@pytest.mark.slow
 def test_absent_files_and_packages_are_named_before_any_work(run, records, kvc_terminal, monkeypatch, tmp_path):
     monkeypatch.setattr(suite, "find_spec", lambda name: None)
     assert "'.[scorers]'" in run("subsets=[all]", "model.path=/no/such/model", fails=True)
@@ -168,6 +170,7 @@ def test_predictions_that_are_partial_or_odd_are_named(kvc_terminal, kvc_command
     assert "text and its letter" in kvc_terminal("score", tmp_path, fails=True)
 
 
+@pytest.mark.slow
 def test_a_likelihood_scores_the_answer_in_the_form_that_is_asked_for(run, tmp_path):
     run("data.metric=likelihood", "subsets=[code_debug,math_calc]", "limit=1")
     scored = {row["dataset"]: row["scored_tokens"] for row in stored_lines(tmp_path / "r")}

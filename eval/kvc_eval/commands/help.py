@@ -33,7 +33,7 @@ _COMMON = """\
   results_dir=DIR           default: results
 """
 _RUN = """\
-  data=NAME                 longbench (the default), ruler, needle, longbench-v2, infinitebench,
+  data=NAME                 longbench (the default), ruler, needle, longbench-v2, infinitebench, scbench,
                             math500, aime, custom, perplexity, or a task of your own as module.Class
   data.path=FILE|DIR|HUB_ID the records (default: the benchmark's pinned copy on the hub)
   data.metric=NAME          for data=custom: f1, rouge, exact, contains, choice, math or module.function

@@ -15,7 +15,7 @@ from kvc_eval.tasks.maths import Aime, Math500
 from kvc_eval.tasks.needle import Needle
 from kvc_eval.tasks.perplexity import Perplexity
 from kvc_eval.tasks.predictions import Prediction
-from kvc_eval.tasks.suites import infinitebench
+from kvc_eval.tasks.suites import infinitebench, scbench
 from kvc_eval.tasks.task import Task
 
 TASKS: dict[str, type[Task]] = {
@@ -25,6 +25,7 @@ TASKS: dict[str, type[Task]] = {
     "needle": Needle,
     "longbench-v2": longbench_v2.LongBenchV2,
     "infinitebench": infinitebench.InfiniteBench,
+    "scbench": scbench.SCBench,
     "math500": Math500,
     "aime": Aime,
     "perplexity": Perplexity,

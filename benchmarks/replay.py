@@ -97,7 +97,7 @@ def figures(ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, str]:
         return {str(subset): own.set_index("record").score for subset, own in rows.groupby("subset")}
 
     def ratio(rows: pd.DataFrame) -> str:
-        return "" if theirs is ours or not rows.kl.any() else estimate_value(kl_ratio(ours, rows), False, ".2f").text
+        return "" if theirs is ours or not rows.kl.any() else estimate_value(kl_ratio(ours, rows), False).text
 
     shown = {"MiB": f"{theirs.bytes.mean() / 2**20:.2f}", "KL": f"{theirs.kl.mean():.4f}"}
     shown["Ours over it"] = ratio(theirs)

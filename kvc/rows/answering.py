@@ -89,6 +89,8 @@ class Answering:
             self._prompt = SharedPrompt(self._groups.popleft(), self._shape, itemsize, preempt, self._chat)
             self._wholes.append(self._prompt.whole)
         prompt = self._prompt
+        if self._open and any(stem.is_far_ahead for stem in prompt.stems.values()):
+            return False
         self._submit(prompt, prompt.questions.popleft(), prompt.stems)
         if prompt.questions:
             self._hold(prompt, [*prompt.contexts.values(), *(stem.tip for stem in prompt.stems.values())])

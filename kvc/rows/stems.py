@@ -9,6 +9,8 @@ from kvc.engine.feeding import Extend
 from kvc.engine.snapshot import Snapshot
 from kvc.inputs import common_length
 
+_MOST_AHEAD = 32
+
 
 class Stem(NamedTuple):
     """A context that was extended by the first tokens of a question."""
@@ -16,6 +18,16 @@ class Stem(NamedTuple):
     context: Snapshot
     tip: Snapshot
     question_ids: Sequence[int] = ()
+
+    @property
+    def is_far_ahead(self) -> bool:
+        """Whether many extends before its tip have yet to run. At each step the scheduler walks back over all those."""
+        snapshot: Snapshot | None = self.tip
+        for _ in range(_MOST_AHEAD):
+            if snapshot is None or snapshot.recipe.done:
+                return False
+            snapshot = snapshot.recipe.source
+        return True
 
     def towards(self, question_ids: Sequence[int], length: int) -> Stem:
         """The stem of the first `length` of these. It forks from this one where the two questions part."""

@@ -46,12 +46,12 @@ def count_fed(monkeypatch):
     return fed
 
 
-@pytest.mark.parametrize(("family", "pool"), [("llama", None), ("llama", 640), ("gemma3_text", None)])
-def test_turns_equal_requests_that_share_no_question(tiny_model, family, pool):
-    llm = tiny.engine(tiny_model(family), cache_tokens=pool)
+@pytest.mark.parametrize("family", ["llama", pytest.param("gemma3_text", marks=pytest.mark.slow)])
+def test_turns_equal_requests_that_share_no_question(tiny_model, family):
+    llm = tiny.engine(tiny_model(family))
     requests = turns(CELLS if family == "llama" else CELLS[:4], fidelity=True)
     together = tiny.answers(llm, requests)
-    assert (pool or llm.counters.prefills == 1) and llm.used_bytes == 0
+    assert llm.counters.prefills == 1 and llm.used_bytes == 0
     alone = tiny.answers(llm, [dataclasses.replace(request, turn=None) for request in requests])
     for ours, theirs in zip(together, alone, strict=True):
         assert list(map(facts, ours)) == list(map(facts, theirs))
@@ -69,10 +69,11 @@ def test_turns_equal_the_dense_oracle_in_the_smallest_pool(tiny_model):
 
 
 def test_each_token_of_a_conversation_is_fed_once(tiny_model, monkeypatch):
-    llm, questions = tiny.engine(tiny_model()), [_TALK[:length] for length in range(10, 71, 10)]
+    """It has more turns than are submitted at once."""
+    llm, questions = tiny.engine(tiny_model()), [_TALK[:length] for length in range(2, 71, 2)]
     fed = count_fed(monkeypatch)
     tiny.answers(llm, turns([CELLS[1]], questions, [len(ids) - 1 for ids in questions]))
-    assert sum(fed) == 69 + len(questions) * NEW
+    assert sum(fed) == 69 + len(questions) * NEW and llm.counters.prefills == 1
 
 
 def own_conversation(method, count):

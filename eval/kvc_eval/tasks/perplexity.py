@@ -68,7 +68,7 @@ class Perplexity(Task):
 
     @property
     def idle_keys(self) -> Sequence[str]:
-        return (*IDLE_KEYS, "chat", "question", "max_prompt_tokens", "max_new_tokens", "new_tokens")
+        return (*IDLE_KEYS, "chat", "question", "history", "max_prompt_tokens", "max_new_tokens", "new_tokens")
 
     def check(self) -> None:
         if not self.data.path:

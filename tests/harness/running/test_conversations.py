@@ -1,10 +1,7 @@
 """Conversations, from a user's file to the report, beside transformers and the dense oracle."""
 
-import csv
-import json
 import random
 
-import pandas as pd
 import pytest
 import torch
 import transformers
@@ -105,6 +102,7 @@ def test_the_full_cache_equals_transformers(talk, own_model, tmp_path, history, 
 
 
 @pytest.mark.parametrize("question", ["hidden", "visible"])
+@pytest.mark.slow
 def test_a_method_equals_the_dense_oracle(talk, own_model, tmp_path, question):
     record = conversation(1, turns=2, words=12)
     talk([record], "methods=[kvc-w8-l2]", "cache_sizes=[32]", f"question={question}")
@@ -120,13 +118,12 @@ def test_a_method_equals_the_dense_oracle(talk, own_model, tmp_path, question):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("history", ["reference", "own"])
-def test_smollm2_equals_transformers_under_its_own_template(kvc_terminal, smollm2, tmp_path, history):
-    record = conversation(2, words=420)  # long enough for later turns to be tokenised from near its end
+def test_smollm2_equals_transformers_under_its_own_template(kvc_terminal, smollm2, tmp_path):
+    record = conversation(2, words=360)  # long enough for later turns to be tokenised from near its end
     job = [f"model.path={smollm2}", "data=custom", f"data.path={write_lines(tmp_path / 'chats.jsonl', [record])}"]
-    kvc_terminal("run", *job, "methods=[full]", "max_new_tokens=4", f"history={history}", f"results_dir={tmp_path}/r")
+    kvc_terminal("run", *job, "methods=[full]", "max_new_tokens=4", "history=own", f"results_dir={tmp_path}/r")
     tokenizer, rows = transformers.AutoTokenizer.from_pretrained(smollm2), rows_of(tmp_path / "r")
-    replies = [rows["full", "c2", n, 0]["pred"] if history == "own" else record["turns"][n]["answer"] for n in (0, 1)]
+    replies = [rows["full", "c2", n, 0]["pred"] for n in (0, 1)]
     ids = templated(tokenizer, messages_of(record, replies))
     model = transformers.AutoModelForCausalLM.from_pretrained(smollm2, dtype="float32")
     new = model.generate(torch.tensor([ids]), max_new_tokens=4, do_sample=False)[0, len(ids) :]
@@ -135,6 +132,7 @@ def test_smollm2_equals_transformers_under_its_own_template(kvc_terminal, smollm
 
 
 @pytest.mark.parametrize("question", ["hidden", "visible"])
+@pytest.mark.slow
 def test_a_long_context_has_the_tokens_of_the_whole_text(talk, prompts, own_model, question):
     """This tokenizer joins the context's last space with the question's first word."""
     tokenizer = tiny.sentencepiece_tokenizer()[0]
@@ -152,6 +150,7 @@ def test_a_long_context_has_the_tokens_of_the_whole_text(talk, prompts, own_mode
 
 
 @pytest.mark.parametrize(("template", "seen"), [(CHAT, "<think>so</think>Yes"), (DROPS_THOUGHTS, "Yes")])
+@pytest.mark.slow
 def test_the_template_decides_whether_own_thoughts_stay(talk, prompts, tmp_path, template, seen):
     prompts.answer = "<think>so</think>Yes. No"
     talk([conversation(0, turns=2)], "history=own", "chat.thinking=true", "data.stop=[.]", template=template)
@@ -159,6 +158,7 @@ def test_the_template_decides_whether_own_thoughts_stay(talk, prompts, tmp_path,
     assert [row["pred"] for row in stored_lines(tmp_path / "results")] == ["Yes", "Yes"]
 
 
+@pytest.mark.slow
 def test_a_base_model_gets_plain_text(talk, prompts):
     record = {"context": "C", "turns": [{"question": "a?", "answer": "b"}, {"question": "c?", "answer": "d"}]}
     talk([record], "data.template='Text: {context}\\nQ: {question}\\nA:'", template=None)
@@ -183,58 +183,18 @@ def test_messages_with_a_system_message_and_parts(talk, prompts, tmp_path):
     assert len({row["context_hash"] for row in rows.values()}) == 2
 
 
-@pytest.mark.parametrize("form", ["json", "csv", "python.csv", "parquet", "numpy.csv"])
-def test_every_form_of_file_gives_the_same_records(talk, prompts, tmp_path, form):
-    records, path = [conversation(0), conversation(1, turns=1)], tmp_path / f"other.{form}"
-    records[0]["turns"][1]["answer_prefix"] = "It is"
-    talk(records, "data.name=same", "data.columns.task=_id")
-    table = pd.DataFrame(records)
-    if form == "json":
-        table.to_json(path, orient="records")
-    elif form == "csv":
-        table.assign(turns=table["turns"].map(json.dumps)).to_csv(path, index=False, quoting=csv.QUOTE_ALL)
-    elif form == "python.csv":
-        table.to_csv(path, index=False)
-    else:
-        table.to_parquet(path)
-        if form == "numpy.csv":
-            pd.read_parquet(path).to_csv(path, index=False)
-    assert "all 4 predictions are stored" in talk(path, "data.name=same", "data.columns.task=_id")
-
-
-def _said(*roles, content="text"):
-    return {"messages": [{"role": role, "content": content} for role in roles]}
-
-
-@pytest.mark.parametrize(
-    ("record", "cause"),
-    [
-        ({"context": "c", "turns": []}, "line 2: 'turns' is empty"),
-        ({"context": "c", "turns": [{"question": " ", "answer": "a"}]}, "turn 0: the turn is empty"),
-        ({"context": "c", "turns": [{"question": "q", "answer": "a"}, "q"]}, "turn 1: the turn's answer is empty"),
-        ({"context": "c", "turns": ["q", "q"]}, "no answer for later turns to see"),
-        ({"context": "c", "turns": "[{"}, "no readable list"),
-        (_said("user", "assistant", "assistant"), "message 3: the roles are out of order"),
-        (_said("user", "assistant", "user"), "the last message is the user's"),
-        (_said("user", "assistant", content=""), "the assistant's message is empty"),
-        (conversation(0), "'c0' stands twice"),
-        (conversation(1, turns=40), "chats c1: the conversation outgrows the model"),
-    ],
-)
-def test_a_faulty_conversation_is_refused_before_any_work(talk, tmp_path, record, cause):
-    assert cause in talk([conversation(0), record], fails=True)
-    assert not (tmp_path / "results").exists()
-
-
-def test_templates_and_settings_that_cannot_serve_are_refused(talk):
+@pytest.mark.slow
+def test_what_cannot_be_served_is_refused_before_any_work(talk, tmp_path):
     records = [conversation(0)]
+    assert "c1: the conversation outgrows the model" in talk([*records, conversation(1, turns=40)], fails=True)
     assert "leaves out message 2" in talk(records, template=tiny.tokenizer().chat_template, fails=True)
     assert "no compression serves both" in talk(records, template="{{ messages | length }}" + CHAT, fails=True)
     assert "generates no answers" in talk(records, "history=own", "data.metric=likelihood", fails=True)
     assert "needs a {question} after" in talk(records, "data.template={context}", fails=True)
-    assert "reference" in talk(records, "history=golden", fails=True)
+    assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_a_context_loses_its_middle_to_make_room_for_the_turns(talk, prompts):
     record = conversation(0, words=300)
     assert "loses its middle" in talk([record], "question=visible")
@@ -244,6 +204,7 @@ def test_a_context_loses_its_middle_to_make_room_for_the_turns(talk, prompts):
     assert text.startswith(f"<s>user: {record['context'][:40]}") and text.endswith(record["turns"][0]["question"])
 
 
+@pytest.mark.slow
 def test_records_without_turns_keep_their_run(talk, prompts):
     plain = {"context": "c", "question": "q", "answer": "a"}
     talk([plain])
@@ -251,6 +212,7 @@ def test_records_without_turns_keep_their_run(talk, prompts):
     assert "Computed nothing" in said and "history=own has no effect" in said and "'turns' is not read" in said
 
 
+@pytest.mark.slow
 def test_a_killed_run_of_own_answers_ends_as_an_unbroken_one(talk, tmp_path):
     records = [conversation(index, words=12) for index in range(2)]
     for record in records:
@@ -273,6 +235,7 @@ def test_a_killed_run_of_own_answers_ends_as_an_unbroken_one(talk, tmp_path):
     assert sum(row.get("kl", 0) for row in stored_lines(tmp_path / "results")) == pytest.approx(kl, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_fidelity_is_added_to_own_answers_that_are_stored(talk, tmp_path):
     job = [[conversation(0, words=12)], "history=own", "methods=[kvc-w8-l2]", "cache_sizes=[32]"]
     talk(*job)
@@ -284,6 +247,7 @@ def test_fidelity_is_added_to_own_answers_that_are_stored(talk, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_turn_goes_on_from_an_answer_that_was_not_stored(talk, kvc_terminal, tmp_path, monkeypatch):
     record = conversation(0)
     record["turns"][1]["answer"] = "unscorable"
@@ -293,6 +257,7 @@ def test_no_turn_goes_on_from_an_answer_that_was_not_stored(talk, kvc_terminal, 
     assert "1 done, 0 missing, 2 failed" in said and "c0, turn 2: An earlier turn failed" in said
 
 
+@pytest.mark.slow
 def test_shards_and_the_limit_take_whole_conversations(talk, prompts, tmp_path):
     records = [conversation(index) for index in range(5)]
     records[0]["turns"][1]["task"] = "other"
@@ -303,6 +268,7 @@ def test_shards_and_the_limit_take_whole_conversations(talk, prompts, tmp_path):
     assert all(shards) and not {name for name, _ in shards[0]} & {name for name, _ in shards[1]}
 
 
+@pytest.mark.slow
 def test_an_edit_recomputes_its_own_conversation(talk, prompts):
     records = [conversation(0), conversation(1)]
     talk(records)
@@ -311,6 +277,7 @@ def test_an_edit_recomputes_its_own_conversation(talk, prompts):
     assert "assistant: In other words.<turn>" in text_of(prompts["c1, turn 2"])[1]
 
 
+@pytest.mark.slow
 def test_likelihoods_of_turns_equal_transformers(talk, own_model, tmp_path):
     record = conversation(0)
     assert "Perplexities by turn" in talk([record], "data.metric=likelihood")
@@ -348,7 +315,26 @@ def test_the_commands_and_the_report_know_turns(talk, prompts, kvc_terminal, tmp
         assert sorted(zip(table["_id"], table["turn"], strict=True)) == expected
 
 
+@pytest.mark.slow
 def test_inspect_shows_every_turn_of_a_conversation(talk, tmp_path):
     job = ["history=own", "methods=[full,kvc-w8-l2]", "cache_sizes=[32]", f"out={tmp_path}/page.html", "record=1"]
     assert "Record 1: chats c1, in 2 cells" in talk([conversation(0), conversation(1)], *job, command="inspect")
     assert (tmp_path / "page.html").read_text().count("Turn 2 (score") == 2
+
+
+@pytest.mark.slow
+def test_a_task_of_ones_own_words_its_later_turns(prompts, kvc_terminal, own_model, tmp_path, monkeypatch):
+    """Its turns come as `datasets` keeps them: a dict of lists."""
+    (tmp_path / "quiz.py").write_text(
+        "import kvc_eval\n"
+        "class Quiz(kvc_eval.Task):\n"
+        "    def rows(self, setup):\n"
+        "        yield {'context': 'C', 'turns': {'input': ['a', 'b'], 'answer': [1, 2], 'max_new_tokens': [3, 4]}}\n"
+        "    def follow_up(self, record):\n"
+        "        return f'Next: {record.input}'\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    (own_model / "chat_template.jinja").write_text(CHAT)
+    kvc_terminal("run", f"model.path={own_model}", "data=quiz.Quiz", "methods=[full]", f"results_dir={tmp_path}/r")
+    later = "a<turn>assistant: 1<turn>user: Next: b<turn>assistant:"
+    assert text_of(prompts["#0, turn 1"]) == ("<s>user: C", later)

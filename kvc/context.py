@@ -171,7 +171,7 @@ class Context:
         """Its `scores` hold the `top` likeliest tokens in each place too."""
         source = self._open()
         require_int("top", top, 0)
-        op = Extend(source.recipe.shape, source, self._following(token_ids), scores=True)
+        op = Extend(source.recipe.shape, source, self._following(token_ids, unfed=1), scores=True)
         op.top = top
         self._llm._for_contexts().submit(op)
         return Pending(self._llm, op, lambda: torch.tensor(op.log_probs, dtype=torch.float32, device="cpu"))
@@ -238,11 +238,12 @@ class Context:
             self._llm, Recompress(shape, source, first.again(method, source.length, shape)).snapshot()
         )
 
-    def _following(self, tokens: Any) -> list[int]:
+    def _following(self, tokens: Any, unfed: int = 0) -> list[int]:
+        """The last `unfed` of them need no position."""
         checkpoint = self._llm.checkpoint
         token_ids = token_ids_of(tokens, checkpoint.tokenizer, checkpoint.name, begins=False)
         require_known_tokens(token_ids, checkpoint.shape.vocab_size)
-        _require_room(self._snapshot, len(token_ids))
+        _require_room(self._snapshot, max(len(token_ids) - unfed, 0))
         return token_ids
 
     def _open(self) -> Snapshot:

@@ -116,7 +116,7 @@ class Feeding(Operation):
         if count > 1 and (part := self.shape.parts[-1]).sliding_window and part.dropped(self.position + count):
             last_slide = part.dropped(self.position + count) + part.sliding_window - 1
             count = last_slide - self.position if last_slide > self.position else count
-        given = max(self.source.fed + self.given, self.source.least_rope_length)
+        given = max(self.source.fed + min(self.given, self.room), self.source.least_rope_length)
         return Feed(self.tokens[self.fed : self.fed + count], self.position, power, given)
 
     def fires_after(self, more: int, others: int = 0) -> bool:

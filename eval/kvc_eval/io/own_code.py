@@ -120,15 +120,15 @@ def imported_afresh(module: str) -> Iterator[ModuleType]:
 
 
 def is_own(module: str) -> bool:
-    """Whether a module that has been imported is hers, and not ours or an installed library's."""
+    """Whether a module that has run is hers, and not ours or an installed library's. One without a file is hers."""
     top = module.partition(".")[0]
     if top == "__main__":
         return True
-    if top in _OURS or top in sys.stdlib_module_names or top not in sys.modules:
+    if top in _OURS or top in sys.stdlib_module_names:
         return False
-    found = vars(sys.modules[top])
+    found = getattr(sys.modules.get(top), "__dict__", {})
     place = found.get("__file__") or next(iter(found.get("__path__", ())), None)
-    return place is not None and not _is_library(Path(place).resolve())
+    return place is None or not _is_library(Path(place).resolve())
 
 
 def has_own_file(module: str) -> bool:

@@ -33,12 +33,13 @@ class Names:
         if source and _hash_in_its_file(target, source) == live.hash:  # the command's own hash, and so its rows
             self._live[target], self.held[target] = live, own_code.Held(code, source, live.files)
             return target
-        self.notices.say(
-            f"memory of {target}",
-            f"{target} is not what importing its file gives now. It runs as it is in memory, and `kvc run` will not "
-            "find its rows. If you have edited the file, reload it.",
-            store=False,
-        )
+        if source:
+            self.notices.say(
+                f"memory of {target}",
+                f"{target} is not what importing its file gives now. It runs as it is in memory, and `kvc run` will "
+                "not find its rows. If you have edited the file, reload it.",
+                store=False,
+            )
         return self._hold_live(target, code, live)
 
     def of_value(self, value: Any) -> str:

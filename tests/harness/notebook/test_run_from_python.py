@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import kvc
 import kvc_baselines
@@ -152,6 +153,7 @@ def test_an_edit_in_a_notebook_recomputes_and_a_restart_does_not(run):
         "import torch\ntorch.manual_seed(K)\nnet = torch.nn.Linear(2, 2)\ndef f(x): return net(x)",
         "def make(k): return lambda: k\nf = make(K)",
         "def f(k=K): return f(k)",
+        "__name__ = 'never_imported'\nclass f:\n  def k(self): return K",
         "import enum\nclass E(enum.Enum):\n  A = 0\n  def k(self): return K\na = E.A\ndef f(): return a.k()",
     ],
 )
@@ -176,6 +178,21 @@ def test_a_function_in_a_field_makes_a_variant_that_follows_its_constants(run):
     assert entries(run(method)) == {16}
     names["MORE"] = 16
     assert entries(run(method)) == {32}
+
+
+@pytest.mark.slow
+def test_an_edited_codec_is_recomputed_alone_and_within_a_method(run):
+    names = kernel("""
+import torch, kvc
+TYPE = torch.float16
+class Cast(kvc.Codec):
+    def encode(self, keys, values, layer): return {"both": torch.stack([keys, values]).to(TYPE)}
+    def decode(self, stored, layer): return stored["both"].float()
+""")
+    methods = [names["Cast"], kvc_baselines.KeyDiff(cache_size=512, codec=names["Cast"]())]
+    narrow = run(methods)["kv_bytes"]
+    names["TYPE"] = torch.float32
+    assert len(narrow) == 2 and list(run(methods)["kv_bytes"]) == list(2 * narrow)
 
 
 @pytest.mark.slow

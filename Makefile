@@ -93,9 +93,9 @@ test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against
 	TRITON_INTERPRET=1 $(BIN)/pytest -q tests/system/test_vllm_turboquant.py
 	$(BIN)/pytest -q -s tests/system/test_vllm.py $(ARGS)
 
-test-clients: setup ## kvc serve under lm-eval, and under 2,000 requests with disconnects and bad bodies
+test-clients: setup ## kvc lm-eval against lm-eval's own model; kvc serve under lm-eval, and under 2,000 requests with disconnects and bad bodies
 	$(BIN)/pip install -q -c $(PINS) 'lm-eval[api]'
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -s tests/system/test_clients.py $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -s tests/system/test_lm_eval.py tests/system/test_clients.py $(ARGS)
 
 test-slurm: setup ## A sharded sweep with a requeue, on a one-node Slurm of its own
 	$(BIN)/pytest -q -s tests/system/test_slurm.py $(ARGS)

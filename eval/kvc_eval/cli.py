@@ -21,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 print(hydra_help(arguments[0]))
             else:
                 import_module("kvc_eval.commands.launch").launch(arguments[0], arguments[1:])
+        elif arguments[:1] == ["lm-eval"]:
+            import_module("kvc_eval.commands.lm_eval").lm_eval(arguments[1:])
         else:
             options = vars(_parser().parse_args(arguments or ["--help"]))
             command = options.pop("command")
@@ -37,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in HYDRA_COMMANDS.items():
         commands.add_parser(name, help=summary)
+    commands.add_parser("lm-eval", help="Run tasks of lm-evaluation-harness under a method, with its own arguments.")
 
     def command(name: str, summary: str, details: str = "", results: bool = False) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=f"{summary} {details}")

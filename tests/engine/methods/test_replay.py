@@ -133,7 +133,7 @@ def test_a_context_is_rebuilt_the_same_and_only_the_latest_keeps_its_replay(llm,
 def test_a_large_key_bias_costs_little(tmp_path, channel, is_widened):
     """Where RoPE hardly turns the bias, the keys' mean takes it away. Where it does, the layer needs more bits."""
     model = tiny.model("qwen2", rope_parameters={"rope_type": "default", "rope_theta": 1e6})
-    model.model.layers[1].self_attn.k_proj.bias.data.view(2, 16)[:, channel] = 600
+    model.model.layers[0].self_attn.k_proj.bias.data.view(2, 16)[:, channel] = 600
     model.save_pretrained(tmp_path), tiny.tokenizer().save_pretrained(tmp_path)
     settings = {"evicted_share": 0, "codec": kvc.Tiered(value_bits=8, fine_value_bits=8), "ridge": None}
     cells = [Watched(**settings), kvc.KVCReplay(**settings, logit_error=None)]
@@ -143,8 +143,9 @@ def test_a_large_key_bias_costs_little(tmp_path, channel, is_widened):
     [[ours, unwidened, small, small_unwidened]] = tiny.answers(llm, [request])
     assert small.at_16_bits[0] <= llm.shape.blocks(32) * llm.shape.block_bytes(2)
     assert (small.kept.sum() < small_unwidened.kept.sum()) == is_widened
-    assert list(cells[0].seen["tuning"].widths) == ([1] if is_widened else [])
-    assert ours.kl < 0.6 * unwidened.kl if is_widened else ours.kl == pytest.approx(unwidened.kl)
+    assert list(cells[0].seen["tuning"].widths) == ([0] if is_widened else [])
+    for wide, narrow in ((ours, unwidened), (small, small_unwidened)):
+        assert wide.kl < 0.6 * narrow.kl if is_widened else wide.kl == pytest.approx(narrow.kl)
 
 
 def test_it_passes_the_checks_of_any_method(llm):

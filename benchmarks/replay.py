@@ -80,16 +80,20 @@ def rows_of(llm: kvc.LLM, ledger: Ledger, case: Case, cells: dict[str, Any]) -> 
     return [about | {"cell": name} | answer for name in cells for answer in ledger.results[keys[name]]["answers"]]
 
 
-def kl_ratio(ours: pd.DataFrame, theirs: pd.DataFrame) -> Estimate:
-    """Of the mean KLs on the questions that both have. Contexts are few, so the interval is Student's, of its log."""
-    both = ours.merge(theirs, on=["subset", "record", "question"])
-    above, below = both.groupby(["subset", "record"])[["kl_x", "kl_y"]].sum().to_numpy().T
+def ratio_of_sums(above: np.ndarray, below: np.ndarray) -> Estimate:
+    """From a pair for each context. Contexts are few, so the interval is Student's, on the jackknife of its log."""
     ratio, count = above.sum() / below.sum(), len(above)
     if count == 1:
         return Estimate(ratio, None, None, count)
-    error = (above / above.mean() - below / below.mean()).std(ddof=1) / np.sqrt(count)
-    factor = np.exp(special.stdtrit(count - 1, 0.975) * error)
+    without_one = np.log((above.sum() - above) / (below.sum() - below))
+    factor = np.exp(special.stdtrit(count - 1, 0.975) * without_one.std() * np.sqrt(count - 1))
     return Estimate(ratio, ratio / factor, ratio * factor, count)
+
+
+def kl_ratio(ours: pd.DataFrame, theirs: pd.DataFrame) -> Estimate:
+    """Of the mean KLs, on the questions that both have."""
+    both = ours.merge(theirs, on=["subset", "record", "question"])
+    return ratio_of_sums(*both.groupby(["subset", "record"])[["kl_x", "kl_y"]].sum().to_numpy().T)
 
 
 def figures(ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, str]:

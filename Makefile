@@ -63,8 +63,8 @@ throughput: setup ## The paper's L4 throughput sweep; ARGS=experiment=throughput
 plots: setup ## Redraw plots/ from results/, without benchmark text
 	$(KVC) report results --out plots --no-text $(ARGS)
 
-# Counting launches needs no model and no peer, and a release needs no environment.
-BENCH_PEERS := $(if $(findstring --rows release,$(ARGS)),,.cache/vllm-env/.installed .cache/kvpress-env/.installed)
+# Counting launches needs no model and no peer, and a release or turns need no environment.
+BENCH_PEERS := $(if $(findstring --rows release,$(ARGS))$(findstring --rows turns,$(ARGS)),,.cache/vllm-env/.installed .cache/kvpress-env/.installed)
 BENCH_NEEDS := $(if $(findstring --model,$(ARGS)),,$(TEST_MODEL)) $(BENCH_PEERS)
 bench: setup $(if $(if $(findstring --rows quest,$(ARGS)),,$(subst --rows launches,,$(or $(ARGS),all))),$(BENCH_NEEDS)) ## Our speed beside vLLM, kvpress and transformers
 	$(BIN)/python -m benchmarks.speed $(ARGS)

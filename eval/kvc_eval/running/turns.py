@@ -90,7 +90,7 @@ def reply_fields(job: Job, record: Record, token_ids: Sequence[int], answer: str
 def note_reply(work: Work, cell: int, row: Row) -> None:
     """Of a row that is stored."""
     if "turn" in row:
-        work.replies[row["turn"], cell, row["sample"]] = row.get("reply", row["pred"])
+        work.replies[row["turn"], cell, row["sample"]] = str(row.get("reply", row["pred"]))
 
 
 def why_unasked(work: Work, cell: int, sample: int) -> Exception:

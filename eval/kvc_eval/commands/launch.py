@@ -1,5 +1,6 @@
 """Hands `run` and the other commands with overrides to Hydra, and its errors back as plain messages."""
 
+import copy
 import functools
 import itertools
 import os
@@ -20,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from kvc import KVCError, first_line, unknown
 from kvc_eval.config import (
+    CONFIG_FOLDER,
     BenchConfig,
     InspectConfig,
     RunConfig,
@@ -92,6 +94,13 @@ def launch(command: str, arguments: list[str]) -> None:
 def compose(typed: list[str]) -> tuple[RunConfig, list[str]]:
     """For a caller in Python: the config of `kvc run` with these arguments, not yet checked, and its overrides."""
     _set_library_defaults()
+    edited = max(path.stat().st_mtime_ns for path in CONFIG_FOLDER.rglob("*.yaml"))
+    return copy.deepcopy(_composed(tuple(typed), edited))
+
+
+@functools.lru_cache(32)
+def _composed(typed: tuple[str, ...], edited: int) -> tuple[RunConfig, list[str]]:
+    """Hydra is slow, so its answer serves again until a config file is `edited`."""
     register_schemas()
     callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None  # the caller may use Hydra too
     try:
@@ -99,7 +108,7 @@ def compose(typed: list[str]) -> tuple[RunConfig, list[str]]:
         with hydra.initialize_config_module("kvc_configs", version_base="1.3"):
             return _as_object(hydra.compose("run", overrides + _other_budgets(overrides)), overrides), overrides
     except (HydraException, OmegaConfBaseException) as error:
-        raise KVCError(_explain(error, "run", typed)) from None
+        raise KVCError(_explain(error, "run", list(typed))) from None
     finally:
         GlobalHydra.instance().hydra = callers
 

@@ -38,7 +38,7 @@ def _hash(content: bytes, characters: int) -> str:
     return hashlib.sha256(content).hexdigest()[:characters]
 
 
-def _rows(records: Any) -> Iterable[Any]:
+def _rows(records: Any) -> Any:
     if isinstance(records, pd.DataFrame):
         if not records.columns.is_unique:
             raise KVCError(f"The column {records.columns[records.columns.duplicated()][0]!r} stands twice. Keep one.")

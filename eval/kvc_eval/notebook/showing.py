@@ -40,13 +40,13 @@ def report(results_dir: str | os.PathLike[str], out: str | os.PathLike[str], **o
     if not all(isinstance(folder, str | os.PathLike) for folder in (results_dir, out)):
         raise KVCError("The report is drawn from stored results. Pass their folder, as in kvc_eval.report('results').")
     with file_errors():
-        report_command.report(Path(results_dir), Path(out), **{"no_published": True} | _as_flags(options))
+        report_command.report(Path(results_dir), Path(out), **_as_flags(options))
     return Report(Path(out).expanduser().resolve() / "index.html")
 
 
 def _as_flags(options: dict[str, Any]) -> dict[str, Any]:
     """One pattern or one pair needs no list, and labels may be a dict."""
-    flags = dict(options)
+    flags: dict[str, Any] = {"no_published": True, **options}
     if isinstance(flags.get("label"), dict):
         flags["label"] = [f"{old}={new}" for old, new in flags["label"].items()]
     for name in ("only", "label"):

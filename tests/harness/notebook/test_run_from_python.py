@@ -69,6 +69,7 @@ def unloaded():
     kvc_eval.unload()
 
 
+@pytest.mark.slow
 def test_objects_and_classes_give_the_rows_that_the_command_finds(run, tiny_model, kvc_command):
     write_lines(Path("mine.jsonl"), RECORDS)
     snapkv = kvc_baselines.SnapKV(cache_size=48, window=8)

@@ -87,7 +87,7 @@ def test_2000_requests_with_disconnects_bad_bodies_and_more_load_than_the_pool_h
         generator = random.Random(number)
         cell, document, end = generator.choice(cells), generator.randrange(6), generator.choice([None, 100])
         body = {"prompt": tiny.prompt(110 + 30 * document, document), "cell": cell, "context_tokens": end, "seed": 1}
-        body |= {"max_tokens": 20, "stream": generator.random() < 0.5, "n": generator.choice([1, 1, 2]), "logprobs": 2}
+        body |= {"max_tokens": 8, "stream": generator.random() < 0.5, "n": generator.choice([1, 1, 2]), "logprobs": 2}
         kind = generator.choices(["whole", "leaves", "bad", "large", "fails"], [70, 15, 7, 3, 5])[0]
         body |= {"fails": {"cell": "outside_methods.Quoting@48"}, "leaves": {"max_tokens": 400}}.get(kind, {})
         content = {"bad": json.dumps(body).encode()[:-7], "large": b" " * 9001}.get(kind, body)
@@ -100,6 +100,7 @@ def test_2000_requests_with_disconnects_bad_bodies_and_more_load_than_the_pool_h
             text = reply.read().decode()
         if reply.status == 200:
             events = servers.events_of(text) if body["stream"] else [json.loads(text)]
+            assert "error" not in events[-1], (cell, events[-1])
             choices = [choice for event in events for choice in event["choices"]]
             assert sum(bool(choice["finish_reason"]) for choice in choices) == body["n"]
             texts[cell, document, end].add("".join(choice["text"] for choice in choices if choice["index"] == 0))
@@ -112,7 +113,7 @@ def test_2000_requests_with_disconnects_bad_bodies_and_more_load_than_the_pool_h
                 outcomes.update(threads.map(functools.partial(ask, server), range(first, first + 400)))
             server.until("kvc_queue_places", 0)
             memory.append(psutil.Process(server.process.pid).memory_info().rss >> 20)
-        print(f"\n{dict(outcomes)}\nMiB after each 400: {memory}")
+            print(f"\n{memory[-1]} MiB after {dict(outcomes)}", flush=True)
         expected = {"whole": 200, "bad": 400, "large": 413, "fails": 500, "leaves": None}
         assert all(status in (expected[kind], 429) for kind, status in outcomes)
         assert outcomes["whole", 200] > 500 and outcomes["whole", 429] > 0

@@ -30,11 +30,11 @@ def _levels(codes, filled, bits, channels, DIM: tl.constexpr):
 
 
 @triton.jit
-def _rotated(rows, in_group, divisor, rotation, row_step, column_step, DIM: tl.constexpr, WIDTH: tl.constexpr):
+def _rotated(rows, in_group, divisor, rotation, row_step, column_step, dim, DIM: tl.constexpr, WIDTH: tl.constexpr):
     """[ROWS, WIDTH], from pointers [ROWS] to vectors. The matrix is read in strips, as it may not fit whole."""
     dims = tl.arange(0, WIDTH)[None, :]
     out = tl.zeros([rows.shape[0], WIDTH], tl.float32)
-    for first in tl.range(0, DIM, 16, num_stages=1):
+    for first in tl.range(0, dim, 16, num_stages=1):
         channels = first + tl.arange(0, 16)
         inside = channels < DIM
         x = tl.load(rows[:, None] + channels[None, :], mask=in_group[:, None] & inside[None, :], other=0.0)
@@ -70,7 +70,8 @@ def attend_tiered(
     scaling = words + tl.load(blocks).to(tl.int64) * (PAGES // 2) * 8 * DIM
     q = tl.load(query_rows[:, None] + dims, mask=in_group[:, None] & (dims < DIM), other=0.0)
     by_mean = tl.sum(q.to(tl.float32) * scaling_row(scaling, DIM, WIDTH), 1)[:, None]
-    turned = _rotated(query_rows, in_group, scaling + DIM // 2, rotation, DIM, 1, DIM, WIDTH).to(q.dtype)
+    dim = tl.minimum(half_words, DIM).to(tl.int32)  # DIM, hidden from the compiler: unrolled loops spill registers
+    turned = _rotated(query_rows, in_group, scaling + DIM // 2, rotation, DIM, 1, dim, DIM, WIDTH).to(q.dtype)
     own_out, written = out_rows[:, None] + dims, in_group[:, None] & (dims < DIM)
     if WIDTH > 128:  # such queries wait in memory, as registers would spill
         tl.store(own_out, turned.to(tl.float32), mask=written)
@@ -114,6 +115,6 @@ def attend_tiered(
     tl.store(log_totals, largest + tl.log(total), mask=in_group)
     tl.store(own_out, mixed / total[:, None], mask=written)
     tl.debug_barrier()
-    mixed = _rotated(out_rows, in_group, None, rotation, 1, DIM, DIM, WIDTH)
+    mixed = _rotated(out_rows, in_group, None, rotation, 1, DIM, dim, DIM, WIDTH)
     tl.debug_barrier()
     tl.store(own_out, mixed + scaling_row(scaling + DIM, DIM, WIDTH), mask=written)

@@ -34,7 +34,7 @@ class Queries:
         if len(self.scaled) * len(keys) <= HELD_WEIGHTS:
             logits = self._logits(functional.pad(keys, (0, 0, 0, 1)))
             logits[:, -1:] = self.own_mass
-            held = logits.softmax(1).clamp_(min=math.exp(LEAST_LOGIT))
+            held = torch.softmax(logits, 1, out=logits).clamp_(min=math.exp(LEAST_LOGIT))
             return torch.addmm(held[:, -1:] * self.own_output, held[:, :-1], values), lambda block: held[:, block]
 
         mass, blocks = self.own_mass, _even_blocks(len(keys))

@@ -67,7 +67,7 @@ def run_engine(folder, dtype):
         ([None], []),
         ([h2o], [1, 2]),
         ([None, continual], []),
-        ([compact, replaying, kvc.Tiered()], []),
+        ([compact, replaying, kvc.KVCReplay(cache_size=16)], []),
     ):
         tiny.answers(llm, [kvc.Request(tiny.prompt(51), methods, 3, question_ids=question)])
 

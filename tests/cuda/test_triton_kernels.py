@@ -112,7 +112,7 @@ def test_narrow_entries_equal_the_oracle(head_dim, triton_model, tiny_model):
         narrow_cases.check_pair(folder, "triton", *pair, 3)
 
 
-def test_tiered_entries_equal_the_oracle(triton_model, tiny_model):
+def test_tiered_entries_equal_the_oracle(tiny_model):
     folder = tiny_model(head_dim=80, num_hidden_layers=2, num_attention_heads=4, initializer_range=0.1)
     tiered_cases.check(folder, "triton", tiered_cases.Drawn(cache_size=16, widths=((1, (8, 5, 7, 3)),)), 3, 90)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from triton import cdiv, next_power_of_2
 
+from kvc.kernels.chunks import ChunkAttention, Chunks
 from kvc.kernels.cuda import fp8, paged, prefill, rowwise
 from kvc.kernels.heads import PLAIN, AttentionRule, HeadTransform, PagedHeads, Projections, WorkList
 from kvc.kernels.interface import Kernels, observed_queries
@@ -88,32 +89,66 @@ class TritonKernels(Kernels):
         return out
 
     def ruled_attention(self, query: Tensor, key: Tensor, value: Tensor, scale: float, rule: AttentionRule) -> Tensor:
-        query, out = query.contiguous(), query.new_empty(query.shape)
-        self._attend(query, key.contiguous(), value.contiguous(), out, scale, rule)
-        return out
+        return self._attend(query.contiguous(), key.contiguous(), value.contiguous(), scale, rule)[0]
 
     def attention_sums(
         self, query: Tensor, key: Tensor, scale: float, wanted: Sequence[AttentionSum], rule: AttentionRule = PLAIN
     ) -> Tensor:
         query, key = observed_queries(query, wanted).contiguous(), key.contiguous()
-        (queries, heads, _), length = query.shape, len(key)
-        sums = query.new_empty(len(wanted), heads, length, dtype=torch.float32)
         if not wanted:
-            return sums
-        log_totals, sizes = query.new_empty(heads, queries, dtype=torch.float32), _prompt_sizes(query, key)
-        self._attend(query, key, None, log_totals, scale, rule)
-        grid, rules = (cdiv(length, sizes["KEY_TILE"]), heads, len(wanted)), _rules(tuple(wanted), query.device)
-        numbers = scale, float(rule.cap), rule.window or length, queries, length
-        self.launch(prefill.sum_by_key, grid, query, key, log_totals, rules, sums, *numbers, **sizes)
-        return sums
+            return query.new_empty(0, query.shape[1], len(key), dtype=torch.float32)
+        log_totals = self._attend(query, key, None, scale, rule)[1]
+        return self._sum_by_key(query, key, log_totals, scale, wanted, rule, len(key) - len(query))
+
+    def chunk_attention(
+        self, fed: Projections, chunks: Chunks, weights: Tensor, scale: float, rule: AttentionRule = PLAIN
+    ) -> ChunkAttention:
+        """Two softmaxes, joined. A token's weight enters the sums as a divisor of its total."""
+        query, key, value = fed
+        before, own_rule, prompt_rule = len(key) - len(query), rule._replace(window=0), AttentionRule(0, rule.cap)
+        own_out, own_mass = self._attend(query, key[before:], value[before:], scale, own_rule, chunks=chunks)
+        out, prompt_mass = self._attend(query, key[:before], value[:before], scale, prompt_rule, before)
+        own_share = (own_mass - prompt_mass).sigmoid().T[..., None]
+        out.copy_(out.float().lerp_(own_out.float(), own_share))
+        log_totals = prompt_mass.logaddexp(own_mass) - weights.log()
+        [squares] = self._sum_by_key(query, key[:before], log_totals, scale, [AttentionSum(2)], prompt_rule, before)
+        return ChunkAttention(out, own_out, own_mass, squares)
 
     def _attend(
-        self, query: Tensor, key: Tensor, value: Tensor | None, out: Tensor, scale: float, rule: AttentionRule
-    ) -> None:
-        sizes = _prompt_sizes(query, key) | {"MIXES": value is not None}
-        grid, numbers = (cdiv(len(query), sizes["QUERY_TILE"]), query.shape[1]), (len(query), len(key))
-        tensors = query, key, key if value is None else value, out, *_sinks(rule, query)
-        self.launch(prefill.attend, grid, *tensors, scale, float(rule.cap), rule.window or len(key), *numbers, **sizes)
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor | None,
+        scale: float,
+        rule: AttentionRule,
+        before: int | None = None,
+        chunks: Chunks | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The output, if there are values, and the log of each softmax's denominator, [query heads, queries]."""
+        (queries, heads, _), sizes = query.shape, _prompt_sizes(query, key) | {"MIXES": value is not None}
+        value, out = (key, query) if value is None else (value, torch.empty_like(query))
+        log_totals = query.new_empty(heads, queries, dtype=torch.float32)
+        cuts = (chunks.firsts, 1, chunks.stem) if chunks else (query.new_empty(1, dtype=torch.int32), 0, 0)
+        numbers = _prompt_numbers(query, key, scale, rule, len(key) - queries if before is None else before)
+        operands = query, key, value, out, log_totals, *_sinks(rule, query), *cuts, *numbers
+        self.launch(prefill.attend, (cdiv(queries, sizes["QUERY_TILE"]), heads), *operands, **sizes)
+        return out, log_totals
+
+    def _sum_by_key(
+        self,
+        query: Tensor,
+        key: Tensor,
+        log_totals: Tensor,
+        scale: float,
+        wanted: Sequence[AttentionSum],
+        rule: AttentionRule,
+        before: int,
+    ) -> Tensor:
+        sums, sizes = log_totals.new_empty(len(wanted), len(log_totals), len(key)), _prompt_sizes(query, key)
+        grid = cdiv(len(key), sizes["KEY_TILE"]), len(log_totals), len(wanted)
+        rules, numbers = _rules(tuple(wanted), query.device), _prompt_numbers(query, key, scale, rule, before)
+        self.launch(prefill.sum_by_key, grid, query, key, log_totals, rules, sums, *numbers, **sizes)
+        return sums
 
     def fp8_product(self, x: Tensor, weight: Tensor, scales: Tensor) -> Tensor:
         rows, (outputs, inputs) = len(x), weight.shape
@@ -144,6 +179,10 @@ def _prompt_sizes(query: Tensor, key: Tensor) -> dict[str, int]:
     tile = 64 if query.shape[2] <= 128 else 32
     tiles = {"QUERY_TILE": tile, "KEY_TILE": tile, "num_warps": 4 if query.shape[2] <= 64 else 8}
     return {"HEADS": query.shape[1], "KV_HEADS": key.shape[1]} | _head_sizes(query.shape[2]) | tiles
+
+
+def _prompt_numbers(query: Tensor, key: Tensor, scale: float, rule: AttentionRule, before: int) -> tuple[float, ...]:
+    return scale, float(rule.cap), rule.window or before + len(query), len(query), before, len(key)
 
 
 def _sinks(rule: AttentionRule, like: Tensor) -> tuple[Tensor, int]:

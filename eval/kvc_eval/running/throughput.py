@@ -89,7 +89,7 @@ def _measure(engine: LLM | VllmEngine, target: Target, requests: list[Request], 
 
 def latencies(start: float, times: Sequence[Sequence[float]]) -> Point:
     """Of requests that all came at `start`, from the times of each one's tokens. Gaps are pooled over requests."""
-    waits = {
+    waits: dict[str, Any] = {
         "first_token_seconds": [own[0] - start for own in times],
         "between_tokens_seconds": np.concatenate([np.diff(own) for own in times]),
     }

@@ -113,7 +113,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             bits is None or (isinstance(bits, int) and bits in (4, 8)) for bits in (self.key_bits, self.value_bits)
         ):
             raise KVCError(f"key_bits and value_bits must be 4, 8 or unset, not {self.key_bits} and {self.value_bits}.")
-        is_ours = type(self).__dataclass_fields__["codec"] is Method.__dataclass_fields__["codec"]
+        declared = type(self).__dataclass_fields__["codec"]
+        is_ours = declared is Method.__dataclass_fields__["codec"] or isinstance(declared.default, Codec)
         if is_ours and self.codec is not None and not isinstance(self.codec, Codec):
             raise KVCError(f"codec must be a kvc.Codec, such as kvc_baselines.KIVI(), not {self.codec!r}.")
         if self.stored_by and (self.key_bits or self.value_bits):

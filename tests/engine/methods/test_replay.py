@@ -158,3 +158,9 @@ def test_it_passes_the_checks_of_any_method(llm):
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(kvc.KVCError, match=next(iter(setting))):
         kvc.KVCReplay(cache_size=32, **setting)
+
+
+@pytest.mark.parametrize("codec", ["tiered", kvc.Tiered])
+def test_a_codecs_name_or_class_is_not_taken_for_no_codec(codec):
+    with pytest.raises(kvc.KVCError, match="codec must be"):
+        kvc.KVCReplay(cache_size=32, codec=codec)

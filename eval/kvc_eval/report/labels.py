@@ -64,6 +64,9 @@ def cell_labels(cells: dict[str, CellInfo]) -> dict[str, str]:
 
 
 def _without_codec(cell: CellInfo) -> dict[str, Any]:
+    """A method that was denied its usual codec keeps `codec=None`, or it would pass for the method as it ships."""
+    if cell.codec is None and default_settings(cell.method).get("codec"):
+        return cell.settings
     return {name: value for name, value in cell.settings.items() if name != "codec" or value is not cell.codec}
 
 

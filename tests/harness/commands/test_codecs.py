@@ -20,6 +20,7 @@ from kvc_eval.config import (
     row_names,
     shipped,
 )
+from kvc_eval.report.labels import cell_labels
 from kvc_eval.running.cells import build_cells
 from kvc_eval.running.checks import check_config, idle_settings
 
@@ -169,6 +170,12 @@ def test_tiered_entries_are_held_and_not_counted(mine, tmp_path):
     assert "KeyDiff + Tiered" in shown and "Counted, not held" not in shown
     rows = kvc_eval.load(tmp_path / "results").set_index("method")
     assert not rows["counted"].any() and rows.loc["tiered", "kv_bytes"] < rows.loc["full", "kv_bytes"] / 4
+
+
+def test_a_method_without_its_usual_codec_is_labelled_so():
+    cells = build_cells(configured("kvc-replay", "kvc-replay(codec=null)", "keydiff(codec=null)", cache_sizes=[32]))
+    labels = cell_labels({cell.key: cell for cell, _ in cells})
+    assert sorted(labels.values()) == ["KVC-replay (codec=None)", "KVC-replay + Tiered", "KeyDiff"]
 
 
 def test_bench_measures_tiered_entries(kvc_command, tiny_model, tmp_path):

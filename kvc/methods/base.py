@@ -102,8 +102,8 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         require_int(setting, size, 1)
         if size < least:
             raise KVCError(
-                f"{name} protects {self.protected()} positions, so its least budget is {least}, not {size}. "
-                f"Raise {setting} or shorten the window."
+                f"{name} protects some positions, so its least budget is {least}, not {size}. "
+                f"Raise {setting}, or protect fewer, as with a shorter window."
             )
 
     def _check_storage(self) -> None:

@@ -51,6 +51,9 @@ class KVCReplay(Method):
     def protected(self) -> int:
         return self.window
 
+    def least_cache_size(self) -> int:
+        return max(self.sinks + self.window, 1)
+
     def replay_length(self, prompt_length: int, chat: ChatFrame) -> int:
         return max((len(fed) for _, fed in chat.repeats([0] * prompt_length, self.chunk_size)), default=0)
 

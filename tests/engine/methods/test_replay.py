@@ -164,3 +164,11 @@ def test_a_bad_setting_is_named(setting):
 def test_a_codecs_name_or_class_is_not_taken_for_no_codec(codec):
     with pytest.raises(kvc.KVCError, match="codec must be"):
         kvc.KVCReplay(cache_size=32, codec=codec)
+
+
+def test_the_least_budget_has_room_for_the_sinks(llm):
+    with pytest.raises(kvc.KVCError, match="least budget is 104"):
+        kvc.KVCReplay(cache_size=16, sinks=100)
+    request = kvc.Request(tiny.prompt(40), [kvc.KVCReplay(evicted_share=0.99, codec=None)], 1, shows_kept=True)
+    [[output]] = tiny.answers(llm, [request])
+    assert output.kept[..., :4].all() and output.kept[..., -4:].all() and not output.kept[..., 4:-4].any()

@@ -46,7 +46,10 @@ class Tiered(Codec):
 
     def narrow_form(self, head_dim: int, itemsize: int) -> TieredForm:
         if head_dim < 16 or head_dim % 2:
-            raise KVCError(f"The codec tiered needs an even head size of 16 or more, not {head_dim}. Leave it out.")
+            raise KVCError(
+                f"The codec tiered needs an even head size of 16 or more, not {head_dim}. Leave it out, or set the "
+                "method's codec to null (None in Python)."
+            )
         return TieredForm(self.widths, self.fine_share, head_dim, itemsize)
 
     def rounded_keys(self, keys: Tensor, query_rms: Tensor, bits: int) -> Tensor:

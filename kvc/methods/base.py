@@ -120,14 +120,21 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         if self.stored_by and (self.key_bits or self.value_bits):
             raise KVCError(
                 f"{type(self).__name__} has both a codec, {type(self.codec).__name__}, and key_bits or value_bits, and "
-                "an entry is stored in one way. Leave the codec out, or set both bits to null (None in Python)."
+                "an entry is stored in one way. Set either codec or both bits to null (None in Python)."
             )
         if self.is_tiered and (self.triggers() or self.defines("read")):
-            habit = "compresses while it decodes" if self.triggers() else "picks blocks to read"
+            habit, remedy = "picks blocks to read", "Use a method that evicts"
+            if self.triggers():
+                habit, remedy = "compresses while it decodes", self._without_triggers()
             raise KVCError(
-                f"{type(self).__name__} {habit}, which the codec tiered does not allow. Use a method that compresses "
-                "only after the prefill, or another codec."
+                f"{type(self).__name__} {habit}, which the codec tiered does not allow. {remedy}, or use another codec."
             )
+
+    def _without_triggers(self) -> str:
+        """The remedy names each setting, since `kvc bench` switches some on by itself."""
+        if on := [f.name for f in fields(self) if f.name.startswith("compress_on_") and getattr(self, f.name)]:
+            return "Set " + " and ".join(f"{name}=false" for name in on)
+        return "Compress only after the prefill"
 
     def statistics(self) -> tuple[AttentionSum, ...]:
         """What `score` will ask of `prompt.attention`. Cells that ask for the same share it."""

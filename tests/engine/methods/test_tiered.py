@@ -149,6 +149,8 @@ def test_what_it_cannot_do_is_refused(llm):
 
     for make, message in [
         (lambda: kvc.KVCompress(cache_size=32, compress_every=1, codec=TIERED), "compresses while it decodes"),
+        (lambda: kvc.KVCompress(cache_size=32, compress_on_pressure=True, codec=TIERED), "compress_on_pressure=false"),
+        (lambda: kvc.KVCReplay(cache_size=32, key_bits=8), "either codec or both bits to null"),
         (lambda: baselines.Quest(cache_size=32, codec=TIERED), "picks blocks to read"),
         (lambda: kvc.Tiered(key_bits=1), "from 2 to 8"),
         (lambda: kvc.Tiered(fine_share=2), "from 0 to 1"),

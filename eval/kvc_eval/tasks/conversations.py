@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from kvc_eval.tasks.thoughts import split_thoughts
 HISTORIES = ("reference", "own", "none")
 TURN = "turn"  # the grouping
 _QUESTION, _ANSWER = ("question", "input"), ("answer", "answers")
+# A quoted text, which is passed over, or the space between two dicts.
+_TEXT_OR_GAP = re.compile(r"""('(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?)|\}\s+\{""")
 
 Turns = list[tuple[str, Fields]]  # each with its place, for messages
 
@@ -126,13 +129,13 @@ def _items(value: Any, name: str, place: str) -> list[Any]:
 
 
 def _saved_as_text(text: str, name: str, place: str) -> Any:
-    """As JSON, Python or NumPy prints a list of dicts. NumPy parts them by a line break alone."""
+    """As JSON, Python or NumPy prints a list of dicts. NumPy parts them by a space or a line break alone."""
     try:
         return json.loads(text, parse_float=WrittenNumber)
     except (ValueError, RecursionError):
         pass
     try:
-        items = ast.literal_eval(text.strip().replace("}\n {", "}, {"))
+        items = ast.literal_eval(_TEXT_OR_GAP.sub(lambda found: found[1] or "}, {", text.strip()))
         if all(isinstance(item, dict) for item in items):  # Python would join NumPy's texts into one
             return items
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):

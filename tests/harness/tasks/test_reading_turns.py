@@ -3,6 +3,7 @@
 import json
 
 import datasets
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -18,9 +19,9 @@ TURNS = [{"question": "Who's\nthat?", "answer": "Ida"}, {"question": "And?", "an
 RECORDS = [{"_id": "a", "context": "C", "turns": TURNS}, {"_id": "b", "context": "D", "turns": TURNS[:1]}]
 
 
-def read(path):
+def read(path, say=lambda *_: None):
     task = Custom(RunConfig(data=DataConfig("custom", str(path))))
-    [records] = task.load(Setup(None, 1024, Chat(None, "none"), lambda *_: None)).values()
+    [records] = task.load(Setup(None, 1024, Chat(None, "none"), say)).values()
     return [(r.conversation.id, r.turn, r.context, r.input, r.answers, r.answer_prefix) for r in records]
 
 
@@ -41,6 +42,13 @@ def test_every_form_of_file_gives_the_same_turns(tmp_path, form):
             pd.read_parquet(path).to_csv(path, index=False)
     first = "Who's\nthat?", ["Ida"], ""
     assert read(path) == [("a", 0, "C", *first), ("a", 1, "C", "And?", ["Max"], "It is"), ("b", 0, "D", *first)]
+
+
+def test_short_messages_that_numpy_prints_on_one_line_are_read(tmp_path):
+    texts = ["} {", "it's", "\\", "\"'} {"]
+    messages = [{"role": role, "content": text} for role, text in zip(["user", "assistant"] * 2, texts, strict=True)]
+    pd.DataFrame({"messages": [np.array(messages)]}).to_csv(tmp_path / "chats.csv", index=False)
+    assert [(turn[3], *turn[4]) for turn in read(tmp_path / "chats.csv")] == [tuple(texts[:2]), tuple(texts[2:])]
 
 
 def said(*roles, content="text"):

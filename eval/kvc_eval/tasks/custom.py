@@ -8,7 +8,7 @@ from kvc import KVCError, unknown
 from kvc_eval.io.files import digest
 from kvc_eval.tasks import printed_lists, sources
 from kvc_eval.tasks.columns import CONVERSATION_FIELDS, FIELDS, SAME_FIELD, missing, near_misses, renamed
-from kvc_eval.tasks.conversations import is_conversation
+from kvc_eval.tasks.conversations import is_conversation, read_turns
 from kvc_eval.tasks.doubts import announce_odd_texts
 from kvc_eval.tasks.prompts import TemplatePrompter, fill, split_template
 from kvc_eval.tasks.records import CsvField, Fields, Record
@@ -67,6 +67,8 @@ class Custom(Task):
             for number, (place, found) in enumerate(rows):
                 fields = renamed(found, self.data.columns, place)
                 if conversation := self._as_conversation(fields, place):
+                    if number == 0:
+                        self._announce_turns(conversation, found, place, setup)
                     yield place, conversation | {"task": fields.get("task") or name}
                     continue
                 self._require_fields(fields, found, place)
@@ -126,9 +128,21 @@ class Custom(Task):
         if self.metric_name == "choice" and options:
             text = f"The column {min(options)!r} is not read. The model sees only options that stand in the question."
             setup.say("options column", text)
-        for name, column in near_misses(found, self.data.columns).items():
-            text = f"The column {column!r} is not read. If it holds {name}, set data.columns.{name}={column!r}."
-            setup.say(f"column for {name}", text)
+        _announce_near_misses(near_misses(found, self.data.columns), setup)
+
+    def _announce_turns(self, fields: Fields, found: Fields, place: str, setup: Setup) -> None:
+        """A conversation needs no context, so nothing else shows that its document was passed over."""
+        close = near_misses(found, self.data.columns)
+        close = {name: column for name, column in close.items() if name not in ("question", "answer", "_id")}
+        named = {str(column).strip().lower() for column in self.data.columns.values()}
+        unread = found.keys() - {*FIELDS, *CONVERSATION_FIELDS, *SAME_FIELD, *named}
+        texts = sorted(column for column in unread if isinstance(found[column], str))
+        if texts and "context" not in fields and fields.get("turns") is not None:
+            close.setdefault("context", max(texts, key=lambda column: len(found[column])))
+        _announce_near_misses(close, setup)
+        for where, turn in read_turns(fields, place)[1]:
+            for name, key in near_misses(turn, {"_id": None}).items():
+                setup.say(f"turn's {name}", f"{where}: {key!r} is not read. If it holds {name}, call it so.")
 
     def _settle_brackets(self, fields: Fields, setup: Setup) -> None:
         """To mathematics [0, 1] is an interval. To any other metric it is two answers."""
@@ -140,6 +154,12 @@ class Custom(Task):
         else:
             text = 'An answer such as [1, 2] is read as a list of answers. For one answer, write ["[1, 2]"].'
             setup.say("answers in brackets", text)
+
+
+def _announce_near_misses(close: dict[str, str], setup: Setup) -> None:
+    for name, column in close.items():
+        text = f"The column {column!r} is not read. If it holds {name}, set data.columns.{name}={column!r}."
+        setup.say(f"column for {name}", text)
 
 
 def _refuse_unknown_slots(template: str) -> None:

@@ -74,3 +74,20 @@ def said(*roles, content="text"):
 def test_a_faulty_conversation_is_refused(tmp_path, record, cause):
     with pytest.raises(KVCError, match=cause):
         read(write_lines(tmp_path / "chats.jsonl", [RECORDS[0], record]))
+
+
+@pytest.mark.parametrize(
+    ("record", "notes"),
+    [
+        (RECORDS[0] | {"source": "a book"}, []),
+        (said("user", "assistant") | {"id": "1", "prompt": "text"}, []),
+        ({"id": "1", "story": "Once upon a time", "turns": TURNS}, ["set data.columns.context='story'"]),
+        (said("user", "assistant") | {"contxt": "C"}, ["set data.columns.context='contxt'"]),
+        ({"context": "C", "turns": [TURNS[0] | {"id": 1, "max_new_token": 3}]}, ["'max_new_token' is not read"]),
+    ],
+)
+def test_a_document_or_a_misspelt_field_is_not_passed_over_in_silence(tmp_path, record, notes):
+    heard = []
+    read(write_lines(tmp_path / "chats.jsonl", [record]), lambda _, text: heard.append(text))
+    unread = [text for text in heard if "is not read" in text]
+    assert len(unread) == len(notes) and all(note in text for note, text in zip(notes, unread, strict=True))

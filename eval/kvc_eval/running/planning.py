@@ -15,7 +15,14 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.cells import build_cells, require_continual
 from kvc_eval.running.checks import sampling_of
 from kvc_eval.running.limits import announce_limits, limits_in_force
-from kvc_eval.running.resuming import Correction, announce_deleted_records, begun_runs, revision_in_key, settle_run
+from kvc_eval.running.resuming import (
+    Correction,
+    announce_deleted_records,
+    announce_edited_records,
+    begun_runs,
+    revision_in_key,
+    settle_run,
+)
 from kvc_eval.running.target import Target
 from kvc_eval.store.identity import RunInfo
 from kvc_eval.store.plans import Plan, context_hash
@@ -139,6 +146,7 @@ def _plan(config: RunConfig, task: Task, command: list[str], notices: Notices) -
     if config.limit is None and config.data.task in ("custom", "perplexity"):
         has_all_subsets = config.subsets in (["paper"], ["all"]) and not config.data.lengths
         announce_deleted_records(plan, results_dir, has_all_subsets, notices)
+    announce_edited_records(plan, results_dir, notices)
     methods = [method for _, method in cells]
     return Job(config, target, plan, methods, records, builder, in_force, task, task.layout(by_subset), sampling, stops)
 

@@ -10,7 +10,7 @@ from kvc_eval.io.notices import Notices
 from kvc_eval.running.overrides import misreading
 from kvc_eval.store.identity import RunInfo, read_versioned
 from kvc_eval.store.plans import Plan, find_plans
-from kvc_eval.store.reader import MANIFEST_SUFFIX, StoredCell, is_manifest
+from kvc_eval.store.reader import MANIFEST_SUFFIX, StoredCell, find_cells, is_manifest, record_of
 from kvc_eval.tasks.task import Revision
 
 
@@ -102,6 +102,29 @@ def announce_deleted_records(plan: Plan, results_dir: Path, has_all_subsets: boo
             "still count what is stored of them. To leave them out, set another data.name or results_dir."
         )
         notices.say("deleted records", text)
+
+
+def announce_edited_records(plan: Plan, results_dir: Path, notices: Notices) -> None:
+    """The plan's own cells are computed again. The run's other cells keep their rows of the former text."""
+
+    def is_edited(subset: str, name: str, record_hash: str) -> bool:
+        return plan.records.get(subset, {}).get(name, record_hash) != record_hash
+
+    folders = [folder for folder in plan.run.folders(results_dir) if folder.is_dir()]
+    earlier = (pair for folder in folders for other in find_plans(folder) for pair in other.records.items())
+    if not any(is_edited(subset, *pair) for subset, hashes in earlier for pair in hashes.items()):
+        return  # as is usual, and so no rows are read
+    own, behind = {cell.key for cell in plan.cells}, []
+    for stored in (stored for stored in find_cells(*folders) if stored.cell.key not in own):
+        rows = ((subset, row) for subset in stored.subsets() for row in stored.counted_predictions(subset).values())
+        if any(is_edited(subset, record_of(row), row["record_hash"]) for subset, row in rows):
+            behind.append(stored.cell.name)
+    if behind:
+        text = (
+            f"Records have changed since these cells ran: {', '.join(behind)}. The report and kvc_eval.load still "
+            "count their rows of the former records, which do not compare with the new ones. Run those cells again."
+        )
+        notices.say("edited records", text, store=False)
 
 
 def guard_weights(stored: Sequence[StoredCell], weights: str | None, folder: Path, notices: Notices) -> None:

@@ -12,6 +12,7 @@ import torch
 import kvc
 import kvc_baselines
 import kvc_eval
+from kvc_eval.report.cached import load_runs
 from kvc_eval.running import runner
 from kvc_eval.store.plans import find_plans
 
@@ -302,3 +303,17 @@ from kvc_eval.report import choosing
 import kvc_eval.report.cached as cached, sys
 assert callable(report) and report is kvc_eval.report and report.cached is cached and "torch" not in sys.modules"""
     run_process(sys.executable, "-c", script)
+
+
+def test_cells_that_hold_the_former_text_of_an_edited_record_are_named(run, capsys):
+    edited = [RECORDS[0], RECORDS[1] | {"answers": ["another"]}]
+
+    def notes_after(methods, records):
+        run(methods, records, cache_sizes=[48], max_new_tokens=1)
+        return " ".join(capsys.readouterr().err.split()), " ".join(load_runs(Path("results"))[0].notes)
+
+    notes_after(["full", "snapkv"], RECORDS[:2])
+    of_run, of_report = notes_after(["full"], edited)
+    assert "since these cells ran: snapkv@48." in of_run and "count 1 more than the data" in of_report
+    of_run, of_report = notes_after(["snapkv"], edited)
+    assert "Records have changed" not in of_run and "edited" not in of_report

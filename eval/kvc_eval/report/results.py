@@ -19,6 +19,7 @@ from kvc_eval.report.measure import LOSS, SCORE, Measure
 from kvc_eval.store.identity import CellInfo, RunInfo, doubts, is_uncorrected
 from kvc_eval.store.reader import Row
 from kvc_eval.tasks.catalogue import stored_task, task_name
+from kvc_eval.tasks.conversations import TURN
 from kvc_eval.tasks.layout import Layout
 from kvc_eval.tasks.rescoring import OUTDATED_NOTE
 from kvc_eval.tasks.task import common_marks
@@ -248,7 +249,9 @@ class Results:
             if "model" not in settings:
                 stated.append("model and protocol unknown")
             return "; ".join(["Imported predictions, scored here", *stated, f"{records} records a subset"])
-        noun = "record" if records == "1" else "records"
+        groups = [self.groups.get(subset, {}).get(name, {}) for subset, names in self.records.items() for name in names]
+        noun = "turn" if groups and all(TURN in found for found in groups) else "record"
+        noun += "" if records == "1" else "s"
         return "; ".join([f"Measured: {self.model_label}", *self._conditions(), f"{records} {noun} a subset"])
 
     def _conditions(self) -> Iterator[str]:

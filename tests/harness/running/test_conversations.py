@@ -292,6 +292,7 @@ def test_likelihoods_of_turns_equal_transformers(talk, own_model, tmp_path):
 
 def test_the_commands_and_the_report_know_turns(talk, prompts, kvc_terminal, tmp_path):
     from kvc_eval.report.cached import load_runs
+    from kvc_eval.report.figures.drawing import draw
     from kvc_eval.report.page.chapters import run_chapter
     from kvc_eval.report.statistics.bootstrap import Bootstrap
 
@@ -302,7 +303,9 @@ def test_the_commands_and_the_report_know_turns(talk, prompts, kvc_terminal, tmp
     assert "turn 0 turn 1 turn 2 Full Cache 100.00 50.00 25.00" in talk(records).replace("- ", "").replace("-", "")
     results = tmp_path / "results"
     chapter = run_chapter(load_runs(results)[0], Bootstrap(), with_text=True)
-    [line] = next(figure for figure in chapter.figures if figure.name == "score-by-turn").panels[0].lines
+    figure = next(figure for figure in chapter.figures if figure.name == "score-by-turn")
+    [line] = figure.panels[0].lines
+    assert "12 turns a subset" in figure.source and draw(figure).axes[0].lines[0].get_color() == "#444444"
     assert (line.x, line.y) == ([0, 1, 2], [100, 50, 25]) and line.low[1] < 50 < line.high[1]
     assert "12 records have 4." in " ".join(chapter.remarks)
     assert "chats 12 58.33" in kvc_terminal("score", results)

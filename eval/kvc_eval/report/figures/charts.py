@@ -34,6 +34,7 @@ class Line:
     high: list[float] | None = None
     dashed: bool = False
     variant: int = 0  # a method's variants differ in their stroke
+    is_reference: bool = False  # it is grey, as a level is
 
 
 @dataclass(frozen=True)
@@ -256,7 +257,8 @@ def budget_panels(
             label, style = results.labels[cell], results.style(cell)
             label += "*" if results.has_fewer(cell, measure.name) else ""
             variant = sum(line.style == style for line in lines)
-            lines.append(Line(label, across, up, style, low, high, dashed=cell == full, variant=variant))
+            is_full = cell == full
+            lines.append(Line(label, across, up, style, low, high, is_full, variant, is_reference=is_full))
         panels.append(Panel(lines, list(levels), budget or "Every entry kept"))
     return panels
 

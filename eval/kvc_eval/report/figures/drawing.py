@@ -26,6 +26,7 @@ from kvc_eval.io.escaping import one_line
 from kvc_eval.report.figures.charts import Figure, Grid, Panel
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#000000", "#808080")
+_REFERENCE = "#444444"
 _MARKERS = "os^Dv<>PX*hpd"
 _STROKES = ("-", ":", "-.", (0, (4, 1, 1, 1, 1, 1)))
 _FILLS = (None, "left", "bottom", "right")  # of a variant's marker, as a single point has no stroke
@@ -135,6 +136,8 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> dict[str, Any]:
     legend: dict[str, Any] = {}
     for line in panel.lines:
         look, stroke = _look(line.style), "--" if line.dashed else _STROKES[line.variant % len(_STROKES)]
+        if line.is_reference:
+            look |= {"color": _REFERENCE, "markerfacecolor": _REFERENCE}
         if fill := _FILLS[line.variant % len(_FILLS)]:
             look |= {"fillstyle": fill, "markerfacecolor": look["color"]}
         [legend[line.label]] = axes.plot(line.x, line.y, linestyle=stroke, **look)
@@ -144,12 +147,12 @@ def _draw_panel(axes: Any, panel: Panel, figure: Figure) -> dict[str, Any]:
         band = LineCollection([panel.frontier], colors="#D4D4D4", linewidths=6, zorder=1, capstyle="round")
         legend["Best at each size"] = axes.add_collection(band, autolim=False)
     for level in panel.levels:
-        colour = "#444444" if level.style is None else _COLOURS[level.style % len(_COLOURS)]
+        colour = _REFERENCE if level.style is None else _COLOURS[level.style % len(_COLOURS)]
         axes.axhline(level.y, color=colour, linestyle="--", linewidth=0.9)
         if level.style is not None:  # its series' marker, hollow, tells it apart without colour
             marker, at_the_edge = _MARKERS[level.style % len(_MARKERS)], axes.get_yaxis_transform()
             axes.scatter(0.985, level.y, 18, "white", marker=marker, edgecolors=colour, transform=at_the_edge, zorder=3)
-        legend[level.label] = Line2D([], [], color="#444444", linestyle="--", linewidth=0.9)
+        legend[level.label] = Line2D([], [], color=_REFERENCE, linestyle="--", linewidth=0.9)
     if panel.key_to_marks:
         legend[panel.key_to_marks] = Line2D([], [], linestyle="none")
     plain = ticker.FuncFormatter(lambda value, _: f"{value:g}")

@@ -247,9 +247,11 @@ class Scheduler:
         step = self._plan()
         if self._shortfall(step) > 0 and self._round("pressure"):
             step = self._plan()
-        if step and self._shortfall(step) > 0:
+        while step and self._shortfall(step) > 0:  # the fewer are left, the more known tokens each of them feeds
             self._preempt(step)
-            step = self._plan()
+            before, step = step, self._plan()
+            if step and len(step.running) == len(before.running):
+                break
         if step:
             self.counters.steps += 1
             self.counters.max_batch = max(self.counters.max_batch, len(step.running))

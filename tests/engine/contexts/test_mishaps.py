@@ -148,3 +148,14 @@ def test_nothing_is_kept_alive_by_an_error_a_rule_or_a_paused_prefill(tiny_model
     paused = llm = None
     gc.collect()
     assert pool() is None
+
+
+def test_those_that_outlast_a_preemption_feed_more_tokens_a_step_and_still_fit(tiny_model):
+    """Three feed 85 tokens each, for which the pool has no room. Two feed 128 each, for which it has none either."""
+    llm = tiny.engine(tiny_model(), cache_tokens=256, preempt=True)
+    contexts, tokens = [llm.prefill(tiny.prompt(16, seed)) for seed in range(3)], tiny.prompt(200)
+    expected = [context.log_probs(tokens) for context in contexts]
+    scorings = [context.start_log_probs(tokens) for context in contexts]
+    del contexts
+    torch.testing.assert_close([scoring.wait() for scoring in scorings], expected, atol=1e-4, rtol=0)
+    assert llm.counters.preemptions >= 2 and llm.used_bytes == 0

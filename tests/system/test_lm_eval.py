@@ -244,3 +244,10 @@ def test_a_mistake_is_refused_with_its_remedy(tiny_model, arguments, message):
 def test_the_entry_point_names_the_model():
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["entry-points"]["lm_eval.models"]
     assert metadata.EntryPoint("kvc", declared["kvc"], "lm_eval.models").load() is KVCModel
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lm_eval")
+def test_the_model_is_ours_unless_another_is_named(kvc_terminal, model, tasks):
+    arguments = "--tasks", tasks / f"{next(iter(TASKS))}.yaml", f"--model_args=pretrained={model},method=snapkv"
+    assert "snapkv needs a budget" in kvc_terminal("lm-eval", *arguments, fails=True)

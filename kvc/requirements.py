@@ -45,7 +45,8 @@ def check_requests(requests: Sequence[Request], shape: ModelShape, cache_tokens:
 
 
 def require_pool(requests: Sequence[Request], shape: ModelShape, blocks: int, preempt: bool, remedy: str) -> None:
-    needed, length = max(((least_blocks(r, shape, preempt), len(r.token_ids)) for r in requests), default=(0, 0))
+    needs = ((least_blocks(r, shape, preempt), len(r.token_ids) + len(r.question_ids)) for r in requests)
+    needed, length = max(needs, default=(0, 0))
     if needed > blocks:
         raise KVCError(
             f"The pool holds {blocks // shape.blocks(1) * BLOCK_SIZE} tokens, but a prompt of {length} tokens needs "

@@ -82,7 +82,8 @@ class Admission:
         shape, token_ids = self._checkpoint.shape, tokenised.token_ids
         most = shape.context if cell.method else shape.max_positions  # only the full cache passes a sliding window
         if len(token_ids) + max_tokens > most:
-            return f"A prompt of {len(token_ids):,} tokens and {max_tokens:,} new ones pass {cell.name}'s {most:,}"
+            asked = f"A prompt of {len(token_ids):,} tokens and {max_tokens:,} new ones"
+            return f"{asked} pass the {most:,} positions that the model allows under {cell.name}"
         end = tokenised.context_tokens or len(token_ids)
         request = Request(token_ids[:end], [cell.method], max(max_tokens, 1), question_ids=token_ids[end:])
         if len(token_ids) < most:  # else it is only scored, and asks for no new token

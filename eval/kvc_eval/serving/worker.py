@@ -60,13 +60,13 @@ class Worker:
             job.start(self._llm, self._contexts)
         except KVCError as error:  # the method cannot take this prompt
             self._end(job, "failed", [Refusal(str(error), "cell")])
-        except Exception as error:  # a method can be anyone's code
+        except (Exception, SystemExit) as error:  # a method can be anyone's code
             self._fail(job, error)
 
     def _step(self) -> None:
         try:
             self._llm.step()
-        except Exception as error:  # as when memory runs out: all that was under way is lost, and the engine goes on
+        except (Exception, SystemExit) as error:  # as when memory runs out: all under way is lost, and we go on
             refusal = failure(error, "a step of the engine", str(error) if isinstance(error, KVCError) else None)
             for job in list(self._jobs):
                 self._end(job, "failed", [refusal])
@@ -81,7 +81,7 @@ class Worker:
             elif events:
                 self._outbox.append((job, events))
 
-    def _fail(self, job: Job, error: Exception) -> None:
+    def _fail(self, job: Job, error: BaseException) -> None:
         self._end(job, "failed", [failure(error, f"the cell {job.order.cell.name}", describe(error))])
 
     def _end(self, job: Job, outcome: str, events: list[Event] | None = None) -> None:

@@ -192,6 +192,15 @@ def test_a_failing_method_harms_no_other_request_and_no_prompt_is_logged(server,
     assert logged.count("failed with RuntimeError") == 3 and "123, 45" not in logged
 
 
+@pytest.mark.parametrize("hook", ["statistics", "score"])
+def test_the_server_outlives_a_method_that_exits(server, monkeypatch, hook):
+    expected = server.complete(prompt="a")["choices"]
+    monkeypatch.setattr(f"outside_methods.Quoting.{hook}", lambda *_: sys.exit(3))
+    status, message = server.refusal({"prompt": [1] * 80, "cell": "outside_methods.Quoting@48", "context_tokens": 60})
+    assert status == 500 and "SystemExit" in message
+    assert server.complete(prompt="a")["choices"] == expected and server.metric("kvc_pool_used_bytes") == 0
+
+
 def test_the_server_outlives_a_step_that_fails(server, monkeypatch):
     def out_of_memory(*_):
         raise MemoryError

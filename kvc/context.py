@@ -98,6 +98,11 @@ class Context:
         return not self.closed and self._snapshot.resident is not None
 
     @property
+    def rebuilds(self) -> int:
+        """How often it has been made again after a drop."""
+        return max(self._snapshot.builds - 1, 0)
+
+    @property
     def length(self) -> int:
         """The tokens that it has seen, however few entries it keeps."""
         return self._snapshot.length
@@ -134,7 +139,13 @@ class Context:
             raise KVCError(f"{unknown('option', name, known)} A temperature goes in sampling=kvc.Sampling(...).")
         return self.start_generate(max_new_tokens, ignore_eos, **options).wait()
 
-    def start_compress(self, method: Method | Codec | None) -> Context:
+    def start_compress(
+        self,
+        method: Method | Codec | None,
+        max_new_tokens: int | None = None,
+        stop_token_ids: Collection[int] | None = None,
+    ) -> Context:
+        """Told of the one answer that will follow, a method ends its drafts as it does for a `Request`."""
         source, llm = self._open(), self._llm
         if (method := as_method(method)) is None:
             return Context(llm, source)
@@ -160,8 +171,10 @@ class Context:
         lacks_queries = method.is_tiered and not any(told.is_tiered for told in prefill.methods)
         if source.recipe is not prefill or lacks_queries:  # the scores must cover any later tokens too
             source = llm._prefill_of(self.token_ids, [method], prefill.long_rope).snapshot()
-        lengths = compression.draft_lengths(shape.context - source.length - 1)
-        return Context._made_by(llm, *compressed(source, compression, lengths, llm.checkpoint.end_token_ids))
+        room = shape.context - source.length
+        lengths = compression.draft_lengths(min(max_new_tokens or room, room) - 1)
+        stops = llm.checkpoint.end_token_ids if stop_token_ids is None else stop_token_ids
+        return Context._made_by(llm, *compressed(source, compression, lengths, stops))
 
     def start_extend(self, token_ids: Any) -> Context:
         source = self._open()

@@ -42,6 +42,7 @@ class Ledger:
         if op.output and not op.error:
             op.describe(op.output)
             op.output.resident, op.resident = op.resident, None
+            op.output.builds += 1
             self._touch(op.output)
         output, op.done = op.output, True
         if (mailbox := self.goals.get(op)) is not None:

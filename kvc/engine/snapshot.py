@@ -82,7 +82,7 @@ class Snapshot:
         self.recipe, self.compression = recipe, compression
         self.origin: object = recipe.source.origin if recipe.source else object()  # one for all of a prefill's kin
         self.least_rope_length: int = recipe.source.least_rope_length if recipe.source else 0
-        self.fed = fed
+        self.fed, self.builds = fed, 0
         self.unfed: list[int] = []  # an answer's last token, which the next operation feeds
         self.resident: Resident | None = None
         self.size = self.compressed_size = self.peak = Size()  # now; right after its compression; the most since

@@ -15,6 +15,13 @@ def start_context(llm: LLM, method: Method | None, prompt: Prompt, length: int |
         return whole.start_compress(method)
 
 
+def start_whole_prompt(llm: LLM, order: Order, prompt: Prompt) -> Context:
+    """It serves this order alone, so drafts may follow the order's limits. A kept context must suit any order."""
+    method = order.cell.method
+    with llm.start_prefill(prompt.token_ids, [method], _takes_long_rope(llm, prompt)) as whole:
+        return whole.start_compress(method, prompt.max_tokens, order.stop_token_ids)
+
+
 def _takes_long_rope(llm: LLM, prompt: Prompt) -> bool:
     fed = len(prompt.token_ids) + max(prompt.max_tokens - 1, 0)
     return bool(llm.shape.rope_switch and fed > llm.shape.rope_switch)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kvc import LLM, Context, Output, Pending
-from kvc_eval.serving.contexts import Kept, KeptContexts, start_context
+from kvc_eval.serving.contexts import Kept, KeptContexts, start_context, start_whole_prompt
 from kvc_eval.serving.metrics import Metrics
 from kvc_eval.serving.orders import Done, Echo, Event, Order, Piece, Prompt
 from kvc_eval.serving.text import AnswerText, Detokeniser
@@ -29,6 +29,7 @@ class _Work:
     owes_echo: bool
     scoring: Pending[Any] | None = None
     answers: list[_Answer] = field(default_factory=list)
+    found: tuple[Context, int] | None = None  # the kept context that it hopes to start from, and its rebuilds then
 
 
 class Job:
@@ -58,12 +59,12 @@ class Job:
                         self._score(work, handles.enter_context(start_context(llm, None, prompt, 1)), prompt)
                     if not prompt.max_tokens:
                         continue
-                    context = handles.enter_context(start_context(llm, order.cell.method, prompt, None))
+                    context = handles.enter_context(start_whole_prompt(llm, order, prompt))
                 else:
                     kept, was_cached = contexts.take(order, prompt)
                     self._kept.append(kept)
-                    self._cached_tokens += end if was_cached else 0
                     context = kept.context
+                    work.found = (context, context.rebuilds) if was_cached else None
                     if is_scored:
                         self._score(work, context, prompt)
                     if not prompt.max_tokens:
@@ -111,12 +112,20 @@ class Job:
                     work.answers.remove(answer)
                     if not work.answers:
                         metrics.count_saving(self.order.cell.name, _saved_bytes(llm, self.order.prompts[place], output))
+            if not work.answers or any(answer.sent for answer in work.answers):
+                self._count_cached(work)
             if not work.answers:
                 del self._work[place]
         if not self._work:
             metrics.count_prompts(sum(len(prompt.token_ids) for prompt in self.order.prompts), self._cached_tokens)
             events.append(Done(self._cached_tokens))
         return events
+
+    def _count_cached(self, work: _Work) -> None:
+        """Once it has begun: a context can be dropped, and prefilled again, while the work waits for room."""
+        if work.found:
+            (context, rebuilds), work.found = work.found, None
+            self._cached_tokens += context.length if context.rebuilds == rebuilds else 0
 
     def _pieces(self, answer: _Answer, metrics: Metrics) -> Iterator[Piece]:
         answer.text.read(answer.pending.token_ids)

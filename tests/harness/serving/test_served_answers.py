@@ -233,3 +233,24 @@ def test_sliding_layers_and_a_model_without_a_chat_template(family, tmp_path):
             assert reply["choices"][0]["message"]["content"] == output.text
         status, message = server.refusal({"messages": messages * 2}, CHAT)
         assert status == 400 and "no chat template" in message
+
+
+def test_a_method_drafts_as_it_does_for_a_request(tiny_model, alone):
+    """Its drafts are cut to the answer's length, and end where the answer would."""
+    config = servers.config_of(f"model.path={tiny_model()}", "methods=[kvc-lookahead]", "cache_sizes=[48]")
+    method, prompt = kvc.KVCLookahead(cache_size=48), tiny.prompt(150, 1)
+    with servers.in_thread(config) as server:
+        for count, stops in ((6, []), (20, answer_of(alone, None, prompt, 3)[0].token_ids[2:])):
+            [[output]] = tiny.answers(alone, [kvc.Request(prompt, [method], count, stops)])
+            body = {"max_tokens": count, "ignore_eos": True, "stop_token_ids": stops}
+            assert text_of(server.complete(prompt=prompt, **body)) == output.text
+
+
+def test_a_context_that_is_dropped_while_its_request_waits_does_not_count_as_cached(server):
+    documents, question = [tiny.prompt(240, seed) for seed in (31, 32)], tiny.prompt(200, 33)
+    body = {"cell": "full", "context_tokens": 240, "max_tokens": 1}
+    server.complete(prompt=documents, **body)
+    assert cached(server.complete(prompt=documents, **body)) == 480
+    before = server.llm.counters.prefills
+    reply = server.complete(prompt=[document + question for document in documents], **body)
+    assert (server.llm.counters.prefills - before, cached(reply)) == (1, 240)

@@ -15,12 +15,13 @@ import urllib.request
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from benchmarks.measuring import ENVIRONMENT, Result, run_process
 from kvc import Checkpoint
 
-_VLLM = "-m", "vllm.entrypoints.cli.main"
+VLLM_COMMAND = "-P", str(Path(__file__).with_name("vllm_command.py"))
 _OFFLINE = {"HF_HUB_DISABLE_TELEMETRY": "1", "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
 _START_SECONDS = 1200
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -61,11 +62,13 @@ class Servers:
         if rate is None:
             shape = Checkpoint(self.model).shape
             pool = shape.blocks(load.pool_at_16_bits) * shape.block_bytes(2)
-            command = [self.vllm_python, *_VLLM, "serve", self.model, "--host=127.0.0.1", f"--dtype={dtype}"]
+            command = [self.vllm_python, *VLLM_COMMAND, "serve", self.model, "--host=127.0.0.1", f"--dtype={dtype}"]
             command += [f"--kv-cache-memory-bytes={pool}", "--no-enable-prefix-caching", "--generation-config=vllm"]
             command += [f"--max-model-len={load.input_tokens + load.output_tokens + 64}", "--max-num-seqs=256"]
             command += [f"--gpu-memory-utilization={0.1 if self.device == 'cpu' else 0.9}"]
-            server = _serving([*command, *(["--enforce-eager"] if self.vllm_eager else [])], "--port=")
+            server: contextlib.AbstractContextManager[str] = _serving(
+                [*command, *(["--enforce-eager"] if self.vllm_eager else [])], "--port="
+            )
         else:
             method = "kvc-w8-l2(protected_window=32,compress_on_prefill=true,compress_on_pressure=true)"
             cells = ["methods=[full]"] if rate == 1 else [f"methods=[{method}]", f"compression_rates=[{rate}]"]
@@ -76,7 +79,7 @@ class Servers:
 
     def drive(self, url: str, load: Load) -> Result:
         with tempfile.NamedTemporaryFile("r", suffix=".json") as file:
-            command = [self.vllm_python, *_VLLM, "bench", "serve", f"--base-url={url}", "--dataset-name=random"]
+            command = [self.vllm_python, *VLLM_COMMAND, "bench", "serve", f"--base-url={url}", "--dataset-name=random"]
             command += [f"--random-input-len={load.input_tokens}", f"--random-output-len={load.output_tokens}"]
             command += [f"--num-prompts={load.prompts}", "--ignore-eos", "--temperature=0", "--disable-tqdm"]
             command += ["--percentile-metrics=ttft,itl", "--metric-percentiles=99", "--save-result"]

@@ -8,6 +8,7 @@ import pytest
 
 import kvc
 from benchmarks.measuring import ENVIRONMENT
+from benchmarks.serving import VLLM_COMMAND
 from benchmarks.workloads import prompt_builder
 from kvc_eval.tasks.longbench.data import load_records
 
@@ -57,7 +58,7 @@ def test_bench_runs_on_vllm_with_the_same_pool(smollm2, kvc_command, tmp_path):
 @pytest.mark.parametrize(("backend", "route"), [("openai", servers.COMPLETIONS), ("openai-chat", servers.CHAT)])
 def test_vllm_bench_serve_drives_our_server(backend, route, tiny_model, tmp_path):
     with servers.as_process(tmp_path / "log", f"model.path={tiny_model()}", "methods=[kvc-w8-l2]") as server:
-        command = [VLLM[0], "-m", "vllm.entrypoints.cli.main", "bench", "serve", f"--base-url={server.url}"]
+        command = [VLLM[0], *VLLM_COMMAND, "bench", "serve", f"--base-url={server.url}"]
         command += [f"--backend={backend}", f"--endpoint={route}", "--dataset-name=random", "--num-prompts=12"]
         command += ["--random-input-len=200", "--random-output-len=16", "--num-warmups=1", "--save-result"]
         run_process(*command, "--save-detailed", f"--result-filename={tmp_path}/found", env=os.environ | ENVIRONMENT)

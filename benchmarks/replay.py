@@ -6,12 +6,15 @@ Our settings were chosen on the even records of each subset (counted from 0). Th
 import argparse
 import functools
 import itertools
+from collections.abc import Hashable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from torch import Tensor
 
 import kvc
 import kvc_baselines as baselines
@@ -24,6 +27,18 @@ from kvc_eval.io.progress import progress_bar
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
 from kvc_eval.report.tables.scores import estimate_value
 
+
+@dataclass(frozen=True, kw_only=True)
+class KVzipInWholeBlocks(baselines.KVzip):
+    """KVzip's heads end in partial blocks, which pass the budget. These fill whole ones, and so hold our bytes."""
+
+    def allocate(self, ranking: kvc.Ranking, cache_size: int) -> Tensor:
+        return ranking.round_to_blocks(super().allocate(ranking, cache_size), cache_size)
+
+    def sharing_key(self) -> Hashable:
+        return baselines.KVzip(cache_size=self.cache_size).sharing_key()  # the same scores, from the same replay
+
+
 OURS, SEES_QUESTION = "kvc-replay", "kvc-compact"
 NARROW: dict[str, Any] = {"key_bits": 8, "value_bits": 4}
 RIVALS: dict[str, Any] = {
@@ -33,6 +48,7 @@ RIVALS: dict[str, Any] = {
     SEES_QUESTION: kvc.KVCCompact,
 }
 VARIANTS: dict[str, Any] = {
+    "kvzip-narrow-equal": functools.partial(KVzipInWholeBlocks, **NARROW),
     "no-refit": functools.partial(kvc.KVCReplay, ridge=None),
     "no-widening": functools.partial(kvc.KVCReplay, logit_error=None),
     "every-query": functools.partial(kvc.KVCReplay, fit_tokens=1 << 12),

@@ -31,3 +31,12 @@ def test_a_later_cell_joins_the_ledger_with_the_figures_of_one_run(tiny_model, t
     assert [row["cell"] for row in whole] == [*ours, *both] and all(row["kl"] > 0 for row in whole)
     assert sorted(row["kl"] for row in resumed) == pytest.approx(sorted(row["kl"] for row in whole), rel=1e-3)
     assert len(Ledger(tmp_path / "a").results) == len(ledger.path.read_text().splitlines()) == 2
+
+
+def test_kvzip_in_whole_blocks_holds_the_budget_and_shares_only_the_scores(tiny_model):
+    cells = [(replay.RIVALS | replay.VARIANTS)[name](cache_size=32) for name in ("kvzip-narrow", "kvzip-narrow-equal")]
+    with kvc.LLM(tiny_model(), "float32") as llm:
+        requests = [kvc.Request(tiny.prompt(150), own, 1, shows_kept=True) for own in (cells, cells[1:])]
+        [plain, equal], [alone] = tiny.answers(llm, requests)
+        assert plain.at_16_bits[0] > equal.at_16_bits[0] == llm.shape.blocks(32) * llm.shape.block_bytes(2)
+    assert (equal.kept == alone.kept).all()

@@ -74,7 +74,7 @@ class Servers:
             cells = ["methods=[full]"] if rate == 1 else [f"methods=[{method}]", f"compression_rates=[{rate}]"]
             server = self.ours(dtype, f"engine.cache_tokens={load.pool_tokens(dtype)}", *cells)
         with server as url:
-            _wait(url, [1] * 200)  # warms up
+            _wait(url, [1] * min(200, load.input_tokens))  # warms up
             return self.drive(url, load)
 
     def drive(self, url: str, load: Load) -> Result:

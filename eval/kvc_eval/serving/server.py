@@ -101,7 +101,11 @@ def _http_server(app: ASGIApp, config: ServeConfig) -> uvicorn.Server:
         def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
             super().connection_made(transport)
             transport.set_write_buffer_limits(0)  # any byte that the kernel does not take pauses the writing
-            self._deadline = self.loop.call_later(config.client_timeout, lambda: self.cycle or transport.abort())
+            self._deadline = self.loop.call_later(config.client_timeout, self._abort_if_silent)
+
+        def _abort_if_silent(self) -> None:
+            if self.cycle is None:  # no request has come
+                self.transport.abort()
 
         def connection_lost(self, exc: Exception | None) -> None:
             super().connection_lost(exc)

@@ -19,7 +19,7 @@ from kvc.model.runner import ModelRunner
 from kvc.sampling import not_finite
 from kvc.shape import ModelShape
 
-TOKENS_PER_TURN = 320  # a prefill that yields does the work of about so many whole tokens at a time, or one layer
+TOKENS_PER_TURN = 270  # a prefill that yields does the work of about so many whole tokens at a time, or one layer
 
 
 class Prefill(Operation):

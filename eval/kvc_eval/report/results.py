@@ -55,7 +55,8 @@ class Results:
     @property
     def notes(self) -> list[str]:
         notes = [*(self.notices | self.findings).values(), *doubts(self.run, self.cells.values())]
-        if edited := sum(len(names) - len({n.rpartition("/")[0] for n in names}) for names in self.records.values()):
+        edited = sum(len(names) - len({n.rpartition("/")[0] for n in names}) for names in self.records.values())
+        if edited and self.source == "measured":  # only those are named by `record_name`
             notes.append(
                 f"Records were edited after some cells had run, so the tables count {edited:,} more than the data "
                 "hold, and the cells' averages do not compare. Run all cells again on the present data."

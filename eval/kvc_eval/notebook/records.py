@@ -50,7 +50,7 @@ def _rows(records: Any) -> Any:
     if isinstance(records, bytes) or not isinstance(records, Iterable):
         raise KVCError(f"The data cannot be a {type(records).__name__}. {_FORMS}")
     if not isinstance(records, Sized | Iterator):
-        raise KVCError("These data are a stream, which may never end. Pass a part, as in list(data.take(100)).")
+        raise KVCError("These data are a stream, which may never end. Pass a part, as in list(stream.take(100)).")
     return records.with_format(None) if hasattr(records, "with_format") else records
 
 

@@ -185,7 +185,7 @@ def test_the_manuals_codec_is_the_example_and_passes(llm):
     ("make", "message"),
     [
         (lambda: baselines.SnapKV(cache_size=64, codec=Int4(), key_bits=8), "both a codec, Int4, and key_bits"),
-        (lambda: kvc.KVCCompact(cache_size=64, codec=Int4()), "set both bits to null"),
+        (lambda: kvc.KVCCompact(cache_size=64, codec=Int4()), "codec or both bits to null"),
         (lambda: baselines.SnapKV(cache_size=64, codec="kivi"), r"must be a kvc\.Codec"),
         (lambda: kvc.KeepAll(codec=Int4(), cache_size=64), "no budget"),
         (lambda: baselines.KIVI(group_size=48), "must divide"),

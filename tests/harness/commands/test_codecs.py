@@ -165,8 +165,8 @@ def test_bench_and_vllm_refuse_a_codec_before_they_look_for_the_model(methods):
         build_cells(configured("full", methods, engine=EngineConfig(name="vllm")))
 
 
-def test_tiered_entries_are_held_and_not_counted(mine, tmp_path):
-    shown = mine("methods=[full,tiered,keydiff(codec=tiered)]", "cache_sizes=[32]", "limit=1")
+def test_tiered_entries_are_held_and_not_counted(one_run, tmp_path):
+    shown = one_run("methods=[full,tiered,keydiff(codec=tiered)]", "cache_sizes=[32]", "limit=1")
     assert "KeyDiff + Tiered" in shown and "Counted, not held" not in shown
     rows = kvc_eval.load(tmp_path / "results").set_index("method")
     assert not rows["counted"].any() and rows.loc["tiered", "kv_bytes"] < rows.loc["full", "kv_bytes"] / 4

@@ -1,6 +1,7 @@
 """What sets one cell's stored rows apart from another's: tensors, other objects and files."""
 
 import functools
+import os
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
@@ -15,8 +16,6 @@ from kvc_eval.config import RunConfig, default_settings
 from kvc_eval.running.cells import build_cells, require_continual
 from kvc_eval.running.fingerprints import as_printed, fingerprint
 
-OUTSIDE = {"table": 0}
-
 
 def table(n):
     return [float(i == 600 + n) for i in range(1200)]
@@ -29,7 +28,7 @@ class Holding(baselines.KeyDiff):
 
 @dataclass(frozen=True, kw_only=True)
 class Making(baselines.KeyDiff):
-    made: Any = field(default_factory=lambda: torch.tensor(table(OUTSIDE["table"])))
+    made: Any = field(default_factory=lambda: torch.tensor(table(int(os.environ.get("MADE_TABLE", 0)))))
 
 
 def cell(kind=Holding, **settings):
@@ -74,7 +73,7 @@ def test_a_given_object_has_a_key_of_its_own(make):
 
 def test_an_object_that_the_class_makes_is_hashed_beside_the_released_key(monkeypatch):
     first = cell(Making)
-    monkeypatch.setitem(OUTSIDE, "table", 1)
+    monkeypatch.setenv("MADE_TABLE", "1")
     second = cell(Making)
     assert first.settings["made"] == repr(torch.tensor(table(0))) and first.key == second.key
     assert first.inputs != second.inputs == cell(Making).inputs

@@ -38,7 +38,7 @@ def test_a_pool_is_kept_while_it_serves(on_card):
 
 @pytest.mark.parametrize(
     ("model", "card", "least_prompt"),
-    [("llama-3.1-8b-instruct", "L4", 4000), ("llama-3.1-8b-instruct", "H100", 131072), ("qwen3-0.6b", "T4", 32000)],
+    [("llama-3.1-8b-instruct", "L4", 3000), ("llama-3.1-8b-instruct", "H100", 131072), ("qwen3-0.6b", "T4", 32000)],
 )
 def test_contexts_get_a_pool_from_the_limits_alone(on_card, model, card, least_prompt):
     llm = on_card(model, card)

@@ -1,4 +1,4 @@
-"""Ada-KV (Feng et al. 2024, arXiv 2407.11550): a layer's heads compete for its budget."""
+"""The methods of Ada-KV: `ada-snapkv` and `ada-pyramidkv`."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,12 @@ from kvc_baselines.snapkv import SnapKV
 
 @dataclass(frozen=True, kw_only=True)
 class AdaSnapKV(SnapKV):
+    """`ada-snapkv` is SnapKV in which a layer's heads compete for its budget (Feng et al. 2024, arXiv 2407.11550).
+
+    Each head is sure of the share `alpha` of the layer's mean. The rest follows its share of the layer's best scores.
+    Heads end in partial blocks, so the cache holds a little more than C, unless `whole_blocks` is set.
+    """
+
     alpha: float = 0.5
     """The share of the layer's mean that every head is sure of."""
 
@@ -30,4 +36,7 @@ class AdaSnapKV(SnapKV):
 
 @dataclass(frozen=True, kw_only=True)
 class AdaPyramidKV(AdaSnapKV, PyramidKV):
-    """PyramidKV's budget for each layer, shared among its heads as in Ada-SnapKV."""
+    """`ada-pyramidkv` gives each layer PyramidKV's budget, and shares it among the heads as `AdaSnapKV` does.
+
+    It is from Ada-KV (Feng et al. 2024, arXiv 2407.11550).
+    """

@@ -1,4 +1,4 @@
-"""CriticalKV on Ada-SnapKV (Feng et al. 2025, arXiv 2502.03805): attention, then what a value adds to the output."""
+"""The method `critical-kv`: CriticalKV on top of Ada-SnapKV."""
 
 from dataclasses import dataclass
 
@@ -21,13 +21,24 @@ from kvc import (
 
 @dataclass(frozen=True, kw_only=True)
 class CriticalKV(Method):
+    """`critical-kv` chooses by attention, then by what a value adds to the output (Feng et al. 2025, arXiv 2502.03805).
+
+    A layer's heads compete for its budget by SnapKV's scores, which also fill the first part of each head's share. The
+    rest is filled by that score times the L1 norm of the value after the output projection. It keeps the same entries
+    as kvpress's `CriticalAdaKVPress(SnapKVPress())`.
+    """
+
     window: int = 64
+    """The number of last prompt tokens whose queries score the keys. Their own entries get the highest attention score.
+    """
     pooling: int = 5
+    """A score becomes the mean over this odd number of neighbouring positions."""
     alpha: float = 0.2
     """The share of the budget that every head is sure of."""
     first_stage: float = 0.5
     """The share of a head's entries that attention alone chooses."""
     epsilon: float = 1e-4
+    """It is added to the attention before that is multiplied by the value's norm."""
 
     def __post_init__(self) -> None:
         require_int("window", self.window, 1)
@@ -45,7 +56,7 @@ class CriticalKV(Method):
         return scores, layer.value_output_norms
 
     def score_for_budget(self, prompt: Prompt, cache_size: int) -> Tensor:
-        """1 for an entry that is kept, and 0 for any other."""
+        """Returns 1 for an entry that is kept, and 0 for any other."""
         attention, norms = prompt.layer_scores
         ranking, floor = Ranking(attention, 0), max(int(self.alpha * cache_size), int(self.alpha > 0))
         counts = ranking.compete(cache_size * ranking.heads, floor)[..., None]

@@ -1,4 +1,4 @@
-"""DefensiveKV (Feng et al. 2025, arXiv 2510.13334): score an entry by its worst case among the last queries."""
+"""The method `defensive-kv`."""
 
 from dataclasses import dataclass
 
@@ -20,10 +20,19 @@ from kvc import (
 
 @dataclass(frozen=True, kw_only=True)
 class DefensiveKV(Method):
+    """`defensive-kv` scores an entry by its worst case among the last queries (Feng et al. 2025, arXiv 2510.13334).
+
+    That is its highest pooled attention from any of the last `window` queries of its group, raised to at least the
+    head's mean of those maxima. It is multiplied by the norm of the value after the output projection. The entries that
+    hold most of a head's attention rank first, together with the window. A layer's heads compete for its budget.
+    """
+
     window: int = 32
+    """The number of last prompt tokens whose queries score the keys."""
     pooling: int = 5
+    """Each query's attention becomes the mean over this odd number of neighbouring positions."""
     across_layers: bool = False
-    """The paper's Layer-DefensiveKV: the layers compete too."""
+    """Whether the layers compete too, as in the authors' Layer-DefensiveKV."""
 
     def __post_init__(self) -> None:
         require_int("window", self.window, 1)
@@ -32,7 +41,7 @@ class DefensiveKV(Method):
         super().__post_init__()
 
     def score_layer(self, layer: LayerView) -> tuple[Tensor, Tensor]:
-        """Each entry's score, and its place among those that hold most of the attention, or infinity."""
+        """Returns each entry's score, and its place among those that hold most of the attention, or infinity."""
         kv_heads, candidates = layer.shape.kv_heads, layer.length - self.window
         scores = layer.keys.new_zeros(kv_heads, layer.length, dtype=torch.float32)
         places = torch.full_like(scores, torch.inf)

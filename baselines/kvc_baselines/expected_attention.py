@@ -1,4 +1,4 @@
-"""Expected Attention (Devoto et al. 2025, arXiv 2510.00636): attention under a Gaussian of future queries."""
+"""The method `expected-attention`."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,19 @@ from kvc import (
 
 @dataclass(frozen=True, kw_only=True)
 class ExpectedAttention(Method):
+    """`expected-attention` keeps what future queries should attend to (Devoto et al. 2025, arXiv 2510.00636).
+
+    It fits a Gaussian to each head's queries before RoPE, and turns it by RoPE's mean rotation over the positions to
+    come. An entry's score is its expected attention under that Gaussian, times its value's norm. Every head keeps C
+    entries, the same as under kvpress's `ExpectedAttentionPress()`.
+    """
+
     future_positions: int = 512
+    """The number of positions after the prompt over which RoPE's rotation is averaged."""
     sinks: int = 4
+    """The number of first positions that rank above every score. Their queries are left out of the Gaussian."""
     epsilon: float = 0.0
+    """It is added to the expected attention before that is multiplied by the value's norm."""
 
     def __post_init__(self) -> None:
         require_int("future_positions", self.future_positions, 1)

@@ -1,4 +1,4 @@
-"""FP8 as vLLM's `kv_cache_dtype` stores it: each number is cast to 8 bits, with no scale of its own."""
+"""The codec `fp8`."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,15 @@ _TYPES = {"e4m3": torch.float8_e4m3fn, "e5m2": torch.float8_e5m2}
 
 @dataclass(frozen=True, kw_only=True)
 class FP8(Codec):
+    """The codec `fp8` casts each number to 8 bits, as vLLM's `kv_cache_dtype` does.
+
+    Unlike vLLM, it reads no scales from a checkpoint and never quantises queries. A number past the format's range
+    becomes its largest. The whole prefill attends exactly, and a new token sees its own entry before that is quantised,
+    whereas vLLM can read an entry quantised as soon as it is written.
+    """
+
     format: str = "e4m3"
+    """The bits of exponent and mantissa: `"e4m3"` or `"e5m2"`."""
     scale: float = 1.0
     """Every number is divided by it first. vLLM's is 1, unless the checkpoint brings scales."""
 

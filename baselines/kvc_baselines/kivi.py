@@ -1,4 +1,4 @@
-"""KIVI (Liu et al. 2024, arXiv 2402.02750): keys rounded by channel, values by token, and the latest left wide."""
+"""The codec `kivi`."""
 
 import math
 from dataclasses import dataclass
@@ -11,11 +11,28 @@ from kvc import Codec, KVCError, pack_bits, require_int, unpack_bits
 
 @dataclass(frozen=True, kw_only=True)
 class KIVI(Codec):
+    """The codec `kivi` quantises keys by channel and values by token (Liu et al. 2024, arXiv 2402.02750).
+
+    Each group of numbers gets a min-max grid in float16, so a number takes `bits + 1` bits at the default group size.
+    The latest entries stay unquantised. A short prompt therefore gains little, and a budget of 64 or less buys no more
+    entries than it does without the codec. As in KIVI, the prefill attends exactly, and a new token sees its own entry
+    before that is quantised.
+
+    It differs from the authors' code in these ways:
+
+    - A constant group is kept exactly, where they divide by zero.
+    - If `group_size` does not divide the head size, a value's groups take their greatest common divisor.
+    - After an eviction, a key's group spans the positions that survive.
+    """
+
     bits: int = 2
+    """The bits of each code, from 1 to 8."""
     group_size: int = 32
-    """The numbers that share a grid: positions of one channel of the keys, or channels of one value."""
+    """How many numbers share a grid: positions of one channel of the keys, or channels of one value."""
     residual: int = 128
-    """So many of the latest values stay wide. Keys are encoded whenever so many are wide."""
+    """So many of the latest values stay unquantised. Keys wait until there are so many, and are then all quantised. It
+    is a multiple of `group_size`.
+    """
 
     def __post_init__(self) -> None:
         for name in ("bits", "group_size", "residual"):

@@ -1,4 +1,4 @@
-"""KVzip (Kim et al. 2025, arXiv 2505.23416): keep what the model attends to while it repeats the prompt."""
+"""The method `kvzip`."""
 
 from dataclasses import dataclass
 
@@ -20,9 +20,22 @@ from kvc import (
 
 @dataclass(frozen=True, kw_only=True)
 class KVzip(Method):
+    """`kvzip` keeps what the model attends to while it repeats the prompt (Kim et al. 2025, arXiv 2505.23416).
+
+    The prompt is fed again in chunks, each after a request to repeat it. An entry's score is the most attention that it
+    gets from any fed token and any query head of its group. All layers and heads compete, so heads end in partial
+    blocks. It keeps the same entries as kvpress's `KVzipPress()`.
+
+    The replay costs about as much as two more prefills, once for all budgets. It needs room for its positions, which
+    GPT-2 has only for short prompts.
+    """
+
     sinks: int = 4
+    """The number of first positions that rank above every score."""
     chunk_size: int = 2048
+    """The number of prompt tokens that are repeated at a time."""
     across_layers: bool = True
+    """Whether the layers compete for the budget. Otherwise only each layer's heads do."""
 
     def __post_init__(self) -> None:
         require_int("sinks", self.sinks, 0)

@@ -1,4 +1,4 @@
-"""KVzip+ (Jegou and Jeblick 2026, arXiv 2601.07891): KVzip, by what an entry adds to the hidden state."""
+"""The method `kvzip-plus`."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,13 @@ from kvc_baselines.kvzip import KVzip
 
 @dataclass(frozen=True, kw_only=True)
 class KVzipPlus(KVzip):
+    """`kvzip-plus` is KVzip by what an entry adds to the hidden state (Jegou and Jeblick 2026, arXiv 2601.07891).
+
+    Each attention weight is multiplied by the norm of the value after the output projection, and divided by the norm of
+    the query's hidden state. It keeps the same entries as kvpress's `KVzipPress(kvzip_plus_normalization=True)`. It is
+    slower than `KVzip`, because it weighs the replay's attention in plain PyTorch.
+    """
+
     def _importance(self, layer: LayerView, keys: Tensor, chunk: slice, columns: slice) -> Tensor:
         """The largest weight over its query's hidden norm, times the value's norm after the output projection."""
         shape, hidden_norms = layer.shape, layer.hidden.float().norm(dim=-1, keepdim=True)

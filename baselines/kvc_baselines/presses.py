@@ -18,9 +18,13 @@ _SELECTING = ("compress", "forward_hook", "__call__")
 
 @dataclass(frozen=True, kw_only=True)
 class Press(Method):
-    """`press` is a `ScorerPress`, or an `AdaKVPress` around one. The budget replaces its `compression_ratio`."""
+    """Runs a scorer of NVIDIA's kvpress unchanged, and frees the entries that it evicts.
+
+    docs/guides/kvpress.md lists the presses that run.
+    """
 
     press: Any
+    """A `ScorerPress`, or an `AdaKVPress` around one. The method's budget replaces its `compression_ratio`."""
 
     def __post_init__(self) -> None:
         if cause := why_not(type(self.press)) or next(filter(None, map(why_not, map(type, _parts(self.press)))), None):

@@ -1,4 +1,4 @@
-"""PyramidKV (Cai et al. 2024, arXiv 2406.02069): SnapKV's scores, with more entries in the early layers."""
+"""The method `pyramidkv`."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,17 @@ from kvc_baselines.snapkv import SnapKV
 
 @dataclass(frozen=True, kw_only=True)
 class PyramidKV(SnapKV):
+    """`pyramidkv` is SnapKV with more entries in the early layers (Cai et al. 2024, arXiv 2406.02069).
+
+    With `n = C - window`, the entries that a head keeps beside its window fall evenly from `2n - n // 20` in the first
+    layer to about `n // 20` in the last. The slope is rounded down and heads end in partial blocks, so the cache holds
+    a little more than C, unless `whole_blocks` is set.
+    """
+
     steps: str = "layers-1"
-    """What the slope is divided by: layers-1 in Ada-KV's code, layers in PyramidKV's own."""
+    """What the slope is divided by: `"layers-1"` as in Ada-KV's code, or `"layers"` as in PyramidKV's own."""
     flat_when_short: bool = False
-    """Give all layers the same where the prompt is under twice the mean, as PyramidKV's own code does."""
+    """Whether all layers keep the same number if the prompt is shorter than `2n`, as in PyramidKV's own code."""
 
     def __post_init__(self) -> None:
         if self.steps not in ("layers", "layers-1"):

@@ -1,4 +1,4 @@
-"""A floor: each head keeps positions drawn at random."""
+"""The method `random`."""
 
 from dataclasses import dataclass
 
@@ -11,11 +11,15 @@ from kvc import Method, Prompt
 
 @dataclass(frozen=True, kw_only=True)
 class Random(Method):
-    """The draw depends on the seed and the prompt alone, so it is the same on every device and shard."""
+    """`random` keeps C positions drawn at random in each head, as a floor for other methods.
+
+    The draw depends on the seed and the prompt alone, so it is the same on every device and shard.
+    """
 
     seed: int = 0
+    """It seeds the draw, together with the prompt's tokens."""
     window: int = 0
-    """The latest positions to keep for sure."""
+    """The number of last positions that are always kept."""
 
     def score(self, prompt: Prompt) -> Tensor:
         generator = np.random.default_rng([self.seed, *prompt.token_ids])

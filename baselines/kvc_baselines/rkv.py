@@ -1,4 +1,4 @@
-"""R-KV (Cai et al. 2025, arXiv 2505.24133): while decoding, keep what is important and not redundant."""
+"""The method `r-kv`."""
 
 from dataclasses import dataclass
 
@@ -19,12 +19,26 @@ _TILE_ELEMENTS = 1 << 22  # of the cosines, whose count is quadratic
 
 @dataclass(frozen=True, kw_only=True)
 class RKV(Method):
+    """`r-kv` keeps what is important and not redundant, also while decoding (Cai et al. 2025, arXiv 2505.24133).
+
+    An entry's importance is its pooled attention from the last `window` queries. Its redundancy is a softmax of its
+    key's mean cosine with the head's other keys. The score is a weighted difference of the two, and every head keeps C
+    entries.
+    """
+
     window: int = 8
+    """The number of latest queries that score the keys. Their own entries are always kept."""
     pooling: int = 7
+    """An importance becomes the maximum over this odd number of neighbours."""
     importance_weight: float = 0.07
-    """The authors' code has this, and their README 0.1."""
+    """The weight of importance; redundancy gets the rest. The authors' code has the default, and their README 0.1."""
     threshold: float = 0.5
+    """Keys with a cosine above it are alike. Of those that are like a given key, the last gains no redundancy from it.
+    """
     compress_every: int = 128
+    """The cache is cut back to its budget whenever the position is a multiple of this. With 0, only the prompt is
+    compressed.
+    """
 
     def __post_init__(self) -> None:
         require_int("window", self.window, 1)

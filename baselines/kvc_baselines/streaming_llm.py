@@ -1,4 +1,4 @@
-"""StreamingLLM (Xiao et al. 2023, arXiv 2309.17453) as a floor: the first and the latest positions."""
+"""The method `streaming-llm`."""
 
 from dataclasses import dataclass
 
@@ -10,10 +10,16 @@ from kvc import Held, KVCError, Method, Prompt, Triggers, later_field, require_i
 
 @dataclass(frozen=True, kw_only=True)
 class StreamingLLM(Method):
-    """Keys keep their positions, as in every method here."""
+    """`streaming-llm` keeps the first and the latest positions (Xiao et al. 2023, arXiv 2309.17453).
+
+    It serves as a floor for other methods. Every head keeps C entries. Keys keep their positions, as in every method
+    here.
+    """
 
     sinks: int = 4
+    """The number of first positions that are always kept."""
     compress_every: int = later_field(0)
+    """The cache is cut back to its budget every so many decoding steps. With 0, only the prompt is compressed."""
 
     def __post_init__(self) -> None:
         if self.sinks < 0:

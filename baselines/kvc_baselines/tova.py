@@ -1,4 +1,4 @@
-"""TOVA (Oren et al. 2024, arXiv 2401.06104): keep what the last query attends to, over all of a layer's heads."""
+"""The method `tova`."""
 
 from dataclasses import dataclass
 
@@ -17,9 +17,15 @@ from kvc import (
 
 @dataclass(frozen=True, kw_only=True)
 class TOVA(Method):
-    """As in kvpress, it cuts the prompt once and pins the last entry. The authors cut after every step."""
+    """`tova` keeps what the last query attends to (Oren et al. 2024, arXiv 2401.06104).
+
+    An entry's score is that attention, as a mean over the layer's heads, so all of them keep the same C positions. Like
+    kvpress's `TOVAPress()`, whose entries it keeps, it cuts the prompt once and pins the last entry. The authors cut
+    after every step, which is `compress_every=1`.
+    """
 
     compress_every: int = 0
+    """The cache is cut back to its budget every so many decoding steps. With 0, only the prompt is compressed."""
 
     def __post_init__(self) -> None:
         require_int("compress_every", self.compress_every, 0)

@@ -1,4 +1,4 @@
-"""TriAttention (arXiv 2604.04921): while decoding, keep the keys that a typical query will meet at later positions."""
+"""The method `triattention`."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -18,15 +18,41 @@ Tensors = dict[str, Tensor]
 
 @dataclass(frozen=True, kw_only=True)
 class TriAttention(Method):
+    """`triattention` keeps the keys that a typical query will meet at later positions (arXiv 2604.04921).
+
+    It reads no queries while it decodes. It takes each pair of channels that RoPE turns as a complex number, and
+    calibrates once: it notes each query head's mean query before RoPE, and each pair's mean modulus. A key's score is
+    its product with that mean query, averaged over the positions 1, 2, 4, ..., 65,536 ahead. To that it adds each
+    pair's modulus, times the amount by which the queries' mean modulus exceeds the modulus of their mean. Scores are
+    standardised in each query head, and a group takes their maximum.
+
+    It differs from the authors' code in these ways:
+
+    - They always calibrate on a separate text. Name a `calibration_file` to compare with their results, since a short
+      prompt has few queries.
+    - They always pin the prompt. We never pass the budget for it: a prompt of C tokens or more is not pinned, and is
+      cut to C at once. A question that is hidden from the compression is never pinned.
+    - They break ties by noise. We keep the later entry, so a result depends on no draw.
+    - Channels and layers that RoPE leaves alone count as pairs of frequency 0. A model with no RoPE in the layers that
+      methods see, such as GPT-2, is refused. Where the frequencies follow the sequence's length, we use the prompt's.
+    - With `key_bits` or `value_bits`, the steps between cuts count from the prompt's end, because each cut also
+      quantises the new entries.
+    """
+
     calibration_file: str | None = None
-    """A text in UTF-8, whose queries stand for those to come. Without one, each prompt's own do."""
+    """A text in UTF-8 whose queries stand for those to come. It is fed once for all prompts. Without one, each prompt
+    is its own calibration text.
+    """
     calibration_tokens: int = 32768
+    """The most tokens of that file that are fed. The model's context limits them too."""
     calibration_hash: str | None = field(default=None, init=False)
-    """Of the text. As a field it enters the key of stored results."""
+    """The hash of that text, which is set for you. It enters the key of stored results."""
     pin_prompt: bool = True
-    """It holds only for a prompt that is shorter than the budget."""
+    """Whether a prompt that is shorter than C is kept whole. It counts towards C."""
     average_layers: bool = True
+    """Whether scores are averaged over the layers, so that all layers keep the same positions."""
     compress_every: int = 128
+    """A step that leaves so many entries beyond C cuts them back to C. With 0, only the prompt is compressed."""
 
     def __post_init__(self) -> None:
         require_int("calibration_tokens", self.calibration_tokens, 1)
@@ -55,7 +81,7 @@ class TriAttention(Method):
         return None if self.calibration_file is None else Calibration(self._text, self.calibration_tokens)
 
     def calibrate(self, layer: LayerView) -> Tensors:
-        """Each query head's mean query, and the mean modulus of each of its pairs."""
+        """Returns each query head's mean query, and the mean modulus of each of its pairs."""
         # At position 0 RoPE turns nothing, and leaves only the factor by which some models scale what it turns.
         at_start = layer.rotation(torch.zeros(1, dtype=torch.int64, device=layer.keys.device))
         by_head, pairs = layer.queries_before_rope.split(1, dim=1), _pairs(layer)

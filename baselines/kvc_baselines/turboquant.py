@@ -1,4 +1,4 @@
-"""TurboQuant (Zandieh et al. 2025, arXiv 2504.19874) as vLLM stores it: rotated keys on a Lloyd-Max codebook."""
+"""The codec `turboquant`."""
 
 import functools
 import math
@@ -14,13 +14,29 @@ from kvc import Codec, KVCError, pack_bits, require_int, unpack_bits
 
 @dataclass(frozen=True, kw_only=True)
 class TurboQuant(Codec):
-    """The defaults are vLLM's `turboquant_4bit_nc`."""
+    """The codec `turboquant` is TurboQuant as vLLM stores it (Zandieh et al. 2025, arXiv 2504.19874).
+
+    A key is stored as its norm, and a Lloyd-Max code for each number after a Hadamard rotation. A value gets one
+    min-max grid. At the defaults and a head size of 128, a quantised number takes 4.19 bits. The rotation needs a head
+    size that is a power of 2.
+
+    vLLM's presets are the default (`4bit_nc`), `key_bits=3` (`k3v4_nc`), both at 3 bits (`3bit_nc`), and `key_bits=8`
+    (`k8v4`). `make test-vllm` checks that the first three store the same bytes as vLLM's kernel.
+
+    It differs from its sources in these ways:
+
+    - Like vLLM, it has neither the authors' random rotation nor their 1-bit sketch of the residual.
+    - It also takes 2 bits, and values of 8.
+    - The whole prefill attends exactly, and a new token sees its own entry before that is quantised. vLLM can read an
+      entry quantised as soon as it is written, also within a long prompt.
+    """
 
     key_bits: int = 4
-    """8 casts keys to FP8 instead, with no rotation."""
+    """The bits of a key's codes: 2, 3 or 4. With 8, keys are cast to FP8 instead, with no rotation."""
     value_bits: int = 4
+    """The bits of a value's codes: 2, 3, 4 or 8."""
     wide_layers: int = 2
-    """So many first layers stay wide, and so many last ones."""
+    """So many first layers stay unquantised, and so many last ones."""
 
     def __post_init__(self) -> None:
         require_int("wide_layers", self.wide_layers, 0)

@@ -11,11 +11,22 @@ from kvc import AttentionSum, KVCError, Method, Prompt, Ranking, max_pool
 
 @dataclass(frozen=True, kw_only=True)
 class WindowedMethod(Method):
+    """The base of the paper's baselines, which compress once, after the prefill.
+
+    Each cache head keeps the last `window` positions, and on average its `n = C - window` best other entries, which are
+    called candidates. With `layout="grouped"`, a group's scores are averaged and then pooled.
+    """
+
     layout: str = "repeated"
+    """These methods were published with a cache for each query head. Set `"grouped"` for one for each KV head."""
     window: int = 32
+    """The number of last prompt tokens whose queries score the keys. Their own entries are always kept."""
     pooling: int = 7
+    """A score becomes the maximum over this odd number of neighbouring positions. 1 turns pooling off."""
     whole_blocks: bool = False
-    """Round the heads' shares to whole blocks that add up to the budget, for comparisons at equal bytes."""
+    """Whether the heads' shares are rounded to whole blocks that add up to the budget. Otherwise uneven heads end in
+    partial blocks, and hold a little more than C.
+    """
 
     def __post_init__(self) -> None:
         if self.window < 1 or self.pooling < 1 or self.pooling % 2 == 0:
@@ -52,13 +63,13 @@ class WindowedMethod(Method):
         return ranking.round_to_blocks(counts, cache_size) if self.whole_blocks else counts
 
     def layer_candidates(self, ranking: Ranking, n: int) -> list[int]:
-        """How many candidates each layer's heads keep on average, given the mean over all layers."""
+        """Returns how many candidates each layer's heads keep on average, given the mean `n` over all layers."""
         return [n] * ranking.layers
 
     def share_candidates(self, ranking: Ranking, by_layer: list[int]) -> Tensor:
-        """[layers, heads]: how each layer's heads share its candidates."""
+        """Returns the candidates that each head keeps, as `[layers, heads]`, given each layer's mean."""
         return ranking.by_layer(by_layer)
 
     def head_candidates(self, ranking: Ranking, layer: int, n: int) -> Tensor:
-        """[heads]: the same for one layer. A subclass may override either."""
+        """Returns the same for one layer, as `[heads]`. A subclass may override this or `share_candidates`."""
         return self.share_candidates(ranking, [n] * ranking.layers)[layer]

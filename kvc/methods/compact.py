@@ -1,9 +1,4 @@
-"""KVC-compact: KVC-lookahead's choice, in narrow entries, with the kept values refitted.
-
-Spending a budget on more entries of fewer bits is the idea of Zhang et al. 2024 (arXiv 2412.12706). Giving keys more
-bits than values follows Hariri et al. 2025 (arXiv 2502.15075). Fitting the kept values to the full cache's output is
-from Attention Matching (Zweiger et al., arXiv 2602.16284).
-"""
+"""KVC-compact: KVC-lookahead's choice, in quantised entries, with the kept values refitted."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -19,10 +14,20 @@ from kvc.methods.prompt import Prompt
 
 @dataclass(frozen=True, kw_only=True)
 class KVCCompact(KVCLookahead):
+    """`kvc-compact` stores KVC-lookahead's choice in 8-bit keys and 4-bit values, and refits the values.
+
+    Its budget therefore buys over twice the entries. Before the kept values are quantised, a ridge regression moves
+    them until the window's and the draft's queries get the output that the full cache gives.
+
+    Spending a budget on more entries of fewer bits is the idea of Zhang et al. 2024 (arXiv 2412.12706). Giving keys
+    more bits than values follows Hariri et al. 2025 (arXiv 2502.15075). The refit is from Attention Matching (Zweiger
+    et al., arXiv 2602.16284). docs/reference/lookahead.md has the measurements.
+    """
+
     key_bits: int | None = 8
     value_bits: int | None = 4
     ridge: float | None = 0.1
-    """How firmly the refit holds the values where they are. None leaves it out."""
+    """How firmly the refit holds the values where they are. `None` leaves the refit out."""
 
     def __post_init__(self) -> None:
         if self.ridge is not None and not self.ridge > 0:

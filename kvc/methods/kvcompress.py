@@ -1,4 +1,4 @@
-"""KV-Compress (Rehg 2024, arXiv 2410.00161): whole blocks, shared freely among layers and heads."""
+"""KV-Compress, the method of the paper."""
 
 from dataclasses import dataclass
 
@@ -14,24 +14,43 @@ from kvc.shape import BLOCK_SIZE, blocks_for
 
 @dataclass(frozen=True, kw_only=True)
 class KVCompress(Method):
-    """The defaults are the paper's KVC-w8-L2."""
+    """KV-Compress evicts whole blocks, which all layers and heads share freely (Rehg 2024, arXiv 2410.00161).
+
+    The defaults are `kvc-w8-l2`. An entry's score is the sum of its squared attention from the last `window` queries.
+    It is pooled for each query head, and then summed over the group, as in the paper's code. A sequence may hold
+    `ceil(C / 16)` blocks for each layer and KV head. Each head's slots are ordered (empty, by rising score, protected)
+    and cut into sixteens. Those with the lowest maximum are evicted, over all layers and heads.
+
+    The prompt is always compressed at once. If one of the `compress_` triggers is set, each decoding step also adds its
+    attention, raised to `power` and unpooled, to every entry's score. The sequence is evicted back to its budget
+    whenever a trigger fires.
+
+    An accuracy run must not depend on its batch, so the last two triggers act only where sequences may be preempted, as
+    in `kvc bench`, in `kvc serve` or with `LLM(preempt=True)`. There a round of compression takes the longest
+    uncompressed sequences first, up to `engine.max_round_entries`, which is raised to at least one sequence of full
+    length.
+    """
 
     window: int | None = 8
-    """The last queries whose attention is summed; None is all of them."""
+    """The number of last prompt tokens whose queries score the keys. `None` takes all queries."""
     power: int = 2
+    """Attention is raised to this power, 1 or 2, before it is summed. These are the paper's L1 and L2."""
     pooling: int = 7
+    """A score becomes the maximum over this odd number of neighbouring positions. 1 turns pooling off."""
     excluded_window: int = 0
     """A query counts for a key only if it is at least this far after it."""
     protected_window: int | None = None
-    """The latest positions, which are never evicted. None is `window`, or 32 without one."""
+    """The number of last positions that are never evicted. `None` means `window`, or 32 without one."""
     compress_every: int = 0
-    """Compress again every so many decoding steps. 0 turns a trigger off."""
+    """It compresses again every so many of the sequence's decoding steps. 0 turns this trigger off."""
     compress_after_tokens: int = 0
-    """Compress again once so many tokens are uncompressed."""
+    """It compresses again once so many tokens are uncompressed: those of the whole batch in `kvc bench`, and those of
+    the sequence in `kvc run`. 0 turns this trigger off.
+    """
     compress_on_prefill: bool = False
-    """Compress again whenever another prompt has been prefilled."""
+    """Whether it compresses again whenever another prompt has been prefilled."""
     compress_on_pressure: bool = False
-    """Compress again whenever a sequence would otherwise be preempted."""
+    """Whether it compresses again whenever a sequence would otherwise be preempted."""
 
     def __post_init__(self) -> None:
         self.statistics()
@@ -51,6 +70,7 @@ class KVCompress(Method):
 
     def pool_and_group(self, prompt: Prompt, sums: Tensor) -> Tensor:
         # Pooling comes first, as in the paper's code; its equations sum the group first.
+        """Pools `sums`, which are `[layers, query heads, length]`, and then adds up each group's heads."""
         return prompt.sum_groups(max_pool(sums, self.pooling))
 
     def protected(self) -> int:

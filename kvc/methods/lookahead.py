@@ -1,9 +1,4 @@
-"""KVC-lookahead: KV-Compress, with the queries of a short draft standing in for the answer's.
-
-Drafting on an evicted cache to observe likely future queries is the idea of Lookahead Q-Cache (Wang et
-al. 2025, arXiv 2505.20334). Weighting attention by the values' norms is that of VATP (Guo et al. 2024,
-arXiv 2406.12335).
-"""
+"""KVC-lookahead, which scores with a draft of the answer."""
 
 from dataclasses import dataclass
 
@@ -24,12 +19,33 @@ _LEAST_QUERIES = 200  # keeps the mean of a late key, which few queries saw, fro
 
 @dataclass(frozen=True, kw_only=True)
 class KVCLookahead(KVCompress):
-    """The draft decodes on a cache within the budget; then the prefill is evicted from again."""
+    """`kvc-lookahead` is KV-Compress with the queries of a short draft standing in for the answer's.
+
+    It scores the prompt with `D = 0` below, evicts to the budget, and drafts on that cache, never on the full one. It
+    then scores again with the draft's queries, evicts from the prefill again, and answers afresh. These terms are taken
+    for each query head and key:
+
+    - `W` is the sum of squared attention from the prompt's last `window` queries.
+    - `D` is the same from the draft's queries, when they attend to all of the prompt's keys.
+    - `H` is the same from all queries at least 10 after the key, divided by the number of positions after it, or by 200
+      if that is more. It keeps what any query may need after the draft's end.
+    - `spread(x)` sums maxima of `x` for the reaches 0, 1, 3, 8 and 16, with the weights 1, 0.5, 0.25, 0.12 and 0.06.
+      Each runs from that far before the key to at most `pooling // 2` after it. It leans forwards because an answer
+      that copies goes on from where attention rests.
+
+    The score is `spread(W + D) + draft_weight * D + history_weight * H`, summed over a group's heads, times the entry's
+    squared value norm relative to its layer's mean. If it compresses while decoding, later steps add plain squared
+    attention.
+
+    Drafting on an evicted cache is from Lookahead Q-Cache (Wang et al. 2025, arXiv 2505.20334), and the weighting by
+    values is from VATP (Guo et al. 2024, arXiv 2406.12335). docs/reference/lookahead.md has the measurements.
+    """
 
     window: int | None = 32
     draft_tokens: int = 16
+    """The most tokens that are drafted. 0 leaves the draft out."""
     draft_weight: float = 4.0
-    """Of the draft's attention where it fell, on top of its share in the spread scores."""
+    """The weight of the draft's attention where it fell, on top of its share in the spread scores."""
     history_weight: float = 32.0
     """The mean attention of all the prompt's queries counts as this many queries. 0 spares that statistic."""
 

@@ -1,9 +1,4 @@
-"""KVC-replay: a cache for questions that are not yet known, chosen, rounded and refitted by one replay of the prompt.
-
-Scoring entries while the model repeats its prompt is from KVzip (Kim et al. 2025, arXiv 2505.23416), and weighing them
-by what they add to the residual stream from KVzip+ (Jegou and Jeblick 2026, arXiv 2601.07891). Fitting the kept values
-to the full cache's output is from Attention Matching (Zweiger et al., arXiv 2602.16284).
-"""
+"""KVC-replay: a cache that is chosen, quantised and refitted by one replay of the prompt."""
 
 import math
 from dataclasses import dataclass
@@ -26,16 +21,45 @@ from kvc.shape import BLOCK_SIZE, ModelShape
 
 @dataclass(frozen=True, kw_only=True)
 class KVCReplay(Method):
+    """`kvc-replay` compresses a context before any question is known, by one replay that serves every budget.
+
+    1. The context is fed again in chunks, each after KVzip's request and a cue of 8 tokens. Every chunk begins at the
+       context's end and sees no other chunk, so several go through the model together.
+    2. An entry's score is the sum of `(a * |W v| / |h|) ** 2` over the fed tokens and the group's heads. Here `a` is
+       the attention weight, `W v` is the value after the output projection, and `h` is the fed token's residual stream.
+       All layers and heads compete.
+    3. The kept entries are stored by the codec `tiered`, with the keys balanced against the replay's queries. A layer
+       whose logits suffer from the rounding gets more bits for its keys, up to 8, within the same budget.
+    4. With the keys rounded, a ridge regression moves the kept values until the replay's queries get the outputs that
+       the full cache gave them. It solves for up to 512 entries of a head at a time.
+
+    The queries that are sampled for the refit lie beside the pool, and the memory plan counts them. Only the latest
+    prompt keeps its sample, so an earlier context is replayed again if it is compressed again or rebuilt. In a model
+    whose layers all slide, the replay sees the whole context, even where it runs past the window.
+
+    The replay is from KVzip (Kim et al. 2025, arXiv 2505.23416), and the weighting by the residual stream from KVzip+
+    (Jegou and Jeblick 2026, arXiv 2601.07891). The refit is from Attention Matching (Zweiger et al., arXiv 2602.16284).
+    docs/reference/replay.md has the measurements.
+    """
+
     codec: Codec | None = Tiered()  # noqa: RUF009 - it is frozen
+    """It stores the kept entries. To use `key_bits` and `value_bits` instead, set it to `None`. Heads then end in
+    partial blocks, beyond the budget.
+    """
     sinks: int = 4
+    """The number of first positions that rank above every score."""
     window: int = 4
+    """The number of last positions that are always kept."""
     chunk_size: int = 128
+    """The number of context tokens in each chunk of the replay."""
     ridge: float | None = 1.0
-    """How firmly the refit holds the values where they are. None leaves it out."""
+    """How firmly the refit holds the values where they are. `None` leaves the refit out."""
     fit_tokens: int = 1024
-    """The most fed tokens whose queries are kept for the refit."""
+    """The most fed tokens whose queries are kept for the refit. They are sampled evenly."""
     logit_error: float | None = 1.0
-    """A layer's keys get more bits while rounding moves the replay's logits by more, in root mean square."""
+    """A layer's keys get more bits while rounding moves the replay's logits by more than this, in root mean square.
+    With `None`, no layer gets more.
+    """
 
     def __post_init__(self) -> None:
         for name, least in (("sinks", 0), ("window", 0), ("chunk_size", 1), ("fit_tokens", 1)):

@@ -1,4 +1,4 @@
-"""kvc-lookahead against the rule as docs/reference/lookahead.md states it."""
+"""kvc-lookahead against the rule as its docstring states it."""
 
 import gc
 import weakref

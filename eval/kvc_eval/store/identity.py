@@ -20,7 +20,14 @@ REVISION = 1  # of how narrow cells and outside methods are computed
 
 @dataclass(frozen=True)
 class RunInfo:
-    """The settings that all rows of a table share. Pool, device, back end and shards are not among them."""
+    """The settings that all rows of a table share. Pool, device, back end and shards are not among them.
+
+    They are the model and its commit, the precision, engine, protocol, prompt limits, templates, `question`, the data's
+    name and the code similarity. Where they are set, `new_tokens`, `chat.*`, `model.config`, the adapter, the task, its
+    metric, `data.continuation`, `data.stop`, `data.special_tokens`, `history` and `sampling.*` join them. So does each
+    correction that touches the run's prompts or text: `haystack`, `thinking`, `date`, `context`, `rope_theta`,
+    `decoding`, `sliding_layers`, `thought_marks` or `answer_prefix`.
+    """
 
     settings: dict[str, Any]
     label: str  # the model, for people

@@ -105,7 +105,7 @@ def verify_products(model: Any, kernels: Kernels, dtype: torch.dtype, say: Calla
     layers = [module for module in model.modules() if isinstance(module, Fp8Linear)]
     kinds = {(m.weight.shape, m.weight_scale.shape, m.input_scale is None, m.scaled): m for m in layers}.values()
     if fault := next(filter(None, (_fault(layer, kernels, dtype) for layer in kinds if layer.scaled)), None):
-        say("fp8", f"FP8's scaled product {fault}. The activations stay wide instead, and only the weights are FP8.")
+        say("fp8", f"FP8's scaled product {fault}. The activations stay unquantised; only the weights are FP8.")
         for layer in layers:
             layer.scaled = False
     if fault := next(filter(None, (_fault(layer, kernels, dtype) for layer in kinds if not layer.scaled)), None):
@@ -138,7 +138,7 @@ def load_fp8(
     if any(_narrows_inputs(config)) and not scaled:
         say(
             "fp8",
-            f"The checkpoint asks for FP8 activations too. On {device} they stay wide, and only its weights are FP8.",
+            f"The checkpoint asks for FP8 activations too. On {device} they stay unquantised. Only weights are FP8.",
         )
     config = copy.deepcopy(config)
     del config.quantization_config

@@ -169,7 +169,7 @@ class _Trial:
             heads = replace(heads, spans=extents, forms=known)
             out = kernels.paged_attention(query, pool, heads, self.scale, AttentionRule(0, 3.0, sinks.float()))
             scores = torch.cat([pool.scores, *(pool.narrow_scores.flatten()[places] for places in scored)])
-            return {"windows, narrow entries, cap and sinks": out, "their scores": scores}
+            return {"windows, packed entries, cap and sinks": out, "their scores": scores}
 
         query = 2 * self.random(len(cases) // 2, 2 * group, dim)
         return self.compare(work, query, 2 * self.random(2 * group), wide, table, starts, readers)

@@ -277,7 +277,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         name = type(self).__name__
         if self.narrow_form(head_dim=64):  # any size tells
             raise KVCError(
-                f"{name} picks blocks to read, which narrow entries do not allow. Unset key_bits and value_bits; "
+                f"{name} picks blocks to read, which packed entries do not allow. Unset key_bits and value_bits; "
                 "a codec such as kivi or fp8 works."
             )
         if self.triggers() or self.defines("rescore"):
@@ -325,7 +325,7 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         if not (self.key_bits or self.value_bits):
             return None
         if head_dim < 16 or head_dim % 2:
-            raise KVCError(f"Narrow entries need an even head size of 16 or more, not {head_dim}. Unset the bits.")
+            raise KVCError(f"Packed entries need an even head size of 16 or more, not {head_dim}. Unset the bits.")
         return NarrowForm(self.key_bits or 16, self.value_bits or 16, head_dim, itemsize)
 
     def entries(self, prompt_length: int, head_dim: int) -> int | None:

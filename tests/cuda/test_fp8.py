@@ -47,7 +47,7 @@ def test_a_faulty_scaled_product_gives_way_to_widening(tmp_path, monkeypatch, fa
         tiny.answer_with_logits(kvc.LLM(tmp_path / name, "float32", say=said.setdefault), request)[1]
         for name in ("fp8", "twin")
     )
-    assert "scaled product" in said["fp8"] and "stay wide" in said["fp8"]
+    assert "scaled product" in said["fp8"] and "stay unquantised" in said["fp8"]
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
 
 

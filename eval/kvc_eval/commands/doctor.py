@@ -107,7 +107,7 @@ def _print_fit(
     print(f"{verdict}: that is {total / have:.0%} of the {have / GIB:.1f} GiB at hand.")
     usual = room.share(EngineConfig.memory_utilization) if is_card else have
     if total <= have < total + scoring:
-        print("Methods that score each layer, replay or store narrow entries, such as kvzip, may not fit beside that.")
+        print("Methods that score each layer, replay or quantise entries, such as kvzip, may not fit beside that.")
     if usual < total <= have:
         print(f"Set `engine.memory_utilization={min(room.utilization_for(total), 1)}`.")
     if total > have:

@@ -47,7 +47,7 @@ def build_cells(config: CommonConfig) -> list[tuple[CellInfo, Method | None]]:
 
 
 def _is_counted(method: Method | None) -> bool:
-    """Only a codec that names a form of the kernels can really lie narrow."""
+    """Only a codec that names a form of the kernels has packed entries."""
     codec = method and method.codec
     return isinstance(codec, Codec) and type(codec).narrow_form is Codec.narrow_form
 
@@ -56,7 +56,7 @@ def _refuse_counted(cells: list[tuple[CellInfo, Method | None]]) -> None:
     for cell in (info for info, method in cells if _is_counted(method)):
         raise KVCError(
             f"kvc bench cannot measure {cell.typed or cell.method}: its codec's entries are decoded into the pool, so "
-            "they save no memory or time. Give a method key_bits and value_bits, whose entries really lie narrow, as "
+            "they save no memory or time. Give a method key_bits and value_bits, whose entries are really packed, as "
             "in 'methods=[kvc-w8-l2(key_bits=8,value_bits=4)]'. For a codec's scores and bytes, use kvc run."
         )
 

@@ -113,7 +113,7 @@ def _scoring_settings(cell: CellInfo) -> dict[str, Any]:
 def _announce_changes(job: Job, stored: StoredCell, cell: CellInfo) -> None:
     name, before = _title(cell), stored.cell.inputs
     if is_uncorrected(stored.run, stored.cell):
-        _say(job, f"{name} is computed anew, because an earlier release misjudged narrow entries in float32.")
+        _say(job, f"{name} is computed anew, because an earlier release misjudged quantised entries in float32.")
     elif cell.inputs and stored.cell.revision == 0 and not before:
         _say(job, f"The stored rows of {name} have no hash of {_listed(cell.inputs)}. They adopt today's.")
     elif changed := {key for key, _ in before.items() ^ cell.inputs.items()}:

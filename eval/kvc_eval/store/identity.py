@@ -15,7 +15,7 @@ from kvc_eval.io.files import digest, slug
 from kvc_eval.tasks.likelihood import LIKELIHOOD
 
 FORMAT_VERSION = 1
-REVISION = 1  # of how narrow cells and outside methods are computed
+REVISION = 1  # of how quantised cells and outside methods are computed
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class CellInfo:
 
 
 def is_uncorrected(run: RunInfo, cell: CellInfo) -> bool:
-    """Revision 0 fitted a float32 run's narrow entries to float32 blocks, which changed their number and bytes."""
+    """Revision 0 fitted a float32 run's packed entries to float32 blocks, which changed their number and bytes."""
     return cell.revision == 0 and cell.is_narrow and run.settings.get("dtype") == "float32"
 
 
@@ -148,9 +148,9 @@ def may_meet(run: RunInfo, earlier: CellInfo, latest: CellInfo) -> bool:
 def doubts(run: RunInfo, cells: Collection[CellInfo]) -> list[str]:
     """Notes on the cells of revision 0. A reader runs none of a user's code, so it cannot tell which hooks she has."""
     notes = []
-    if narrow := [cell.name for cell in cells if is_uncorrected(run, cell)]:
+    if stale := [cell.name for cell in cells if is_uncorrected(run, cell)]:
         notes.append(
-            f"Uncorrected: {', '.join(dict.fromkeys(narrow))}. An earlier release fitted narrow entries to float32 "
+            f"Uncorrected: {', '.join(dict.fromkeys(stale))}. An earlier release fitted quantised entries to float32 "
             "blocks, so their bytes and kept entries may differ from a 16-bit run's. Their command computes them anew."
         )
     own = [cell for cell in cells if cell.source and not all(name.startswith("kvpress.") for name in cell.classes)]

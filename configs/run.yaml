@@ -1,4 +1,4 @@
-# `kvc run`. The types and meanings of all keys are in kvc_eval/config.py and docs/guides/running.md.
+# `kvc run`. Its --help explains every key, from kvc_eval/config.py.
 defaults:
   - run_schema
   - common

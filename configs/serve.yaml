@@ -1,4 +1,4 @@
-# `kvc serve`. docs/guides/serving.md explains its keys.
+# `kvc serve`. Its --help explains every key, from kvc_eval/config.py.
 defaults:
   - serve_schema
   - common

@@ -1,6 +1,10 @@
-"""The help of the commands that take Hydra overrides."""
+"""The help of the commands that take Hydra overrides. The keys' lines come from their schema."""
 
-import re
+import dataclasses
+import string
+import textwrap
+from collections.abc import Iterator
+from typing import Any
 
 HYDRA_COMMANDS = {
     "run": "Predict and score, skipping what is stored.",
@@ -10,125 +14,88 @@ HYDRA_COMMANDS = {
     "serve": "Answer OpenAI's protocol from compressed caches.",
 }
 
-_COMMON = """\
-  experiment=NAME           {experiment}
-  model=NAME                {model}
-  model.path=HUB_ID|DIR     a decoder saved by transformers; docs/reference/models.md lists the types
-  model.dtype=TYPE          auto, float32, bfloat16 or float16
-  model.label=TEXT          its name in the tables
-  model.config.KEY=VALUE    replaces a field of the checkpoint's config.json
-  model.adapter=HUB_ID|DIR  a PEFT adapter, such as a LoRA, to merge into the weights
-  methods=[A,B]             {method}
-                            or your own as module.Class, a press as kvpress.KnormPress, and a variant
-                            with its settings, as in 'methods=[snapkv,snapkv(window=8)]'
-                            codecs, which store entries in fewer bits: {codec}, or module.Class
-                            alone, as in 'methods=[kivi(bits=4)]', or in a method: 'kvzip(codec=kivi)'
-  method.NAME.KEY=VALUE     a method's setting, such as method.snapkv.window=8 or .key_bits=8
-  cache_sizes=[128,256]     budgets: entries a head
-  compression_rates=[2,4]   budgets: shares of the prompt
-  evicted_shares=[0.5,0.9]  budgets: kvpress's compression_ratio
-  engine=kvc|vllm           vllm is the uncompressed reference
-  engine.cache_tokens=N     the pool, in tokens of full cache (default: sized by itself)
-  engine.eager=true         do without CUDA graphs
-  results_dir=DIR           default: results
-"""
-_RUN = """\
-  data=NAME                 longbench (the default), ruler, needle, longbench-v2, infinitebench, scbench,
-                            math500, aime, custom, perplexity, or a task of your own as module.Class
-  data.path=FILE|DIR|HUB_ID the records (default: the benchmark's pinned copy on the hub)
-  data.metric=NAME          for data=custom: f1, rouge, exact, contains, choice, math or module.function
-  data.metric=likelihood    for any task: the perplexity of the reference answers, without generating
-  data.columns.FIELD=NAME   for data=custom: the column that holds context, question or answer
-  data.template=TEXT        for data=custom: the prompt, with {{context}} and {{question}}
-  data.stop=[A,B]           strings that end an answer, as in 'data.stop=[\\n,Q:]'
-  data.special_tokens=text  a special token that a record quotes stays text
-  data.lengths=[4096]       for ruler and needle: generate records of these lengths
-  data.continuation=N       for perplexity: the tokens that are scored after a context of each of data.lengths
-  subsets=[A,B]             names; for LongBench also the groups paper, all and longbench-e
-  limit=N                   the first N records of each subset
-  protocol=official|paper   chat wrappers, stop rules and limits
-  max_prompt_tokens=N       longer prompts are cut
-  max_new_tokens=N          a cap on each subset's own
-  new_tokens=N              replaces each subset's own, upward or downward
-  chat.thinking=true        let the model think; only what follows its thoughts is scored
-  chat.system=TEXT          a system message
-  sampling.temperature=T    sample the answers; also sampling.top_p, .top_k and .seed
-  sampling.samples=N        answers to each record from one prefill, for avg@N and pass@N
-  fidelity=true             also store KL from the full cache, which needs no labels
-  question=hidden           compress before the question is seen
-  history=own               what a conversation's later turns see: reference, own or none
-  shards=N [shard=I]        split by record; without shard=, a sweep of all N
-  gpus=N                    a process for each of this machine's GPUs
-  recompute=[NAME]          set that method's stored rows aside, and compute them anew
-  report=true               end by writing the report
-
+_WIDTH, _KEY_WIDTH = 110, 34
+_NOT_READ = {"bench": ("data", "model.paper"), "serve": ("experiment", "data", "results_dir")}
+_RUN_EXAMPLES = """\
 examples:
-  kvc {command} experiment=demo
-  kvc {command} experiment=table2 limit=20
-  kvc {command} model=smollm2-135m data=custom data.path=mine.csv data.metric=f1
-"""
-_OWN = {
-    "run": _RUN + "  kvc run -m experiment=table2 shards=16 hydra/launcher=submitit_slurm\n",
-    "fetch": _RUN,
+  kvc {0} experiment=demo
+  kvc {0} experiment=table2 limit=20
+  kvc {0} model=smollm2-135m data=custom data.path=mine.csv data.metric=f1"""
+_ENDINGS = {
+    "run": _RUN_EXAMPLES.format("run") + "\n  kvc run -m experiment=table2 shards=16 hydra/launcher=submitit_slurm",
+    "fetch": _RUN_EXAMPLES.format("fetch"),
     "inspect": """\
-  record=N                  counted from 0, with the subsets taking turns (default: 0)
-  out=FILE, --out FILE      default: inspect.html
-
-It takes the other overrides of `kvc run` too, and stores no results.
+It stores no results.
 
 examples:
-  kvc inspect experiment=demo cache_sizes=[32] record=3
-""",
+  kvc inspect experiment=demo cache_sizes=[32] record=3""",
     "serve": """\
-  host=ADDRESS, port=N      default: 127.0.0.1 and 8000; port=0 takes a free one
-  served_name=TEXT          what requests call the model (default: its hub id or folder)
-  allow_keyless=true        listen beyond this machine although KVC_API_KEY is not set
-  chat.thinking=true        let the model think
-  chat.system=TEXT          the system message of requests that have none
-  max_body_bytes=N          default: 8 MiB
-  max_prompt_tokens=N       default: the model's context
-  max_choices=N             a request's prompts times its n (default: 128)
-  max_queue=N               answers waiting, running or being sent (default: 1024)
-  max_contexts=N            contexts kept for later requests (default: 64)
-  client_timeout=SECONDS    for a body to arrive, and for a client to read on (default: 60)
-
 A request's `cell`, such as snapkv@128, picks among the methods and budgets, and the first is the default.
+The routes are /v1/completions, /v1/chat/completions, /v1/models, /metrics and /health.
+A request may set temperature (1 by default), top_p, top_k, seed, stop, n, logprobs, stream and ignore_eos.
+Settings that the server cannot honour are refused unless they are neutral. A method that raises gives a 500.
+A chat continues a last message from the assistant. It has at most 4,096 messages, and without max_tokens its
+answer ends after 2,048 tokens. A SentencePiece answer loses its first space, unless `echo` is set.
+With `echo`, a compressed context's tokens get null, and logprobs.first_compressed is where the method shows.
+A reply with `echo` or `logprobs` holds at most a million tokens and alternatives.
+On a CPU, the pool grows to hold kept contexts unless engine.cache_tokens fixes it.
 With KVC_API_KEY in the environment, every route but /health needs that key.
+SIGTERM lets accepted requests end, and a second one stops the server at once.
 
 examples:
-  kvc serve model=smollm2-135m 'methods=[kvc-w8-l2,full]' 'cache_sizes=[128,512]'
-""",
+  kvc serve model=smollm2-135m 'methods=[kvc-w8-l2,full]' 'cache_sizes=[128,512]'""",
     "bench": """\
-  input_tokens=[500,1000]   prompt lengths
-  output_tokens=N           default: 500
-  prompts=N                 default: 256
-  repeats=N                 default: 3
-
 examples:
   kvc bench experiment=throughput-l4
-  kvc bench model=gpt2 input_tokens=[500] output_tokens=32 prompts=16 engine.cache_tokens=2048
-""",
+  kvc bench model=gpt2 input_tokens=[500] output_tokens=32 prompts=16 engine.cache_tokens=2048""",
 }
 
 
 def hydra_help(command: str) -> str:
-    import textwrap
+    from kvc_eval.config import SCHEMAS, shipped, shipped_names
 
-    from kvc_eval.config import shipped_names
-
-    indent = " " * 28
-    groups = {
-        group: textwrap.fill(", ".join(shipped_names(group)), 100, initial_indent=indent, subsequent_indent=indent,
-                             break_on_hyphens=False).lstrip()
-        for group in ("experiment", "model", "method", "codec")
-    }  # fmt: skip
-    common = _COMMON.format(**groups)
-    if command == "serve":
-        common = re.sub(
-            r"^  (experiment=|engine=|results_dir=|model\.label=).*?\n(?=  \S|\Z)", "", common, flags=re.M | re.S
-        )
-    return (
-        f"usage: kvc {command} [-m] [--cfg job] [KEY=VALUE ...]\n\n{HYDRA_COMMANDS[command]}\n\n"
-        "-m sweeps over values with commas; --cfg job prints every key with its value.\n\n"
-        f"overrides:\n{common}{_OWN[command].format(command=command)}"
+    name = command if command in SCHEMAS else "run"
+    names = {group: ", ".join(shipped_names(group)) for group in ("experiment", "model", "method", "codec")}
+    keys = [("experiment", "=NAME", "$experiment"), *_keys(SCHEMAS[name](), shipped(".", name))]
+    sections: dict[str, list[str]] = {}
+    for key, value, meaning in keys:
+        if not any(f"{key}.".startswith(f"{unread}.") for unread in _NOT_READ.get(command, ())):
+            title = f"{key.partition('.')[0]} keys" if "." in key else "main keys"
+            sections.setdefault(title, []).extend(_lines(key + value, string.Template(meaning).substitute(names)))
+    return "\n\n".join(
+        [
+            f"usage: kvc {command} [-m] [--cfg job] [KEY=VALUE ...]",
+            HYDRA_COMMANDS[command],
+            "-m sweeps over values with commas; --cfg job prints every key with the value that it would have.\n"
+            "Below, capitals stand for a value of yours, and any other value is the default.",
+            *("\n".join([f"{title}:", *lines]) for title, lines in sections.items()),
+            _ENDINGS[command],
+        ]
     )
+
+
+def _keys(defaults: Any, written: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str, str]]:
+    """Each dotted key, what is shown after it, and its meaning. The command's file has `written` other defaults."""
+    for field in dataclasses.fields(defaults):
+        default = getattr(defaults, field.name)
+        if field.metadata:
+            value = field.metadata["shown"] or _as_typed(written.get(field.name, default))
+            yield prefix + field.name, ("." if isinstance(default, dict) else "=") + value, field.metadata["meaning"]
+        if dataclasses.is_dataclass(default):
+            yield from _keys(default, {}, f"{prefix}{field.name}.")
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_as_typed, value))}]"
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _lines(override: str, meaning: str) -> list[str]:
+    """A long override gets a line of its own."""
+    width = _WIDTH - _KEY_WIDTH
+    parts = [part for text in meaning.splitlines() for part in textwrap.wrap(text, width, break_on_hyphens=False)]
+    lines, head = [" " * _KEY_WIDTH + part for part in parts], f"  {override}"
+    if len(head) >= _KEY_WIDTH:
+        return [head, *lines]
+    return [head.ljust(_KEY_WIDTH) + parts[0], *lines[1:]]

@@ -22,8 +22,8 @@ from omegaconf.errors import OmegaConfBaseException
 from kvc import KVCError, first_line, unknown
 from kvc_eval.config import (
     CONFIG_FOLDER,
+    SCHEMAS,
     BenchConfig,
-    InspectConfig,
     RunConfig,
     ServeConfig,
     default_settings,
@@ -44,7 +44,6 @@ from kvc_eval.running.overrides import (
 )
 from kvc_eval.serving.checks import check_server
 
-_SCHEMAS = {"bench": BenchConfig, "inspect": InspectConfig, "serve": ServeConfig}  # any other command has a run's
 _OTHER_CONFIG = ("--config-name", "-cn", "--config-path", "-cp")
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", *_OTHER_CONFIG)
 
@@ -73,7 +72,7 @@ def launch(command: str, arguments: list[str]) -> None:
     throughput = command == "bench" or (
         any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
     )
-    name = "bench" if throughput else command if command in _SCHEMAS else "run"
+    name = "bench" if throughput else command if command in SCHEMAS else "run"
     try:
         if {"-m", "--multirun"} & set(flags):
             _check_sweep(name, flags, overrides)
@@ -274,7 +273,7 @@ def _explain_key(key: str, command: str) -> str:
     methods = {"method": {name: default_settings(name) for name in row_names()}}
     known = [
         "experiment",
-        *schema_keys(_SCHEMAS.get(command, RunConfig)),
+        *schema_keys(SCHEMAS.get(command, RunConfig)),
         *dotted_keys(methods),
     ]
     return unknown_key(key, known) + (f" To add it, write +{key}=." if key.startswith("method.") else "")

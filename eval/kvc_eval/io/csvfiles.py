@@ -1,4 +1,8 @@
-"""Reads CSV and TSV files as spreadsheets save them."""
+"""Reads CSV and TSV files as spreadsheets save them.
+
+The delimiter is detected, and a title above the header or a repeated header is passed over. A file that is not in
+Unicode is read as Windows-1252, and the run says so.
+"""
 
 import codecs
 import csv

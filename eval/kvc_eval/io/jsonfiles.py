@@ -1,4 +1,8 @@
-"""Reads JSON objects from files as people save them: JSON lines or an array, in any Unicode encoding."""
+"""Reads JSON objects from files as people save them: JSON lines or an array, in any Unicode encoding.
+
+That is UTF-8, UTF-16 or UTF-32, with any line ends. A record may have 16,000,000 characters and 32 levels of nesting.
+Anything else is refused with its file, line and cause.
+"""
 
 import codecs
 import json

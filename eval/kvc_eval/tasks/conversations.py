@@ -1,4 +1,17 @@
-"""Records that are conversations: `turns` beside a context, or `messages`. Each turn becomes a record of its own."""
+"""Records that are conversations: `turns` beside a context, or `messages`. Each turn becomes a record of its own.
+
+A turn may have its own `answer_prefix`, `max_new_tokens` and `task`, and a `reply`, which later turns see in place of
+its first right answer. In a CSV file, either list is written as JSON. A `system` column, or a system message in first
+place, replaces `chat.system`. A record that has a `question` beside its `context` is read without its turns, unless
+`data.columns.turns` or `data.columns.messages` names them.
+
+In `messages`, the assistant's thoughts are not scored, and content in text parts is joined. Empty turns, roles out of
+order, images and tool calls are refused, with their place.
+
+Shards and `kvc inspect` take whole conversations, and editing any turn recomputes its whole conversation. Under
+`history=own` each sample sees its own answers; `engine=vllm` and likelihoods refuse that setting. Under `history=none`
+with `question=visible`, each turn takes a prefill.
+"""
 
 import ast
 import dataclasses

@@ -1,4 +1,16 @@
-"""A user's own records: a file, a folder or a set on the hub."""
+"""A user's own records: a file, a folder or a set on the hub.
+
+`input` stands for `question`, and `answers` for `answer`. Case and the marks between words do not count in a column's
+name, so `Max New Tokens` is `max_new_tokens`. Without a `task`, the subset is the file's name. A run may have 500
+subsets.
+
+An answer may be a number, true or false, and is read as it is written; the number 27.0 stands for both 27.0 and 27. In
+a CSV file, a list of answers is written as JSON, Python or NumPy prints it: ["a", "b"] or [1911 1912]. Under
+`data.metric=math`, [0, 1] is one answer, an interval. For other metrics, write that answer as ["[0, 1]"].
+
+Without a chat template, a line break follows the question, as in kvpress. `data.template` gets no such line break, and
+a misspelt slot in it is refused. Records with the same context go to one shard, where they share a prefill.
+"""
 
 import difflib
 import re

@@ -1,4 +1,8 @@
-"""What is odd about a task's records, and is said before they run."""
+"""What is odd about a task's records, and is said before they run.
+
+Text is fed as it stands, except that half of a surrogate pair becomes U+FFFD. The run also names empty contexts and
+questions, subsets that differ only in case or punctuation, and text that is not in Unicode's composed form.
+"""
 
 import dataclasses
 import re

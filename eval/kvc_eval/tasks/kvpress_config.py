@@ -1,4 +1,9 @@
-"""What kvpress's config.yaml says of a run: the settings that a table shares, and the press that makes a row."""
+"""What kvpress's config.yaml says of a run: the settings that a table shares, and the press that makes a row.
+
+Folders share a table only if they agree in everything but the press, its budget, and keys that change no answer, such
+as `device`. So `query_aware` (formerly `compress_questions`), `fp8`, `model_kwargs` and any unknown key keep runs
+apart. A decoding press shows its `target_size` as its budget, as in C=512.
+"""
 
 import itertools
 import re

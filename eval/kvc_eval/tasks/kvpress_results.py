@@ -1,4 +1,7 @@
-"""The result folders of kvpress's evaluation. Each benchmark is scored by kvpress's rule for it, not by ours."""
+"""The result folders of kvpress's evaluation. Each benchmark is scored by kvpress's rule for it, not by ours.
+
+They may be of RULER, LongBench v1 and v2, the needle, MATH-500 or AIME.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,8 @@
-"""`data.metric=likelihood`: a record's reference answer is scored by its log-probability, and nothing is generated."""
+"""`data.metric=likelihood`: a record's reference answer is scored by its log-probability, and nothing is generated.
+
+So `sampling`, `chat.thinking` and `data.stop` have no effect. While the tokens are scored, a codec encodes them as they
+fall due, and Quest chooses blocks for each. A method that drafts writes its own draft, and never sees them.
+"""
 
 import copy
 import dataclasses

@@ -1,4 +1,8 @@
-"""MATH-500 and AIME: short prompts, long thoughts, and answers graded by math-verify."""
+"""MATH-500 and AIME: short prompts, long thoughts, and answers graded by math-verify.
+
+In `data.path`, a problem and its answer are read from any of `_COLUMNS`, or from those that `data.columns.problem` and
+`data.columns.answer` name. A compressed answer reserves the memory of its budget, not of its whole length.
+"""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path

@@ -1,4 +1,11 @@
-"""A needle in a haystack, over a grid of lengths and depths. The texts are our own."""
+"""A needle in a haystack, over a grid of lengths and depths. The texts are our own.
+
+The needle is a seven-digit number, and each point has `limit` records, or else 4. A filler from `data.path` may be in
+any script, and is repeated as needed. The needle stands between whole sentences if that meets the depth within 4 points
+and the length within 5%, both counted in tokens. In any other text, such as a log, the filler is cut by tokens, and the
+needle goes to a line end or a space near its depth if there is one. A run with such records is stored apart from one of
+whole sentences alone.
+"""
 
 import functools
 import itertools

@@ -1,4 +1,8 @@
-"""Perplexity on plain text, in consecutive windows: each has a context to compress, and tokens to score after it."""
+"""Perplexity on plain text, in consecutive windows: each has a context to compress, and tokens to score after it.
+
+Each length has at most `limit` windows, from the text's start. A text file is in UTF-8, gzipped or not. Rows and files
+are joined by a blank line. `engine=vllm` is refused.
+"""
 
 import hashlib
 import itertools

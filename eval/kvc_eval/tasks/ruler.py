@@ -1,4 +1,9 @@
-"""RULER (Hsieh et al. 2024, arXiv 2404.06654): the hub set that kvpress uses, or records that we generate."""
+"""RULER (Hsieh et al. 2024, arXiv 2404.06654): the hub set that kvpress uses, or records that we generate.
+
+Generated records are measured with the model's tokenizer. There are `limit` of them, or else 100, for each task and
+length, and every table marks them as not comparable. Others' predictions may be saved as TASK.jsonl, TASK-METHOD.jsonl
+or TASK/METHOD.json. Those in a folder such as 4096 get a table for that length.
+"""
 
 import dataclasses
 import functools

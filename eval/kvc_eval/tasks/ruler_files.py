@@ -1,4 +1,8 @@
-"""The records that RULER's own scripts generate: TASK/validation.jsonl, with each prompt as one text."""
+"""The records that RULER's own scripts generate: TASK/validation.jsonl, with each prompt as one text.
+
+TASK.jsonl serves too. A record has `input` and `outputs`. A prompt that was generated with a chat template gets no
+second one.
+"""
 
 import re
 from collections.abc import Collection

@@ -1,4 +1,8 @@
-"""Where records come from: files of any common form, folders of them, and sets on the hub."""
+"""Where records come from: files of any common form, folders of them, and sets on the hub.
+
+A file may be JSON lines, JSON, CSV, TSV or Parquet, gzipped or not. `data.config`, `data.split` and `data.revision`
+choose a part of a set on the hub.
+"""
 
 import functools
 import gzip

@@ -1,4 +1,8 @@
-"""Records that quote a model's special tokens, such as <|im_end|>: `data.special_tokens`."""
+"""Records that quote a model's special tokens, such as <|im_end|>: `data.special_tokens`.
+
+By default the model gets that control token, as in kvpress, and the run counts such places. A run that takes them as
+text is stored apart, and its tables say so.
+"""
 
 import dataclasses
 import json

@@ -1,4 +1,8 @@
-"""`data.stop`: strings that end an answer, wherever they fall among its tokens."""
+"""`data.stop`: strings that end an answer, wherever they fall among its tokens.
+
+The stored prediction is the text before the string. With `chat.thinking=true`, only the text after the thoughts is
+searched. A run with stop strings is stored apart, and its tables say so.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence

@@ -1,4 +1,8 @@
-"""A conversation's prompts: the tokens of each turn templated afresh, as one compressed part and all that follows."""
+"""A conversation's prompts: the tokens of each turn templated afresh, as one compressed part and all that follows.
+
+The first user message is the context and the first question, with nothing between them. Where a template rewrites
+earlier turns, as Qwen3's drops thoughts, only the tokens after the first change are fed again.
+"""
 
 from collections.abc import Sequence
 from typing import Any

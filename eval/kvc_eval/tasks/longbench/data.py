@@ -1,4 +1,9 @@
-"""Reads subsets from a folder of JSON files, a zip, or a set saved by `datasets`."""
+"""Reads subsets from a folder of JSON files, a zip, or a set saved by `datasets`.
+
+A folder holds <subset>.jsonl, and a zip is read in place. Saved sets are one folder for each subset, or one set with a
+`dataset` column. A dataset2prompt.json beside the data replaces the download of the templates. Names of files and
+fields may have any letter case, extra fields are ignored, and one answer needs no list.
+"""
 
 import dataclasses
 import itertools

@@ -1,4 +1,8 @@
-"""LongBench predictions, in the layouts that the field's harnesses write."""
+"""LongBench predictions, in the layouts that the field's harnesses write.
+
+LongBench and Ada-KV write <subset>.jsonl, and PyramidKV <subset>/<method>.json. Files named <subset>-<suffix>.jsonl
+give a set for each suffix. Files that are passed over, are short or repeat their records are named.
+"""
 
 import difflib
 import functools

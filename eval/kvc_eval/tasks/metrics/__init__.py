@@ -1,4 +1,8 @@
-"""The metrics that any task can name. Each scores a prediction against a record's answers, from 0 to 1."""
+"""The metrics that any task can name. Each scores a prediction against a record's answers, from 0 to 1.
+
+They score only what follows a model's thoughts, or what lies inside marks such as <answer>. The published benchmarks,
+apart from mathematics, keep their official scorers instead.
+"""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,9 @@
-"""The letter that a reply chooses."""
+r"""The letter that a reply chooses.
+
+The last letter that is stated as the answer counts, as in "The answer is C", \boxed{C} or 答案是C. Without such a
+statement, a letter that opens or closes the reply counts, and then the first option that it names and does not reject.
+"A or B" chooses nothing.
+"""
 
 import re
 

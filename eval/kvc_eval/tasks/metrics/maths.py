@@ -1,4 +1,8 @@
-"""Finds a reply's final answer, and has math-verify compare it with the reference."""
+"""Finds a reply's final answer, and has math-verify compare it with the reference.
+
+The last box counts, together with boxes that a comma, "and" or "or" joins to it. Without a box, math-verify looks for
+the answer. A reference may be written as 6.2e8, between dollar signs, or after GSM8K's ####.
+"""
 
 import functools
 import logging

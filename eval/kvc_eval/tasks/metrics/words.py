@@ -1,4 +1,10 @@
-"""Metrics that compare words, in any script. On ASCII, `f1` is SQuAD's and `rouge` is the `rouge` package's."""
+"""Metrics that compare words, in any script. On ASCII, `f1` is SQuAD's and `rouge` is the `rouge` package's.
+
+Text is compared in one Unicode form, so wide letters, curly quotes and decomposed accents make no difference, and the
+stops and quotes of other scripts count as punctuation. In Chinese, Japanese, Korean, Thai, Lao, Khmer, Burmese and
+Tibetan, `f1` and `rouge` count each character as a word: 首都是北京。 scores 0.57 against 北京. In `rouge`, case and
+punctuation count.
+"""
 
 import re
 import string

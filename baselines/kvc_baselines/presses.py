@@ -20,7 +20,13 @@ _SELECTING = ("compress", "forward_hook", "__call__")
 class Press(Method):
     """Runs a scorer of NVIDIA's kvpress unchanged, and frees the entries that it evicts.
 
-    docs/guides/kvpress.md lists the presses that run.
+    docs/guides/kvpress.md lists the presses that run. The press's `score` is called at each layer of the prefill, with
+    `attentions=None` and a stand-in for the attention module. That has `q_proj`, `k_proj`, `o_proj`, `rotary_emb`,
+    `config`, `layer_idx`, `head_dim`, `scaling` and `num_key_value_groups`. Its projections include the model's query
+    and key norms, because kvpress applies those only to modules of transformers' own class.
+
+    Budgets share the scores of kvpress's own presses, unless `score` reads the ratio. Any other press is scored once
+    for each budget. A press that draws random numbers is seeded from the layer and the prompt's length.
     """
 
     press: Any

@@ -29,7 +29,17 @@ _STAMP = "kv-compress"  # a key of --use_cache's table
 
 
 class KVCModel(TemplateLM):
-    """docs/guides/lm-eval.md explains the arguments. From Python, `method` may also be a class or an object."""
+    """lm-eval's model `kvc`. docs/guides/lm-eval.md explains the budget and `rolling_stride`.
+
+    `method` is a name as in `methods=[...]`, and `full` by default. From Python it may also be a class or an object.
+    `pretrained`, `revision`, `peft`, `trust_remote_code`, `max_length`, `add_bos_token`, `prefix_token_id`,
+    `enable_thinking`, `think_end_token` and `chat_template_args` mean what they do for the model `hf`. `dtype` and any
+    `model.`, `method.` or `engine.` key are those of `kvc run`.
+
+    The options of a question share one prefill and one compression, unless they make its context be cut at different
+    places. The results hold the method's settings under `config.kvc`, with the count of requests that fit its budget.
+    A file of `--use_cache` serves one method and budget.
+    """
 
     # These two need no more of the model `hf` than the attributes that are set below.
     tok_encode = HFLM.tok_encode

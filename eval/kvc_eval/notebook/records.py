@@ -1,4 +1,7 @@
-"""Records in memory become a file, so that they are read, checked and resumed as any other data are."""
+"""Records in memory become a file, so that they are read, checked and resumed as any other data are.
+
+It lies under `results_dir/.records`.
+"""
 
 import datetime
 import decimal

@@ -34,7 +34,7 @@ from kvc.model.fused import FusedRunner
 from kvc.model.proof import prove
 from kvc.model.stock import StockRunner
 from kvc.request import Failure, Output, Request
-from kvc.requirements import check_requests, replay_reach, takes_long_rope
+from kvc.requirements import check_requests, replay_reach
 from kvc.rows.answering import Answering
 from kvc.runtime import Runtime, on_device
 from kvc.shape import BLOCK_SIZE
@@ -165,7 +165,7 @@ class LLM(Runtime):
             )
         require_known_tokens(token_ids, shape.vocab_size)
         self._announce_idle_parts(told)
-        long_rope = bool(shape.rope_switch) and (long_rope or len(token_ids) > (shape.rope_switch or 0))
+        long_rope = shape.takes_long_rope(len(token_ids)) or bool(long_rope and shape.rope_switch)
         return Context._made_by(self, self._prefill_of(token_ids, told, long_rope).snapshot())
 
     def generate(
@@ -229,7 +229,7 @@ class LLM(Runtime):
         for request in (request for request in requests if any(request.methods)):
             if replayed := replay_reach(request, shape, self._chat):
                 self._announce_replay(len(request.token_ids) + replayed)
-        if any(takes_long_rope(r, shape) and len(r.token_ids) <= (shape.rope_switch or 0) for r in requests):
+        if any(shape.takes_long_rope(r.tokens_fed) and not shape.takes_long_rope(len(r.token_ids)) for r in requests):
             self._say(
                 "long rope",
                 f"Some answers could cross LongRoPE's switch at {shape.rope_switch:,} tokens. Their sequences use the "

@@ -126,6 +126,11 @@ class Request:
         """At most, in any turn of its conversation. The last new token is never fed."""
         return self.turn.reach if self.turn else len(self.question_ids) + self.max_new_tokens - 1
 
+    @property
+    def tokens_fed(self) -> int:
+        """At most, with its prompt."""
+        return len(self.token_ids) + self.tokens_fed_after_prefill
+
 
 @dataclass(frozen=True, slots=True)
 class TokenScore:

@@ -1,6 +1,5 @@
 """What a request needs of the model and of the pool, known before any work."""
 
-import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -14,13 +13,7 @@ from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
 
 
 def compression_of(method: Method | None, request: Request, shape: ModelShape, itemsize: int = 2) -> Compression | None:
-    length = len(request.token_ids)
-    return Compression.of(method, length, length + request.tokens_fed_after_prefill, shape, itemsize)
-
-
-def takes_long_rope(request: Request, shape: ModelShape) -> bool:
-    """Cached keys are never rotated again, so a sequence that could cross LongRoPE's switch is past it throughout."""
-    return len(request.token_ids) + request.tokens_fed_after_prefill > (shape.rope_switch or math.inf)
+    return Compression.of(method, len(request.token_ids), request.tokens_fed, shape, itemsize)
 
 
 def require_rules(sampling: object, stop_token_ids: Any, stop_when: object, shape: ModelShape) -> None:
@@ -98,7 +91,7 @@ def _check_turn(request: Request, turn: Turn, shape: ModelShape) -> None:
     if turn.shared and turn.shared >= len(request.question_ids):
         raise KVCError(f"Turn.shared must leave the last of the {len(request.question_ids)} question_ids. Lower it.")
     fed = len(request.token_ids) + len(request.question_ids) + request.max_new_tokens - 1
-    if fed > (shape.rope_switch or math.inf) and not takes_long_rope(request, shape):
+    if shape.takes_long_rope(fed) and not shape.takes_long_rope(request.tokens_fed):
         raise KVCError(f"A turn passes its conversation's reach, and LongRoPE's switch at {shape.rope_switch:,}.")
 
 

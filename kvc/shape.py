@@ -61,6 +61,13 @@ class ModelShape:
         parts = [int(layer in self.sliding_layers) for layer in range(self.layers)]
         return tuple((part, parts[:layer].count(part)) for layer, part in enumerate(parts))
 
+    def takes_long_rope(self, fed: int) -> bool:
+        """Whether a sequence that is fed up to `fed` tokens in all uses LongRoPE's long factors.
+
+        Cached keys are never rotated again, so a sequence that could cross the switch is past it throughout.
+        """
+        return 0 < (self.rope_switch or 0) < fed
+
     def dropped(self, length: int) -> int:
         """Of one part: the first entries, in whole blocks, that no token after `length` can see."""
         return max(length - self.sliding_window + 1, 0) // BLOCK_SIZE * BLOCK_SIZE if self.sliding_window else 0

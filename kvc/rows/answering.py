@@ -11,7 +11,7 @@ from kvc.engine.snapshot import Operation, Snapshot
 from kvc.errors import KVCError
 from kvc.methods.prompt import ChatFrame
 from kvc.request import Failure, Output, Request
-from kvc.requirements import check_requests, takes_long_rope
+from kvc.requirements import check_requests
 from kvc.rows.replies import Reply, SharedPrompt
 from kvc.rows.stems import Stems
 from kvc.shape import SCORED_TOKENS
@@ -40,7 +40,7 @@ class Answering:
             rules = (
                 frozenset(request.stop_token_ids),
                 request.stop_at_first_token,
-                takes_long_rope(request, self._shape),
+                self._shape.takes_long_rope(request.tokens_fed),
             )
             group = groups.setdefault(place if request.shares_prefill is None else (request.shares_prefill, rules), [])
             group.append(request)

@@ -18,7 +18,7 @@ from kvc.engine.snapshot import Operation, Size, Snapshot
 from kvc.methods.compression import Compression
 from kvc.methods.prompt import ChatFrame
 from kvc.request import Failure, Output, Request
-from kvc.requirements import compression_of, takes_long_rope
+from kvc.requirements import compression_of
 from kvc.rows.drafts import compressed
 from kvc.rows.fidelity import Probe
 from kvc.rows.likelihood import GivenAnswer
@@ -112,7 +112,7 @@ class SharedPrompt:
         def frame() -> ChatFrame:
             return first.chat or chat().around(first.token_ids)
 
-        self.whole = Prefill(shape, first.token_ids, methods, frame, takes_long_rope(first, shape)).snapshot()
+        self.whole = Prefill(shape, first.token_ids, methods, frame, shape.takes_long_rope(first.tokens_fed)).snapshot()
         self.contexts: dict[Hashable, Snapshot] = {None: self.whole}
         self.stems: Stems = {}  # of the latest turn among its questions
         self._kept: dict[Snapshot, Callable[[], Tensor]] = {}

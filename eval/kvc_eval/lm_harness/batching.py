@@ -18,6 +18,10 @@ class Ask:
     more: int  # the most tokens that will be fed after it
     start: Callable[[Context], Pending[Any]]
 
+    @property
+    def tokens_fed(self) -> int:
+        return len(self.context) + self.more
+
 
 Started = dict[int, Pending[Any]]  # the asks of one context, by their indices
 
@@ -26,7 +30,8 @@ def answers(llm: LLM, method: Method | None, asks: Sequence[Ask]) -> Generator[t
     """Each ask's index with its work, as that ends. Contexts begin in waves, so that their tokens are fed together."""
     sharing: dict[tuple[bool, bytes], dict[int, Ask]] = {}
     for index, ask in enumerate(asks):
-        sharing.setdefault((_takes_long_rope(llm, ask), sha256(ask.context.tobytes()).digest()), {})[index] = ask
+        key = llm.shape.takes_long_rope(ask.tokens_fed), sha256(ask.context.tobytes()).digest()
+        sharing.setdefault(key, {})[index] = ask
     # The longest go first, so that a lack of memory shows at once.
     waiting = deque(sorted(sharing.values(), key=lambda group: -len(_first(group).context)))
     running: list[Started] = []
@@ -69,7 +74,7 @@ def compressed_length(context: np.ndarray) -> int:
 
 def _compressed(llm: LLM, method: Method | None, ask: Ask) -> Context:
     token_ids = ask.context[: compressed_length(ask.context)] if method else ask.context
-    with llm.start_prefill(token_ids, [method], _takes_long_rope(llm, ask)) as whole:
+    with llm.start_prefill(token_ids, [method], llm.shape.takes_long_rope(ask.tokens_fed)) as whole:
         small = whole.start_compress(method)
     return small.wait()
 
@@ -79,10 +84,6 @@ def _has_room(llm: LLM, method: Method | None, ask: Ask) -> bool:
     shape, length = llm.shape, len(ask.context)
     blocks = shape.whole_blocks(length) + (shape.blocks(length, method.layout) if method else 0)
     return llm.used_bytes + blocks * shape.block_bytes(llm.dtype.itemsize) <= llm.pool_bytes * 3 / 4
-
-
-def _takes_long_rope(llm: LLM, ask: Ask) -> bool:
-    return 0 < (llm.shape.rope_switch or 0) < len(ask.context) + ask.more
 
 
 def _first(group: dict[int, Ask]) -> Ask:

@@ -11,20 +11,15 @@ from kvc_eval.serving.orders import Order, Prompt
 
 def start_context(llm: LLM, method: Method | None, prompt: Prompt, length: int | None) -> Context:
     """Of the prompt's first tokens. The whole cache is let go at once, so the compression takes its blocks over."""
-    with llm.start_prefill(prompt.token_ids[:length], [method], _takes_long_rope(llm, prompt)) as whole:
+    with llm.start_prefill(prompt.token_ids[:length], [method], llm.shape.takes_long_rope(prompt.tokens_fed)) as whole:
         return whole.start_compress(method)
 
 
 def start_whole_prompt(llm: LLM, order: Order, prompt: Prompt) -> Context:
     """It serves this order alone, so drafts may follow the order's limits. A kept context must suit any order."""
     method = order.cell.method
-    with llm.start_prefill(prompt.token_ids, [method], _takes_long_rope(llm, prompt)) as whole:
+    with llm.start_prefill(prompt.token_ids, [method], llm.shape.takes_long_rope(prompt.tokens_fed)) as whole:
         return whole.start_compress(method, prompt.max_tokens, order.stop_token_ids)
-
-
-def _takes_long_rope(llm: LLM, prompt: Prompt) -> bool:
-    fed = len(prompt.token_ids) + max(prompt.max_tokens - 1, 0)
-    return bool(llm.shape.rope_switch and fed > llm.shape.rope_switch)
 
 
 @dataclass(eq=False)
@@ -52,7 +47,7 @@ class KeptContexts:
         """The prompt's context, and whether it was cached. Whoever takes it lowers `users` when done with it."""
         tokens = array("q", prompt.token_ids[: prompt.context_tokens]).tobytes()
         digests = (hashlib.sha256(part).digest() for part in (tokens, order.salt.encode()))
-        key = order.cell.name, _takes_long_rope(self._llm, prompt), *digests
+        key = order.cell.name, self._llm.shape.takes_long_rope(prompt.tokens_fed), *digests
         kept = self._kept.pop(key, None)
         was_cached = kept is not None and kept.is_cached
         if kept is None or not was_cached:

@@ -14,6 +14,11 @@ class Prompt:
     context_tokens: int | None = None  # so many are compressed and kept; None compresses all and keeps none
     added_tokens: int = 0  # at its start, by the tokenizer
 
+    @property
+    def tokens_fed(self) -> int:
+        """At most. The last new token is never fed."""
+        return len(self.token_ids) + max(self.max_tokens - 1, 0)
+
 
 @dataclass(frozen=True)
 class Order:

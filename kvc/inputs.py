@@ -1,5 +1,6 @@
 """The forms in which a caller may give a prompt."""
 
+import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -41,8 +42,10 @@ def require_known_tokens(token_ids: Sequence[int], vocab_size: int) -> None:
         raise KVCError(f"A token id is outside the model's {vocab_size:,}. Use the model's own tokenizer.")
 
 
-def common_length(first: Sequence[int], second: Sequence[int]) -> int:
-    """The number of tokens with which both begin."""
+def common_length(first: Sequence[int] | str, second: Sequence[int] | str) -> int:
+    """The number of tokens, or of characters, with which both begin."""
+    if isinstance(first, str) and isinstance(second, str):  # NumPy would compare them whole
+        return len(os.path.commonprefix([first, second]))  # noqa: RUF071 - these are no paths
     length = min(len(first), len(second))
     differing = np.flatnonzero(np.not_equal(first[:length], second[:length]))
     return int(differing[0]) if len(differing) else length

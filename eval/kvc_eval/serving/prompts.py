@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from kvc import KVCError
+from kvc import KVCError, common_length
 from kvc_eval.config import ChatConfig
 from kvc_eval.serving.bodies import ChatBody, CompletionBody
 from kvc_eval.serving.refusal import Refusal
-from kvc_eval.serving.text import shared_length
 from kvc_eval.tasks.chat import Chat
 from kvc_eval.tasks.chat_messages import Message, read_messages
 
@@ -50,8 +49,8 @@ class Tokeniser:
             return Tokenised(token_ids, body.context_tokens)
         if body.context_tokens is not None:
             raise Refusal("Both cache_control and context_tokens say where the context ends. Send one.", "messages")
-        head = self._encode(text[: shared_length(text, self._render(marked, body))], special, "messages")
-        return Tokenised(token_ids, shared_length(head, token_ids))
+        head = self._encode(text[: common_length(text, self._render(marked, body))], special, "messages")
+        return Tokenised(token_ids, common_length(head, token_ids))
 
     def require_known(self, token_ids: list[int], param: str) -> None:
         if token_ids and not 0 <= min(token_ids) <= max(token_ids) < self._vocab_size:

@@ -3,17 +3,12 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from kvc import common_length
 from kvc_eval.tasks.stops import Decode, before_stop
 
 BROKEN = "\ufffd"  # what the bytes of an unfinished character decode to
 _CHARACTER_TOKENS = 4  # the most that one character is spread over
 _LONGEST_WINDOW = 16
-
-
-def shared_length(one: Sequence[object], other: Sequence[object]) -> int:
-    """Of the beginning that they have in common."""
-    differing = (place for place, (a, b) in enumerate(zip(one, other, strict=False)) if a != b)
-    return next(differing, min(len(one), len(other)))
 
 
 class Detokeniser:
@@ -53,7 +48,7 @@ class Detokeniser:
 
     def _show(self, text: str) -> str:
         """SentencePiece spoils a whole run of bytes for one bad one. What has been given out stands."""
-        piece = text[shared_length(self._shown, text) :]
+        piece = text[common_length(self._shown, text) :]
         if piece:
             self._shown = text
         return piece

@@ -11,6 +11,7 @@ from kvc_eval.tasks.thoughts import COMMON_MARKS, Marks, marks_in, tags_in
 
 WRAPPERS = ("template", "none", "llama3")
 DATE = datetime(2024, 7, 26)  # some templates print the date, and a prompt must not change with the day
+MARK = "\ue000"  # a private-use character, by which a place is found again in what a template wrote
 
 _LLAMA3 = (
     "<|begin_of_text|><|start_header_id|>user<|end_header_id|>\n\n",
@@ -23,7 +24,6 @@ _CLOCK = (
     "{{ shown.text.replace('\ue001', '%') }}{% endmacro %}\n"
 )
 _CLOCK_CODES = [f"%{flag}{letter}" for flag in ("", "-") for letter in "aAbBcCdDeFGhHIjmMpSTuUVwWxXyYzZf"]
-_MARK = "\ue000"
 
 
 class Chat:
@@ -49,7 +49,7 @@ class Chat:
         """The prompt for the next reply, to be tokenised without special tokens. It refuses what the template drops."""
         if self.wrapper != "template":
             raise KVCError("The model has no chat template for these messages. Use an instruction-tuned model.")
-        marked = [message | {"content": f"{_MARK}{place}{_MARK}"} for place, message in enumerate(messages)]
+        marked = [message | {"content": f"{MARK}{place}{MARK}"} for place, message in enumerate(messages)]
         try:
             shown, text = self._templated(marked), self._templated(messages)
         except Exception as error:  # a template can raise what it likes
@@ -79,7 +79,7 @@ class Chat:
         """What stands before the user's text, and after it."""
         remedy = "Drop chat.system." if self.system is not None else "Mend the template."
         try:
-            opening, found, closing = self.wrap(_MARK).partition(_MARK)
+            opening, found, closing = self.wrap(MARK).partition(MARK)
         except Exception as error:  # a template can raise what it likes
             raise KVCError(f"The model's chat template fails: {first_line(error).rstrip('.')}. {remedy}") from error
         shows_system = self.wrapper != "template" or (self.system or "").strip() in opening + closing
@@ -92,7 +92,7 @@ class Chat:
     def around(self, text: str) -> tuple[str, str]:
         """The message up to the end of `text`, which a template may trim, and what follows it."""
         self.parts  # noqa: B018 - refuses a template that fails
-        head, _, closing = self.wrap(text + _MARK).rpartition(_MARK)
+        head, _, closing = self.wrap(text + MARK).rpartition(MARK)
         return head, closing
 
     def differs_under(self, thinking: bool | None) -> bool:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from kvc import KVCError, common_length
+from kvc_eval.tasks.chat import MARK
 from kvc_eval.tasks.chat_messages import Message
 from kvc_eval.tasks.likelihood import reference_ids
 from kvc_eval.tasks.prompts import Prompter, TokenisedPrompt
 from kvc_eval.tasks.records import Record
 from kvc_eval.tasks.task import Task
 
-_MARK = "\ue000"
 _STAND_IN = "x"  # for an answer that is not known yet
 _SPARE_TOKENS = 8  # the text of an answer may come to more tokens than the model wrote it in
 _UNSETTLED_TOKENS = 2  # a prompt's last tokens may merge with the answer's first
@@ -75,7 +75,7 @@ class TurnPrompts:
         first = self._turns[0]
         document, question = self._builder.texts(self._builder.special_tokens.quoted_record(first))
         shown = document + question if first.shows_question(self._builder.rules.question) else document
-        return self._render([shown + _MARK], []).rpartition(_MARK)[0]
+        return self._render([shown + MARK], []).rpartition(MARK)[0]
 
     def _short_cut(self, head_ids: Any) -> tuple[int, int, int]:
         """A long context is tokenised once. Turns are tokenised from near its end, and their first tokens skipped.

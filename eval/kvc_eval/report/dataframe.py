@@ -1,15 +1,17 @@
 """Stored predictions as a pandas DataFrame. It imports no torch."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from kvc import KVCError
+from kvc_eval.io.notices import Notices
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.measured import name_of
+from kvc_eval.report.results import Results
 from kvc_eval.store.identity import CellInfo, RunInfo, is_uncorrected
 from kvc_eval.store.plans import Plan
 from kvc_eval.store.reader import find_cells, row_key
@@ -32,9 +34,17 @@ def load(results_dir: str | Path = "results") -> pd.DataFrame:
         for subset in stored.subsets()
         for row in stored.counted_predictions(subset).values()
     ]
-    rows += _cached_rows(folder, {(row["run"], row["cell"], row["dataset"], name_of(row)) for row in rows})
+    runs = load_runs(folder)
+    rows += _cached_rows(runs, {(row["run"], row["cell"], row["dataset"], name_of(row)) for row in rows})
     if not rows:
         raise KVCError(f"{folder} has no stored predictions. Name the results_dir of a run.")
+    for results in (results for results in runs if results.edited):
+        Notices().say(
+            "edited records",
+            f"In the run {results.name}, records were edited after some cells had run. These rows hold "
+            f"{results.edited:,} more than the data do, so the cells' averages do not compare. Run all cells again on "
+            "the present data.",
+        )
     return pd.DataFrame(rows)
 
 
@@ -72,9 +82,9 @@ def _settings(run: RunInfo, cell: CellInfo) -> dict[str, Any]:
     return named | budget | {"sample": 0} | shared | own
 
 
-def _cached_rows(folder: Path, raw: set[tuple[str, ...]]) -> Iterator[dict[str, Any]]:
+def _cached_rows(runs: Iterable[Results], raw: set[tuple[str, ...]]) -> Iterator[dict[str, Any]]:
     """The records that the tables count beside the `raw` ones, which are given by run, cell, subset and name."""
-    for results in load_runs(folder):
+    for results in runs:
         for (key, subset), by_record in results.measures.items():
             settings = _settings(results.run, results.cells[key]) | {"dataset": subset}
             for name in (name for name in by_record.index if (results.run.key, key, subset, name) not in raw):

@@ -55,13 +55,19 @@ class Results:
     @property
     def notes(self) -> list[str]:
         notes = [*(self.notices | self.findings).values(), *doubts(self.run, self.cells.values())]
-        edited = sum(len(names) - len({n.rpartition("/")[0] for n in names}) for names in self.records.values())
-        if edited and self.source == "measured":  # only those are named by `record_name`
+        if edited := self.edited:
             notes.append(
                 f"Records were edited after some cells had run, so the tables count {edited:,} more than the data "
                 "hold, and the cells' averages do not compare. Run all cells again on the present data."
             )
         return [*notes, OUTDATED_NOTE.format(self.outdated)] if self.outdated else notes
+
+    @property
+    def edited(self) -> int:
+        """How many versions of records it holds beyond one of each."""
+        if self.source != "measured":  # only those are named by `record_name`
+            return 0
+        return sum(len(names) - len({n.rpartition("/")[0] for n in names}) for names in self.records.values())
 
     @property
     def outdated(self) -> int:

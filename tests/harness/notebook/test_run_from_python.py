@@ -310,10 +310,13 @@ def test_cells_that_hold_the_former_text_of_an_edited_record_are_named(run, caps
 
     def notes_after(methods, records):
         run(methods, records, cache_sizes=[48], max_new_tokens=1)
-        return " ".join(capsys.readouterr().err.split()), " ".join(load_runs(Path("results"))[0].notes)
+        of_run = " ".join(capsys.readouterr().err.split())
+        kvc_eval.load("results")
+        return of_run, capsys.readouterr().err, " ".join(load_runs(Path("results"))[0].notes)
 
     notes_after(["full", "snapkv"], RECORDS[:2])
-    of_run, of_report = notes_after(["full"], edited)
+    of_run, of_load, of_report = notes_after(["full"], edited)
     assert "since these cells ran: snapkv@48." in of_run and "count 1 more than the data" in of_report
-    of_run, of_report = notes_after(["snapkv"], edited)
-    assert "Records have changed" not in of_run and "edited" not in of_report
+    assert "records were edited" in of_load and "hold 1 more than the data" in of_load
+    of_run, of_load, of_report = notes_after(["snapkv"], edited)
+    assert "Records have changed" not in of_run and "edited" not in of_report + of_load

@@ -19,6 +19,8 @@ from kvc.kernels.chunks import tile_elements
 from kvc.kernels.heads import LEAST_SPLIT
 from kvc.kernels.narrow import NarrowForm
 from kvc.kernels.tiered import TieredForm
+from kvc.methods.base import Method
+from kvc.methods.prompt import ChatFrame
 from kvc.methods.replay import KVCReplay
 from kvc.methods.replay_attention import FIT_BLOCK, HELD_WEIGHTS
 from kvc.methods.replay_record import PASS_TOKENS
@@ -105,19 +107,39 @@ class Workload:
             any(triggers and triggers.power for _, triggers in forms),
             max(recut, default=0),
             any(m.runs_outside_code and (m.defines("score_layer") or m.defines("replay_length")) for m in methods),
-            fit_tokens=tuple(n for _, n in {(m.chunk_size, m.fit_tokens) for m in methods if isinstance(m, KVCReplay)}),
+            fit_tokens=fit_tokens_of(methods),
         )
 
     @classmethod
-    def of_limits(cls, shape: ModelShape, prompt_tokens: int, sequences: int) -> "Workload":
-        """For contexts, whose methods are not known ahead: room for any one of those that ship."""
+    def of_limits(
+        cls, shape: ModelShape, prompt_tokens: int, sequences: int, fit_tokens: tuple[int, ...]
+    ) -> "Workload":
+        """For contexts whose methods are not known ahead: room for any one of those that ship.
+
+        KVC-replay's records would take much of a small card's pool, so only those of `fit_tokens` are counted.
+        """
         whole, narrow = shape.blocks(prompt_tokens), NarrowForm(4, 4, shape.head_dim).per_block
         narrow = max(narrow, TieredForm(Tiered().widths, Tiered.fine_share, shape.head_dim).per_block)
         kinds = {"continual": True, "drafts": True, "sampled": True, "narrow_scores": True, "contexts": True}
         sizes = {"kept_blocks": whole, "layer_scorers": 1, "latest_queries": 8, "narrow_block": narrow}
         replayed = min(prompt_tokens, 2048) + 64
-        replays = {"replay_tokens": replayed, "fit_tokens": (KVCReplay.fit_tokens,)}
+        replays = {"replay_tokens": replayed, "fit_tokens": fit_tokens}
         return cls(prompt_tokens, 2, ["grouped", "repeated"], sequences, **replays, **kinds, **sizes)  # type: ignore[arg-type]
+
+    @classmethod
+    def of_served(
+        cls, shape: ModelShape, prompt_tokens: int, sequences: int, methods: Sequence[Method | None], chat: ChatFrame
+    ) -> "Workload":
+        """For contexts that each take one of these methods."""
+        request = Request([0] * prompt_tokens, methods, 1)
+        replayed = max((method.replay_length(prompt_tokens, chat) for method in methods if method), default=0)
+        joint = cls.of([request], shape, sequences, replay_tokens=replayed)
+        alone = [cls.of([dataclasses.replace(request, methods=[method])], shape, sequences) for method in methods]
+        of_one_prefill = {
+            name: max((getattr(work, name) for work in alone), default=0)
+            for name in ("statistics", "kept_blocks", "layer_scorers")
+        }
+        return dataclasses.replace(joint, sequences=sequences, sampled=True, contexts=True, **of_one_prefill)  # type: ignore[arg-type]
 
     def graph_needs(self, shape: ModelShape) -> GraphNeeds:
         heads, records = max(map(shape.cache_heads, {"grouped", *self.layouts})), self.drafts or self.latest_queries > 0
@@ -125,6 +147,11 @@ class Workload:
 
     def scores_per_block(self, itemsize: int) -> int:
         return self.narrow_block * itemsize // 2 * self.narrow_scores
+
+
+def fit_tokens_of(methods: Sequence[Method]) -> tuple[int, ...]:
+    """Of each replay that KVC-replay keeps for these methods."""
+    return tuple(n for _, n in {(m.chunk_size, m.fit_tokens) for m in methods if isinstance(m, KVCReplay)})
 
 
 def pool_block_bytes(shape: ModelShape, itemsize: int, work: Workload | None = None) -> int:

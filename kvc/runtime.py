@@ -11,6 +11,7 @@ import torch
 from kvc import memory
 from kvc.cache.pool import BlockPool
 from kvc.checkpoint.checkpoint import Checkpoint
+from kvc.codecs.base import Codec
 from kvc.engine.limits import Counters, Limits
 from kvc.engine.prefill import Prefill
 from kvc.engine.scheduler import Scheduler
@@ -19,6 +20,7 @@ from kvc.fit import largest_that_fits
 from kvc.kernels.tf32 import without_tf32
 from kvc.methods.base import Method
 from kvc.methods.prompt import ChatFrame
+from kvc.methods.whole import as_method
 from kvc.model import graphs
 from kvc.model.runner import ModelRunner
 from kvc.request import Request
@@ -59,6 +61,8 @@ class Runtime:
     _made_for: int | None = None  # the `cache_tokens` of the pool
     _beside: int = 0  # the bytes that a GPU's pool has left for all else
     _serves_contexts = False
+    _served: Sequence[Method | None] | None = None  # the methods of all contexts, if `make_pool` was told
+    _fit_tokens: tuple[int, ...] = ()  # otherwise, the most that KVC-replay has kept in one prefill
 
     def __del__(self) -> None:
         """A prefill that has yielded is a stack of its own, which the garbage collector does not look into."""
@@ -83,8 +87,18 @@ class Runtime:
         """The keys and values of all blocks, free or not. It is 0 until the pool is made."""
         return (self.pool.size if self.pool else 0) * self.runner.shape.block_bytes(self.dtype.itemsize)
 
-    def make_pool(self) -> None:
-        """Makes the pool and the graphs now, which the first context would otherwise wait for."""
+    def make_pool(self, methods: Sequence[Method | Codec | None] | None = None) -> None:
+        """Makes the pool and the graphs now, which the first context would otherwise wait for.
+
+        Args:
+            methods: All that contexts will be compressed by, one to a prefill. A GPU then keeps room for these alone,
+                which leaves a larger pool. By default it keeps room for any method that ships, but for KVC-replay only
+                once a prefill has named it.
+        """
+        if methods is not None:
+            served = list(map(as_method, methods))
+            if served != self._served:
+                self._served, self._serves_contexts = served, False
         self._for_contexts()
 
     def step(self) -> bool:
@@ -96,8 +110,21 @@ class Runtime:
     def _prefill_of(self, token_ids: list[int], methods: Sequence[Method], long_rope: bool) -> Prefill:
         for method in methods:  # one that raises here does so to its caller, and not amid others' work
             method.sharing_key(), method.statistics(), method.latest_queries()
+        self._plan_for_replays(memory.fit_tokens_of(methods))
         chat = self._chat
         return Prefill(self.runner.shape, token_ids, methods, lambda: chat().around(token_ids), long_rope, yields=True)
+
+    def _plan_for_replays(self, fit_tokens: tuple[int, ...]) -> None:
+        """A GPU's pool is made anew, with room for them beside it, as soon as no context is open."""
+        if not self._sizes_itself_on_a_gpu or self._served is not None or sum(fit_tokens) <= sum(self._fit_tokens):
+            return
+        self._fit_tokens, self._serves_contexts = fit_tokens, False
+        if not self._is_idle:
+            self._say(
+                "room for replays",
+                "The pool was sized without room for KVC-replay, and cannot shrink while contexts are open, so memory "
+                "may run out. To plan for it, call llm.make_pool(methods) before the first prefill.",
+            )
 
     def _working(self) -> contextlib.AbstractContextManager[None]:
         return on_device(self.device, "activations. Lower engine.memory_utilization or engine.cache_tokens")
@@ -147,7 +174,7 @@ class Runtime:
             self._discard_pool()
         scheduler = self._provide(self._limits_workload)
         if not self._serves_contexts and self._is_idle:
-            self._capture(scheduler, memory.Workload.of_limits(self.runner.shape, 0, self.policy.max_sequences))
+            self._capture(scheduler, self._contexts_workload(BLOCK_SIZE))
             self._serves_contexts = True
         return scheduler
 
@@ -204,13 +231,11 @@ class Runtime:
 
     def _limits_workload(self) -> memory.Workload:
         """With the longest prompt that the pool can hold beside that prompt's own activations."""
-        shape, sequences = self.runner.shape, self.policy.max_sequences
+        shape = self.runner.shape
         left = memory.gpu_bytes_left(self.device, self.memory_utilization)
 
         def fits(tokens: int) -> bool:
-            return self._gpu_blocks(memory.Workload.of_limits(shape, tokens, sequences), left) >= shape.whole_blocks(
-                tokens
-            )
+            return self._gpu_blocks(self._contexts_workload(tokens), left) >= shape.whole_blocks(tokens)
 
         longest = largest_that_fits(BLOCK_SIZE, shape.max_positions, fits, BLOCK_SIZE)
         if longest is None:
@@ -218,7 +243,14 @@ class Runtime:
                 f"The weights leave no room for contexts on {self.device}. Lower max_sequences, raise "
                 "memory_utilization, or set cache_tokens."
             )
-        return memory.Workload.of_limits(shape, longest, sequences)
+        return self._contexts_workload(longest)
+
+    def _contexts_workload(self, prompt_tokens: int) -> memory.Workload:
+        limits = self.runner.shape, prompt_tokens, self.policy.max_sequences
+        if self._served is None or not self._sizes_itself_on_a_gpu:
+            return memory.Workload.of_limits(*limits, self._fit_tokens)
+        replays = any(method and method.defines("replay_length") for method in self._served)
+        return memory.Workload.of_served(*limits, self._served, self._chat() if replays else ChatFrame(None))
 
     def _capture(self, scheduler: Scheduler, work: memory.Workload) -> None:
         """Graphs are made in an empty pool. Steps that they do not cover run eagerly, and say so."""

@@ -6,8 +6,12 @@ import pytest
 import torch
 
 import kvc
+import kvc_baselines as baselines
 from kvc import memory
 from kvc.cache.pool import BlockPool
+from kvc_eval.config import ServeConfig
+from kvc_eval.serving.cells import Cell
+from kvc_eval.serving.server import Server, bind
 
 import tiny
 from cards import CARDS, GIB, plug_in
@@ -38,7 +42,7 @@ def test_a_pool_is_kept_while_it_serves(on_card):
 
 @pytest.mark.parametrize(
     ("model", "card", "least_prompt"),
-    [("llama-3.1-8b-instruct", "L4", 3000), ("llama-3.1-8b-instruct", "H100", 131072), ("qwen3-0.6b", "T4", 32000)],
+    [("llama-3.1-8b-instruct", "L4", 4000), ("llama-3.1-8b-instruct", "H100", 131072), ("qwen3-0.6b", "T4", 32000)],
 )
 def test_contexts_get_a_pool_from_the_limits_alone(on_card, model, card, least_prompt):
     llm = on_card(model, card)
@@ -47,3 +51,43 @@ def test_contexts_get_a_pool_from_the_limits_alone(on_card, model, card, least_p
     assert pool.size * memory.pool_block_bytes(llm.shape, 2, work) + llm._beside_pool(work) <= left
     assert pool.size >= llm.shape.blocks(work.prompt_tokens) and work.prompt_tokens >= least_prompt
     assert llm.prepare([kvc.Request(tiny.prompt(500))]) is llm._for_contexts().pool is pool
+
+
+def pool_tokens(llm):
+    return llm.shape.tokens(llm.pool.size)
+
+
+def test_a_pool_leaves_room_for_the_methods_that_are_served_and_no_others(on_card):
+    llm, tokens = on_card("llama-3.1-8b-instruct", "L4"), []
+    snapkv, kvzip, replay = (make(cache_size=128) for make in (baselines.SnapKV, baselines.KVzip, kvc.KVCReplay))
+    for served in ([None], [None, snapkv], [snapkv, kvzip], [snapkv, kvzip, replay]):
+        llm.make_pool(served)
+        tokens.append(pool_tokens(llm))
+        longest, pool = llm._limits_workload().prompt_tokens, llm.pool
+        for method in served:  # a stream makes its own plan, and would replace a pool that left it too little
+            assert llm.prepare([kvc.Request([1] * (longest - 512), [method], 1)]) is pool
+        llm.make_pool(served)
+        assert llm.pool is pool
+    assert tokens == sorted(set(tokens), reverse=True) and tokens[1] >= 10000
+
+
+def test_a_server_plans_for_its_own_cells(on_card):
+    llm, method = on_card("llama-3.1-8b-instruct", "L4"), baselines.SnapKV(cache_size=128)
+    with bind("127.0.0.1", 0) as bound:
+        Server(ServeConfig(served_name="8b"), llm, {"snapkv@128": Cell("snapkv@128", method)}, bound)
+    assert pool_tokens(llm) >= 10000
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_contexts_get_room_for_kvc_replay_when_a_prefill_names_it(on_card, is_open):
+    llm, said = on_card("llama-3.1-8b-instruct", "L4"), []
+    llm._say = lambda topic, text: said.append(text)
+    first = llm.start_prefill([1, 2, 3], [baselines.SnapKV(cache_size=128)])
+    before = pool_tokens(llm)
+    if not is_open:
+        first.close()
+    with llm.start_prefill([1, 2, 3], [kvc.KVCReplay(cache_size=128)]):
+        assert (pool_tokens(llm) == before) == is_open == any("make_pool(methods)" in text for text in said)
+    first.close()
+    llm.make_pool()
+    assert 3000 <= pool_tokens(llm) < before

@@ -35,7 +35,7 @@ def answers(llm: LLM, method: Method | None, asks: Sequence[Ask]) -> Generator[t
     # The longest go first, so that a lack of memory shows at once.
     waiting = deque(sorted(sharing.values(), key=lambda group: -len(_first(group).context)))
     running: list[Started] = []
-    llm.make_pool()
+    llm.make_pool([method])
     try:
         while waiting or running:
             if len(running) <= llm.policy.max_sequences // 2:

@@ -46,7 +46,7 @@ class Server:
     """The thread that calls `run` owns the LLM. Another speaks HTTP."""
 
     def __init__(self, config: ServeConfig, llm: LLM, cells: dict[str, Cell], bound: socket.socket) -> None:
-        llm.make_pool()
+        llm.make_pool([cell.method for cell in cells.values()])
         pool_grows = llm.cache_tokens is None and llm.device.type != "cuda"
         pool_tokens = llm.pool_bytes // llm.shape.block_bytes(llm.dtype.itemsize) // llm.shape.blocks(1) * BLOCK_SIZE
         admission, metrics = Admission(config, llm.checkpoint, cells, None if pool_grows else pool_tokens), Metrics()

@@ -209,6 +209,20 @@ class LLM(Runtime):
         self._announce(requests)
         return self._for_requests(requests, self._workload(requests)).pool
 
+    def memory_plan(self, requests: Sequence[Request]) -> dict[str, int]:
+        """Prepares for the requests, and gives the bytes that a GPU is planned to hold while they run.
+
+        The parts are "weights", "pool and graphs", "activations", and "runtime" for CUDA's context and the allocator.
+        """
+        pool, work, itemsize = self.prepare(requests), self._workload(requests), self.dtype.itemsize
+        graphs = memory.graph_bytes(self.shape, itemsize, work) if self.shape.fused and not self.eager else 0
+        return {
+            "weights": memory.weight_bytes(self.checkpoint.config, self.shape, itemsize),
+            "pool and graphs": pool.size * memory.pool_block_bytes(self.shape, itemsize, work) + graphs,
+            "activations": self._beside_pool(work) - graphs,
+            "runtime": memory.RUNTIME_BYTES,
+        }
+
     def _end_stream(self) -> None:
         if stream := self._latest_run and self._latest_run():
             stream.close()

@@ -87,6 +87,11 @@ class Runtime:
         """The keys and values of all blocks, free or not. It is 0 until the pool is made."""
         return (self.pool.size if self.pool else 0) * self.runner.shape.block_bytes(self.dtype.itemsize)
 
+    @property
+    def graph_replays(self) -> int:
+        """The decoding steps that ran as a CUDA graph, since the graphs were captured."""
+        return self._scheduler.stepper.replays if self._scheduler else 0
+
     def make_pool(self, methods: Sequence[Method | Codec | None] | None = None) -> None:
         """Makes the pool and the graphs now, which the first context would otherwise wait for.
 

@@ -77,6 +77,8 @@ def _parser() -> argparse.ArgumentParser:
                         help="pick runs, methods, budgets and subsets, as in: full 'kvc-*' 128 qasper")  # fmt: skip
     report.add_argument("--label", nargs="+", action="extend", default=[], metavar="OLD=NEW", type=from_system,
                         help="rename a method, a subset or a model, such as my_file.Mine=Ours")  # fmt: skip
+    report.add_argument("--math-label", nargs="+", action="extend", default=[], metavar="OLD=NEW", type=from_system,
+                        help=r"as --label, with maths between dollar signs: 'h2o=H$_2$O'")  # fmt: skip
     report.add_argument("--no-published", action="store_true", help="skip the paper's own tables and figures")
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")

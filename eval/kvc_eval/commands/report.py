@@ -35,6 +35,7 @@ def report(
     no_published: bool = False,
     only: Sequence[str] = (),
     label: Sequence[str] = (),
+    math_label: Sequence[str] = (),
 ) -> None:
     require_int("--seed", seed, 0)
     # Without results there are still the paper's numbers to draw.
@@ -46,7 +47,7 @@ def report(
             raise nothing_readable(folder)
         Notices().say("empty", f"{folder} has no results, so the report holds the paper's numbers alone.")
     own_methods = sorted({cell.method for results in runs for cell in results.cells.values()})
-    runs = choosing.only(choosing.relabelled(runs, label), only)
+    runs = choosing.only(choosing.relabelled(runs, label, math_label), only)
     for results in runs:
         results.own_methods = own_methods
     chosen = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []

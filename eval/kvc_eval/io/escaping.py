@@ -3,9 +3,12 @@
 import csv
 import io
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+from kvc_eval.io import maths
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -25,8 +28,15 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def one_line(text: str) -> str:
-    """Without line breaks, and without the control characters that steer a terminal."""
-    return "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in text)
+    """Without line breaks, and without the control characters that steer a terminal. Maths is spelt as text."""
+    return "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") else c for c in maths.plain(text))
+
+
+def lines_with_maths(text: str, width: int) -> list[str]:
+    """As `one_line`, but wrapped, and the formulas stay."""
+    parts = maths.split(text)
+    parts[::2] = map(one_line, parts[::2])
+    return maths.wrap(maths.joined(parts), width)
 
 
 def latex(text: str) -> str:
@@ -37,7 +47,16 @@ def latex(text: str) -> str:
             return _LATEX.get(character, character)
         return f"{{[}}U+{ord(character):04X}{{]}}"
 
-    return "".join(map(spell, one_line(text)))
+    parts = maths.split(text)
+    parts[::2] = ["".join(map(spell, one_line(part))) for part in parts[::2]]
+    parts[1::2] = [f"${{{formula}}}$" for formula in parts[1::2]]  # the braces hide a ] from an optional argument
+    return "".join(parts)
+
+
+def latex_comment(text: str) -> str:
+    """Only printable ASCII, and no ^^, by which TeX spells any character."""
+    printable = one_line(text).encode("ascii", "backslashreplace").decode().replace("^", "^ ")
+    return "\n".join(f"% {line}" for line in textwrap.wrap(printable, 110))
 
 
 def markdown(text: str) -> str:
@@ -50,9 +69,10 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     for row in [header, *rows]:
+        values = (maths.plain(value) if isinstance(value, str) else value for value in row)
         writer.writerow(
             f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
-            for value in row
+            for value in values
         )
     return buffer.getvalue()
 

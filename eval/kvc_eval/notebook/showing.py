@@ -47,9 +47,10 @@ def report(results_dir: str | os.PathLike[str], out: str | os.PathLike[str], **o
 def _as_flags(options: dict[str, Any]) -> dict[str, Any]:
     """One pattern or one pair needs no list, and labels may be a dict."""
     flags: dict[str, Any] = {"no_published": True, **options}
-    if isinstance(flags.get("label"), dict):
-        flags["label"] = [f"{old}={new}" for old, new in flags["label"].items()]
-    for name in ("only", "label"):
+    for name in ("label", "math_label"):
+        if isinstance(flags.get(name), dict):
+            flags[name] = [f"{old}={new}" for old, new in flags[name].items()]
+    for name in ("only", "label", "math_label"):
         given = flags.get(name, ())
         flags[name] = list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
     pairs = flags.get("compare", ())

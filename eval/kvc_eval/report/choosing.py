@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from fnmatch import fnmatchcase
 
 from kvc import KVCError
+from kvc_eval.io import maths
+from kvc_eval.report.figures.typesetting import require_drawable
 from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
 
@@ -14,7 +16,8 @@ _NAMES_SHOWN = 40
 
 
 def _matches(pattern: str, names: Iterable[str | None]) -> bool:
-    return any(name.lower() == pattern.lower() or fnmatchcase(name.lower(), pattern.lower()) for name in names if name)
+    plain = (maths.plain(name).lower() for name in names if name)
+    return any(name == pattern.lower() or fnmatchcase(name, pattern.lower()) for name in plain)
 
 
 def names_cell(results: Results, key: str, name: str) -> bool:
@@ -102,15 +105,17 @@ def only(runs: list[Results], patterns: Sequence[str]) -> list[Results]:
     return chosen
 
 
-def relabelled(runs: list[Results], labels: Sequence[str]) -> list[Results]:
-    """From OLD=NEW, where OLD is a method, a subset or a run's model."""
+def relabelled(runs: list[Results], labels: Sequence[str], math_labels: Sequence[str] = ()) -> list[Results]:
+    """From OLD=NEW, where OLD is a method, a subset or a run's model. Only `math_labels` may hold maths."""
     renamed = [dataclasses.replace(results, renamed=dict(results.renamed)) for results in runs]
-    for label in labels:
+    for flag, label in [*(("--label", text) for text in labels), *(("--math-label", text) for text in math_labels)]:
         found = re.fullmatch(r"([^=(]+(?:\(.*?\))?[^=(]*)=(.+)", label, re.DOTALL)
         if found is None:
-            raise KVCError(f"--label {label}: write OLD=NEW, such as snapkv=SnapKV or 'snapkv(window=8)=Short window'.")
+            raise KVCError(f"{flag} {label}: write OLD=NEW, such as snapkv=SnapKV or 'snapkv(window=8)=Short window'.")
         old, new = found.groups()
-        kind = _kind_of(old, runs, "--label", ("method", "subset", "run"))
+        if flag == "--math-label":
+            new = _with_maths(new)
+        kind = _kind_of(old, runs, flag, ("method", "subset", "run"))
         names, members = _KINDS[kind]
         for before, after in zip(runs, renamed, strict=True):
             for member in (member for member in members(before) if names(before, member, old)):
@@ -120,10 +125,19 @@ def relabelled(runs: list[Results], labels: Sequence[str]) -> list[Results]:
                 else:
                     after.renamed[member] = new + _variant(before, member, old)
     for before, after in zip(runs, renamed, strict=True):
-        titles = Counter(map(after.title, after.cells)) - Counter(map(before.title, before.cells))
-        for title in (title for title in titles if sum(after.title(key) == title for key in after.cells) > 1):
+        titles = Counter(maths.plain(after.title(key)) for key in after.cells)
+        for title in (title for title in titles - Counter(map(before.title, before.cells)) if titles[title] > 1):
             raise KVCError(f"--label gives two rows the name {title}. Choose another, or leave one out with --only.")
     return renamed
+
+
+def _with_maths(label: str) -> str:
+    try:
+        marked = maths.with_maths(label)
+        require_drawable(marked)
+    except KVCError as error:
+        raise KVCError(f"--math-label {label:.80}: {error}") from None
+    return marked
 
 
 def _variant(results: Results, key: str, old: str) -> str:

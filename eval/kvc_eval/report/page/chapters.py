@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kvc import KVCError
+from kvc_eval.io import maths
 from kvc_eval.io.files import digest, slug
 from kvc_eval.report.choosing import names_cell
 from kvc_eval.report.figures.charts import (
@@ -55,7 +56,7 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     scores, fidelity = Analysis(results, bootstrap), Analysis(results, bootstrap, "kl")
     imported = results.source == "imported"
     title = (
-        ", ".join(results.labels.values())[:120]
+        maths.plain(", ".join(results.labels.values()))[:120]
         if imported
         else f"{results.model_label}, {results.task}, run {results.run.key}"
     )
@@ -95,8 +96,9 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
             source += f"; left out, as the full cache has no score above 0: {', '.join(left_out)}"
         if percents["fewer_records"].any():
             source += "; some points are missing or cover fewer records, so they do not compare with the rest"
+        name = maths.plain(str(variant))
         chapter.figures += accuracy_figures(
-            percents, results.layout, f"{slug(str(variant))}-{digest(variant, 4)}", str(variant), source
+            percents, results.layout, f"{slug(name)}-{digest(name, 4)}", str(variant), source
         )
 
     chapter.settings = settings_in_force(results.run.settings, results.in_force, results.subsets, results.layout)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from kvc_eval.io import maths
 from kvc_eval.report.tables.table import Table
 
 WIDTHS = (340, 500, 700, 900, 1050, 1230)  # pixels; page.html has a rule for each
@@ -36,8 +37,15 @@ def in_parts(table: Table) -> list[Table]:
     ]
 
 
+def _without_maths(value: Any) -> Any:
+    """A macro's output is a subclass of str, which must stay as it is."""
+    return maths.plain(value) if type(value) is str else value
+
+
 def render_page(name: str, **values: Any) -> bytes:
     loader = jinja2.PackageLoader("kvc_eval.report.page", "")
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_without_maths
+    )
     page = environment.get_template(name).render(width_class=width_class, in_parts=in_parts, widths=WIDTHS, **values)
     return page.encode(errors="replace")

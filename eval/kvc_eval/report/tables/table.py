@@ -72,9 +72,12 @@ class Table:
         """The width of each column, the labels' first, when its title may break between words."""
         texts = [[row.label, *(value.text for value in row.values)] for row in self.rows]
         texts.append(
-            [max(title.split() or [""], key=len) for title in (self.label_title, *(c.title for c in self.columns))]
+            [
+                max(escaping.one_line(title).split() or [""], key=len)
+                for title in (self.label_title, *(c.title for c in self.columns))
+            ]
         )
-        return [max(map(len, column)) for column in zip(*texts, strict=True)]
+        return [max(len(escaping.one_line(text)) for text in column) for column in zip(*texts, strict=True)]
 
     def groups(self) -> list[tuple[str, int]]:
         """The headings above the columns, each with its width; none if no column has one."""

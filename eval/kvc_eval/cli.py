@@ -79,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
                         help="rename a method, a subset or a model, such as my_file.Mine=Ours")  # fmt: skip
     report.add_argument("--math-label", nargs="+", action="extend", default=[], metavar="OLD=NEW", type=from_system,
                         help=r"as --label, with maths between dollar signs: 'h2o=H$_2$O'")  # fmt: skip
+    report.add_argument("--intervals", action="store_true", help="put 95%% intervals into the tables paper-*.tex")
     report.add_argument("--no-published", action="store_true", help="skip the paper's own tables and figures")
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")

@@ -177,11 +177,12 @@ def _task(command: str, composed: DictConfig) -> None:
     again += [o for o in launcher["hydra"] if key_of(o) != "hydra.mode"]
     try:
         config = _checked(composed, again)
+        swept = _swept(again) if context.mode == RunMode.MULTIRUN else {}
         sweeps_here = context.mode == RunMode.MULTIRUN and context.launcher._target_.endswith(".BasicLauncher")
         if sweeps_here and config.engine.name == "vllm":
-            run_in_own_process(functools.partial(_perform, command, config, again))
+            run_in_own_process(functools.partial(_perform, command, config, again, swept))
         else:
-            _perform(command, config, again)
+            _perform(command, config, again, swept)
     except Exception as error:
         if context.mode == RunMode.MULTIRUN:  # there the overrides say which job it was, and the others go on
             release_frames(error)
@@ -190,10 +191,20 @@ def _task(command: str, composed: DictConfig) -> None:
         raise
 
 
-def _perform(command: str, config: Any, again: list[str]) -> None:
+def _perform(command: str, config: Any, again: list[str], swept: dict[str, str]) -> None:
     if not sys.stderr.isatty():
         import_module("transformers.utils.logging").disable_progress_bar()
-    getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again)
+    options = {"swept": swept} if command == "run" else {}
+    getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again, **options)
+
+
+def _swept(job: list[str]) -> dict[str, str]:
+    """A job's values of the keys that the command line sweeps. A scheduler's job does not see that line."""
+    if not sys.argv[0].startswith("kvc "):
+        return {}
+    typed = OverridesParser.create().parse_overrides(_separate(sys.argv[1:])[1])
+    keys = {parsed.key_or_group for parsed in typed if parsed.is_sweep_override()} - {"shard"}
+    return {key_of(override): override.partition("=")[2] for override in job if key_of(override) in keys}
 
 
 # Hydra and submitit need plain functions that can be found by name.

@@ -1,6 +1,7 @@
 """`kvc report`."""
 
 import base64
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,10 +16,12 @@ from kvc_eval.report.cached import load_runs
 from kvc_eval.report.figures.drawing import render_all
 from kvc_eval.report.figures.measured_throughput import measured_rows, measured_throughput_figures
 from kvc_eval.report.imported import imported_runs
-from kvc_eval.report.page.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter
+from kvc_eval.report.page.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter, sweep_chapters
 from kvc_eval.report.page.rendering import render_page
 from kvc_eval.report.statistics.bootstrap import Bootstrap
-from kvc_eval.report.tables.table import latex_document, to_csv, to_latex, to_markdown
+from kvc_eval.report.sweeps import name_swept
+from kvc_eval.report.tables.latex import latex_document, to_latex
+from kvc_eval.report.tables.table import to_csv, to_markdown
 from kvc_eval.store.identity import walk
 from kvc_eval.store.imported import nothing_readable
 from kvc_eval.store.plans import PLAN_SUFFIX
@@ -36,6 +39,7 @@ def report(
     only: Sequence[str] = (),
     label: Sequence[str] = (),
     math_label: Sequence[str] = (),
+    intervals: bool = False,
 ) -> None:
     require_int("--seed", seed, 0)
     # Without results there are still the paper's numbers to draw.
@@ -47,11 +51,14 @@ def report(
             raise nothing_readable(folder)
         Notices().say("empty", f"{folder} has no results, so the report holds the paper's numbers alone.")
     own_methods = sorted({cell.method for results in runs for cell in results.cells.values()})
-    runs = choosing.only(choosing.relabelled(runs, label, math_label), only)
+    runs = choosing.relabelled(runs, label, math_label)
+    name_swept(runs)
+    runs = choosing.only(runs, only)
     for results in runs:
         results.own_methods = own_methods
     chosen = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
-    chapters = [run_chapter(results, bootstrap, with_text=not no_text) for results in runs] + chosen
+    chapters = [run_chapter(results, bootstrap, not no_text, intervals) for results in runs]
+    chapters += [*sweep_chapters(runs, bootstrap, intervals), *chosen]
     if speeds and not only:
         chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
     _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
@@ -74,8 +81,13 @@ def _is_report(folder: Path, out: Path) -> bool:
 
 
 def _write(chapters: list[Chapter], out: Path) -> None:
-    latex_files = []
+    latex_files, names = [], Counter[str]()
     for chapter in chapters:
+        name = chapter.print_name or chapter.name
+        names[name] += 1
+        for table in chapter.for_print:
+            latex_files.append(f"{chapter.name}/{table.name}.tex")
+            write_atomically(out / latex_files[-1], to_latex(table, f"{name}:{names[name]}".removesuffix(":1")))
         for table in chapter.tables:
             stem = f"{chapter.name}/{table.name}"
             write_atomically(out / f"{stem}.csv", to_csv(table))

@@ -15,9 +15,7 @@ from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
-from kvc_eval.report.tables.breakdowns import brief_tables
-from kvc_eval.report.tables.scores import score_table
-from kvc_eval.report.tables.table import to_terminal
+from kvc_eval.report.tables.terminal import run_in_terminal
 from kvc_eval.running.gpus import run_on_each_gpu
 from kvc_eval.running.planning import Job, plan_job, shard_of
 from kvc_eval.running.recomputing import settle_rounds
@@ -39,8 +37,9 @@ _NEXT = """\
 Then docs/tutorial.md leads to your own method on your own data."""
 
 
-def run(config: RunConfig, command: list[str]) -> None:
-    carry_out(prepare(config, command))
+def run(config: RunConfig, command: list[str], swept: dict[str, str] | None = None) -> None:
+    """`swept` holds this job's values of the keys that its sweep varies."""
+    carry_out(prepare(config, command), swept)
 
 
 def prepare(config: RunConfig, command: list[str]) -> Job:
@@ -52,7 +51,7 @@ def prepare(config: RunConfig, command: list[str]) -> Job:
         return settle_rounds(job, _shard(job))
 
 
-def carry_out(job: Job) -> None:
+def carry_out(job: Job, swept: dict[str, str] | None = None) -> None:
     config, command, failure = job.config, job.plan.command, None
     if config.gpus > 1:
         if job.target.device.index:
@@ -63,7 +62,7 @@ def carry_out(job: Job) -> None:
         run_on_each_gpu(config.gpus, work)
     else:
         failure = _predict(job, part=0)
-    _print_table(job)
+    _print_table(job, swept or {})
     if config.report:
         _write_report(job.plan.run.folders(job.results_dir)[0])
     if failure:
@@ -104,16 +103,15 @@ def _predict(job: Job, part: int) -> KVCError | None:
     )
 
 
-def _print_table(job: Job) -> None:
+def _print_table(job: Job, swept: dict[str, str]) -> None:
     folders, planned = job.plan.run.folders(job.results_dir), {cell.key: cell for cell in job.plan.cells}
     cells = [found.as_planned(planned[found.cell.key]) for found in find_cells(*folders) if found.cell.key in planned]
     for results in (results.restricted_to(job.plan.records) for results in measured_runs(cells, job.plan.samples)):
         for topic, text in results.findings.items():
             job.target.notices.say(topic, text, store=False)
         if results.measures:
-            table = score_table(dataclasses.replace(results, notices={}, findings={}))  # they have been said
-            tables = "\n\n".join(map(to_terminal, [table, *brief_tables(results)]))
-            print(f"\n{tables}\nStored in {folders[0]}")
+            shown = dataclasses.replace(results, notices={}, findings={}, swept=swept)  # the notes have been said
+            print(f"\n{run_in_terminal(shown)}\nStored in {folders[0]}")
             if job.config.data.generated and not job.task.scores_likelihood:
                 _explain_demo(results)
 

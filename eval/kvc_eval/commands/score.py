@@ -55,7 +55,7 @@ def _print(
         header = list(next(iter(columns.values())))
         rows = [[subset, result[subset][1], *map(_format, values.values())] for subset, values in columns.items()]
         means = [_format(statistics.fmean(values[column] for values in columns.values())) for column in header]
-        if result.keys() == found.subsets.keys():
+        if len(rows) > 1 and result.keys() == found.subsets.keys():
             rows.append([f"Average of {len(rows)}", "", *means])
         rule = f"code similarity: {code_similarity}" if found.benchmark == BENCHMARK else found.benchmark
         print(one_line(f"{found.name} ({rule})"))

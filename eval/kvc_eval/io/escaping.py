@@ -22,6 +22,7 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "–": "--",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
     "†": r"$^\dagger$",  # \dag would bring in a bitmap font
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

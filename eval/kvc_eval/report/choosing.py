@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from fnmatch import fnmatchcase
 
+from matplotlib.mathtext import MathTextParser
+
 from kvc import KVCError
 from kvc_eval.io import maths
-from kvc_eval.report.figures.typesetting import require_drawable
 from kvc_eval.report.labels import METHOD_TITLES
 from kvc_eval.report.results import Results
 
@@ -134,9 +135,12 @@ def relabelled(runs: list[Results], labels: Sequence[str], math_labels: Sequence
 def _with_maths(label: str) -> str:
     try:
         marked = maths.with_maths(label)
-        require_drawable(marked)
+        for formula in maths.split(marked)[1::2]:
+            MathTextParser("path").parse(f"${formula}$")
     except KVCError as error:
         raise KVCError(f"--math-label {label:.80}: {error}") from None
+    except (ValueError, RecursionError):
+        raise KVCError(f"--math-label {label:.80}: a figure cannot show this maths. Write it more simply.") from None
     return marked
 
 

@@ -49,6 +49,7 @@ class Results:
     layout: Layout = field(default_factory=Layout)
     groups: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)  # by subset, record and grouping
     contexts: dict[str, dict[str, str]] = field(default_factory=dict)  # by subset and record, where known; "" is none
+    swept: dict[str, str] = field(default_factory=dict)  # the settings that tell it from other runs of its task
     renamed: dict[str, str] = field(default_factory=dict)  # by cell, and under "" the model: the user's own label
     own_methods: list[str] = field(default_factory=list)  # of the whole report, so that each keeps one style
 
@@ -68,6 +69,13 @@ class Results:
         if self.source != "measured":  # only those are named by `record_name`
             return 0
         return sum(len(names) - len({n.rpartition("/")[0] for n in names}) for names in self.records.values())
+
+    @property
+    def unknown_contexts(self) -> int:
+        """How many records may share a context without our knowing."""
+        if str(self.run.settings.get("data")).startswith("generated"):
+            return 0
+        return sum(name not in self.contexts.get(s, {}) for s, names in self.records.items() for name in names)
 
     @property
     def outdated(self) -> int:
@@ -97,7 +105,7 @@ class Results:
 
     @property
     def counts_at_16_bits(self) -> bool:
-        """Float32 would double what narrow entries and codecs seem to save."""
+        """Float32 would double what quantised entries and codecs seem to save."""
         return self.run.settings.get("dtype") == "float32" and any(map(self._has_fewer_bits, self.cells))
 
     def _has_fewer_bits(self, cell: str) -> bool:
@@ -246,6 +254,15 @@ class Results:
 
     def describe(self) -> str:
         """The mark that every table and figure of this run carries."""
+        head = "Imported predictions, scored here" if self.source == "imported" else f"Measured: {self.model_label}"
+        return "; ".join([head, *self.swept_settings, *self.conditions()])
+
+    @property
+    def swept_settings(self) -> list[str]:
+        """The model is named anyway."""
+        return [f"{name}={value}" for name, value in self.swept.items() if name != "model"]
+
+    def conditions(self) -> list[str]:
         counts = sorted({len(names) for names in self.records.values()}) or [0]
         records = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
         settings = self.run.settings
@@ -255,13 +272,13 @@ class Results:
             ]
             if "model" not in settings:
                 stated.append("model and protocol unknown")
-            return "; ".join(["Imported predictions, scored here", *stated, f"{records} records a subset"])
+            return [*stated, f"{records} records a subset"]
         groups = [self.groups.get(subset, {}).get(name, {}) for subset, names in self.records.items() for name in names]
         noun = "turn" if groups and all(TURN in found for found in groups) else "record"
         noun += "" if records == "1" else "s"
-        return "; ".join([f"Measured: {self.model_label}", *self._conditions(), f"{records} {noun} a subset"])
+        return [*self._stated_settings(), f"{records} {noun} a subset"]
 
-    def _conditions(self) -> Iterator[str]:
+    def _stated_settings(self) -> Iterator[str]:
         settings = self.run.settings
         yield settings["dtype"]
         if "task" not in settings:
@@ -281,7 +298,7 @@ class Results:
             drawn = ", ".join(f"{name} {value:g}" for name, value in sampling.items())
             yield f"{span(self.samples)} {'sample' if self.samples == [1] else 'samples'} a record, at {drawn}"
         if self.counts_at_16_bits:
-            yield "wide entries counted at 16 bits"
+            yield "unquantised entries counted at 16 bits"
         if self.outdated:
             yield f"{self.outdated} scores by outdated rules"
         yield from common_marks(settings)

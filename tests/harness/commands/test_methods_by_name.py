@@ -85,7 +85,7 @@ def test_a_press_without_the_extra_says_how_to_install_it(one_run):
 
 def test_wide_entries_count_at_16_bits_beside_narrow_ones(one_run, kvc_command, tmp_path):
     shown = one_run("methods=[full,kvc-w8-l2,kvc-compact]", "cache_sizes=[64]")
-    assert "wide entries counted at 16 bits" in shown and "different bytes" not in shown
+    assert "unquantised entries counted at 16 bits" in " ".join(shown.split()) and "different bytes" not in shown
     sizes = pd.DataFrame(stored_lines(tmp_path)).groupby("method")[["kv_bytes", "kv_bytes_16bit"]].mean()
     (held, counted), wide = sizes.loc["kvc-compact"], sizes.loc["kvc-w8-l2", "kv_bytes"]
     assert counted == wide / 2 <= held, "kv_bytes is the float32 blocks that are held"

@@ -10,7 +10,9 @@ from kvc_eval.report.cached import load_runs
 from kvc_eval.report.figures.drawing import draw
 from kvc_eval.report.page.chapters import run_chapter
 from kvc_eval.report.statistics.bootstrap import Bootstrap
-from kvc_eval.report.tables.table import to_csv, to_latex, to_terminal
+from kvc_eval.report.tables.latex import to_latex
+from kvc_eval.report.tables.table import to_csv
+from kvc_eval.report.tables.terminal import to_terminal
 
 from made_up_runs import cell, store
 
@@ -71,7 +73,7 @@ def test_rows_are_ranked_only_with_those_that_had_no_more_bytes(parts):
         f"{against} KIVI trails KVzip + KIVI C=64 in score by 10.00, {beyond}",
         f"{against} FP8 leads SnapKV C=128 in score by 8.00 in 2.0 times the bytes, {beyond}",
     ]
-    assert [name for name, value in column(parts["scores"], "average").items() if value.bold] == ["KVzip + KIVI C=64"]
+    assert [name for name, value in column(parts["scores"], "lcc").items() if value.bold] == ["KVzip + KIVI C=64"]
     assert column(parts["differences"], "best_other")["Quest C=64 read"].words is None
     assert column(parts["differences"], "minus_full")["Quest C=64 read"].number == pytest.approx(-1)
     assert "different bytes" not in " ".join(parts["scores"].notes)

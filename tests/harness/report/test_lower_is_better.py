@@ -10,7 +10,7 @@ from scipy import stats
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.page.chapters import run_chapter
 from kvc_eval.report.statistics.bootstrap import Bootstrap
-from kvc_eval.report.tables.table import to_latex
+from kvc_eval.report.tables.latex import to_latex
 from kvc_eval.tasks.likelihood import stored_fields
 
 from made_up_runs import cell, store

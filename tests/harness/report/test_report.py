@@ -16,7 +16,8 @@ from kvc_eval.report.imported import imported_runs
 from kvc_eval.report.page.chapters import comparisons_chapter, published_chapter, run_chapter
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.tables import paper
-from kvc_eval.report.tables.table import to_csv, to_latex, to_markdown
+from kvc_eval.report.tables.latex import to_latex
+from kvc_eval.report.tables.table import to_csv, to_markdown
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS, subset_named
 
 from made_up_runs import cell, store

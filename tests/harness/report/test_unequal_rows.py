@@ -54,7 +54,7 @@ def test_a_cell_that_lacks_the_hard_records_does_not_lead(tmp_path):
     ]
     assert [row[2:4] for row in texts(parts["differences"])] == [["B", "-10.00*"], ["A", "+10.00*"], ["B", "-15.00"]]
     assert not any(value.bold for row in parts["scores"].rows for value in row.values)
-    stars = [row["average_fewer_records"] for row in csv.DictReader(to_csv(parts["scores"]).splitlines())]
+    stars = [row["lcc_fewer_records"] for row in csv.DictReader(to_csv(parts["scores"]).splitlines())]
     assert stars == ["True", "False", "False"]
     [panel] = parts["score-by-bytes"].panels
     assert [line.label for line in panel.lines] == ["A*", "B", "C"] and panel.frontier == [pytest.approx((8, 50))]
@@ -165,7 +165,7 @@ def test_a_cell_that_compresses_while_it_decodes_shows_its_peak(info, marks, pea
     sizes = {"kv_bytes": 1 << 20, "peak_kv_bytes": 2 << 20}
     store(tmp_path, info, {"lcc": [1, 0]}, rows=lambda _: sizes | marks)
     parts = chapter_of(tmp_path)[1]
-    assert [row[2:] for row in texts(parts["scores"])] == (
+    assert [row[1:] for row in texts(parts["scores"])] == (
         [["1.00", "9.00"], ["1.00", "2.00"]] if peak else [["1.00"]] * 2
     )
     assert parts["score-by-bytes"].panels[0].lines[0].x == [2 if peak else 1]

@@ -153,7 +153,7 @@ def test_a_terminal_that_is_not_utf8_gets_the_table(custom, tmp_path, monkeypatc
         custom(tmp_path / f"{name}.jsonl", f"subsets=['{name}']", results=name)
     terminal.flush()
     shown = terminal.buffer.getvalue().decode()
-    [header] = [line for line in shown.splitlines() if "\\u57ce\\u5e02" in line and "Average" in line]
+    [header] = [line for line in shown.splitlines() if "\\u57ce\\u5e02" in line and "KV MiB" in line]
     [row] = [line for line in shown.splitlines() if line.startswith("Full Cache")]
     assert len(row) == len(header) and f"Stored in {tmp_path}/城市/" in shown
 

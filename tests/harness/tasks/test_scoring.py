@@ -121,7 +121,8 @@ def test_the_layouts_of_other_harnesses_are_found(tmp_path, kvc_command):
         "mistral_128/SnapKV": {"qasper": 0},
     }
     assert json.loads(kvc_command("score", tmp_path / "pred", "--json")) == {"hotpotqa": 100}
-    assert "Average of 1" in kvc_command("score", tmp_path / "pred", "--by-length")
+    by_length = kvc_command("score", tmp_path / "pred", "--by-length")
+    assert "hotpotqa" in by_length and "Average" not in by_length
 
 
 @pytest.mark.parametrize(

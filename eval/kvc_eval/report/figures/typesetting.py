@@ -1,10 +1,8 @@
 """Maths in a figure's text. Matplotlib parses none but the formulas of the user's own labels."""
 
 from matplotlib.figure import Figure as Canvas
-from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 
-from kvc import KVCError
 from kvc_eval.io import maths
 from kvc_eval.io.escaping import lines_with_maths
 
@@ -18,14 +16,6 @@ def typeset(canvas: Canvas) -> None:
     for text in canvas.findobj(Text):
         if len(maths.split(text.get_text())) > 1:
             text.set(text=_mathtext(text.get_text()), parse_math=True)
-
-
-def require_drawable(label: str) -> None:
-    for formula in maths.split(label)[1::2]:
-        try:
-            MathTextParser("path").parse(f"${formula}$")
-        except (ValueError, RecursionError):
-            raise KVCError(f"a figure cannot show ${formula}$. Write it more simply.") from None
 
 
 def _mathtext(text: str) -> str:

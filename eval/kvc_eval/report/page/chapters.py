@@ -1,6 +1,8 @@
 """What the report holds: a chapter for each run, for throughput, for chosen comparisons, and for the paper."""
 
 import dataclasses
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,9 +26,12 @@ from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
+from kvc_eval.report.sweeps import sweeps
 from kvc_eval.report.tables import paper
 from kvc_eval.report.tables.breakdowns import breakdown_tables
+from kvc_eval.report.tables.for_print import published_by_budget, sweep_table, tables_for_print
 from kvc_eval.report.tables.notes import context_notes
+from kvc_eval.report.tables.print_notes import without_hashes
 from kvc_eval.report.tables.scores import (
     category_table,
     comparison_table,
@@ -49,16 +54,18 @@ class Chapter:
     settings: dict[str, Any] = field(default_factory=dict)
     losses: dict[str, list[Loss]] = field(default_factory=dict)
     verdicts: list[str] = field(default_factory=list)
+    for_print: list[Table] = field(default_factory=list)  # written as LaTeX alone
+    print_name: str = ""  # in those tables' labels, where the folder's name holds a hash
     leading_figures: int = 0  # the first few, which stand with the verdicts above the tables
 
 
-def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chapter:
+def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool, intervals: bool = False) -> Chapter:
     scores, fidelity = Analysis(results, bootstrap), Analysis(results, bootstrap, "kl")
     imported = results.source == "imported"
     title = (
         maths.plain(", ".join(results.labels.values()))[:120]
         if imported
-        else f"{results.model_label}, {results.task}, run {results.run.key}"
+        else ", ".join([results.model_label, str(results.task), *results.swept_settings, f"run {results.run.key}"])
     )
     chapter = Chapter(results.name, title, results.source, remarks=[f"{results.describe()}.", *context_notes(results)])
     chapter.tables = [
@@ -81,6 +88,8 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     if results.full is None:
         chapter.remarks.append("No single row is the full cache, so none is compared with it. --compare pairs any two.")
     chapter.tables += [*filter(None, [category_table(chapter.tables[0], results.measure)]), *subset_tables(scores)]
+    chapter.for_print = list(tables_for_print(scores, fidelity, intervals))
+    chapter.print_name = _print_name([results.run.label, results.task or "", *results.swept_settings])
 
     held = [*bytes_figures(scores), *bytes_figures(fidelity)]
     read = [*bytes_figures(scores, read=True), *bytes_figures(fidelity, read=True)]
@@ -108,6 +117,26 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool) -> Chap
     }
     chapter.losses = largest_losses(results) if with_text else {}
     return chapter
+
+
+def sweep_chapters(runs: list[Results], bootstrap: Bootstrap, intervals: bool) -> Iterator[Chapter]:
+    for setting, members in sweeps(runs):
+        first = members[0]
+        by_measure = ([Analysis(results, bootstrap, measure) for results in members] for measure in (None, "kl"))
+        tables = [sweep_table(setting, each, intervals) for each in by_measure if any(a.values for a in each)]
+        fixed = [f"{name}={value}" for name, value in first.swept.items() if name != setting]
+        chapter = Chapter(
+            f"sweep-{slug(setting)}-{digest([results.run.key for results in members], 6)}",
+            ", ".join([f"Sweep over {setting}", str(first.task), *fixed]),
+            "measured",
+            [dataclasses.replace(table, name=table.name.removeprefix("paper-")) for table in tables],
+        )
+        chapter.for_print, chapter.print_name = tables, _print_name(["sweep", setting, str(first.task), *fixed])
+        yield chapter
+
+
+def _print_name(parts: list[str]) -> str:
+    return re.sub(r"[^A-Za-z0-9.]+", "-", without_hashes(maths.plain(" ".join(parts)))).strip("-")
 
 
 def _flat(settings: dict[str, Any]) -> str:
@@ -150,6 +179,7 @@ def published_chapter() -> Chapter:
     for number in (1, 2):
         table = paper.published_table(number)
         chapter.tables += filter(None, [table, category_table(table)])
+        chapter.for_print.append(published_by_budget(table))
         chapter.figures.append(published_bytes_figure(number, *paper.published_rows(number), paper.CITATION))
     accuracy, speed, batch = map(paper.published, ("accuracy_by_rate", "throughput", "max_batch"))
     for model in accuracy["model"].unique():

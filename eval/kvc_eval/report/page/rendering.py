@@ -1,7 +1,6 @@
 """Renders the pages. They work offline, have no scripts, and escape all that they are given."""
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import jinja2
@@ -31,10 +30,7 @@ def in_parts(table: Table) -> list[Table]:
     for index in range(1, len(widths)):
         if label + sum(widths[starts[-1] : index + 1]) > WIDTHS[-1]:
             starts.append(index)
-    return [
-        replace(table, columns=table.columns[a:b], rows=[replace(row, values=row.values[a:b]) for row in table.rows])
-        for a, b in itertools.pairwise([*starts, len(widths)])
-    ]
+    return [table.with_columns(range(a, b)) for a, b in itertools.pairwise([*starts, len(widths)])]
 
 
 def _without_maths(value: Any) -> Any:

@@ -11,13 +11,13 @@ from kvc_eval.report.measure import KL, Measure
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import overall_mean
 from kvc_eval.report.statistics.bootstrap import Bootstrap, Estimate
-from kvc_eval.report.tables.notes import BY_TURN, UNEVEN, bytes_notes, fewer_notes, interval_notes
+from kvc_eval.report.tables.notes import BY_TURN, OF_SAMPLES, UNEVEN, bytes_notes, fewer_notes, interval_notes
 from kvc_eval.report.tables.scores import estimate_value
 from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.tasks.conversations import TURN
 
 MOST_VALUES = 40  # a grouping with more is no table
-_MOST_INTERVALS = 4  # columns that have room for their intervals
+MOST_INTERVALS = 4  # columns that have room for their intervals
 
 
 def pass_at(k: int, samples: int, right: int) -> float:
@@ -30,7 +30,9 @@ def brief_tables(results: Results) -> list[Table]:
     return [dataclasses.replace(table, source="", notes=[]) for table in breakdown_tables(results, None)][:3]
 
 
-def breakdown_tables(results: Results, bootstrap: Bootstrap | None) -> Iterator[Table]:
+def breakdown_tables(
+    results: Results, bootstrap: Bootstrap | None, most_intervals: int = MOST_INTERVALS
+) -> Iterator[Table]:
     if results.is_scored and results.samples and results.samples[0] > 1:
         yield _samples_table(results, bootstrap)
     wanted = [(grouping, results.measure) for grouping in results.layout.groupings] if results.is_scored else []
@@ -39,7 +41,7 @@ def breakdown_tables(results: Results, bootstrap: Bootstrap | None) -> Iterator[
     for grouping, measure in wanted:
         values = values_of(results, grouping)
         if 1 < len(values) <= MOST_VALUES:
-            intervals = bootstrap if len(values) <= _MOST_INTERVALS else None
+            intervals = bootstrap if len(values) <= most_intervals else None
             yield _grouping_table(results, grouping, values, intervals, measure)
 
 
@@ -56,7 +58,7 @@ def _samples_table(results: Results, bootstrap: Bootstrap | None) -> Table:
         rows.append(Row(results.budget(cell), results.labels[cell], values))
     columns = [Column("average", f"avg@{results.samples[-1]}"), *(Column(f"pass_at_{k}", f"pass@{k}") for k in counts)]
     notes = [
-        "avg@n is the mean of a record's n samples. pass@k is the chance that one of k of them scores 1.",
+        OF_SAMPLES,
         *_notes(results, rows, bootstrap),
     ]
     return Table("samples", "Scores over samples", results.describe(), columns, rows, notes)
@@ -70,10 +72,14 @@ def _grouping_table(
         scores = results.values(cell, measure.name)
         found = [mean_where(results, scores, {grouping: value}, bootstrap, measure) for value in values]
         rows.append(Row(results.budget(cell), results.labels[cell], found))
-    columns = [Column(value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
-    notes = [*(measure.notes or ["Each value is a mean over the subsets."]), *_notes(results, rows, bootstrap)]
+    prefix = "turn_" if grouping == TURN and turns_of(results) else ""
+    columns = [Column(prefix + value, f"{grouping} {value}" if value[:1].isdigit() else value) for value in values]
+    notes = list(measure.notes)
+    if not notes and len(results.subsets) > 1:
+        notes.append("Each value is a mean over the subsets.")
     if grouping == TURN and turns_of(results):
-        notes.insert(1, BY_TURN)
+        notes.append(BY_TURN)
+    notes += _notes(results, rows, bootstrap)
     name = f"kl-by-{slug(grouping)}" if measure is KL else f"by-{slug(grouping)}"
     return Table(name, f"{measure.plural} by {grouping}", results.describe(), columns, rows, notes)
 

@@ -7,11 +7,13 @@ from kvc_eval.report.statistics.spread import context_names
 from kvc_eval.report.tables.table import COUNTED, Row
 from kvc_eval.tasks.conversations import TURN
 
-FEWER = "* Covers fewer records than other rows of its column, and so does an average that includes it."
+FEWER = "* Covers fewer records than other rows of its column, or includes a value that does."
 UNEVEN = "Records have different numbers of samples. In a run that is not finished, short answers are overweighted."
 PAIRED = "Differences are paired, over the records that both cells have."
 HOLM = "Bold ones are beyond noise at the 5% level, after Holm's correction for {}. The intervals are not corrected."
 BY_TURN = "Turns count from 0, and each covers the conversations that are that long."
+OF_CATEGORIES = "A category is the mean of its subsets, and the average is the mean of all subsets."
+OF_SAMPLES = "avg@n is the mean of a record's n samples. pass@k is the chance that one of k of them scores 1."
 NO_BUDGET = "A row without a budget is compared with the best other row that holds no more bytes."
 UNREAD = "A dash under Read MiB is a row of an earlier release, which did not store it. recompute=[NAME] makes it anew."
 _COUNTED = (
@@ -30,7 +32,7 @@ def counted_notes(rows: list[Row]) -> list[str]:
 
 
 def interval_notes(*runs: Results) -> list[str]:
-    notes = ["Brackets are 95% intervals over records. For a few records of very uneven values they are too narrow."]
+    notes = ["Brackets are 95% intervals over records. For a few records of very uneven values they are too short."]
     return notes + list(dict.fromkeys(note for results in runs for note in context_notes(results)))
 
 
@@ -45,8 +47,7 @@ def context_notes(results: Results) -> list[str]:
             notes[-1] += " Each turn counts as a record, so conversations are resampled whole."
     if any(len(set(in_subset)) == 1 < len(in_subset) for in_subset in names):
         notes.append("A subset with one context has no interval, as nothing shows how contexts differ.")
-    unknown = sum(name not in results.contexts.get(subset, {}) for subset in records for name in records[subset])
-    if unknown and not str(results.run.settings.get("data")).startswith("generated"):
+    if unknown := results.unknown_contexts:
         note = (
             f"The contexts of {unknown:,} records are not stored, so these count as independent. Where they share "
             "contexts, the noise is larger than shown."
@@ -60,15 +61,19 @@ def context_notes(results: Results) -> list[str]:
 def bytes_notes(results: Results) -> list[str]:
     """Where a budget does not mean what it says."""
     raised = [notice for topic, notice in results.notices.items() if topic.startswith(RAISED_BUDGET)]
+    notes = unequal_bytes(results, with_remedy=True) + _repeated_layout(results, _evictors_mib(results)) + raised
+    return [*notes, _SPARSE] if results.has_sparse_cells else notes
+
+
+def _evictors_mib(results: Results) -> dict[str, float]:
     sparse = set(filter(results.is_sparse, results.cells))
     evicting = [c for c in results.order if c not in {results.full, *sparse} and not results.cells[c].is_codec_alone]
-    sizes = {cell: size / MIB for cell in evicting if (size := mean_of_subsets(results, cell, results.size_measure))}
-    notes = _unequal_bytes(results, sizes) + _repeated_layout(results, sizes) + raised
-    return [*notes, _SPARSE] if sparse else notes
+    return {cell: size / MIB for cell in evicting if (size := mean_of_subsets(results, cell, results.size_measure))}
 
 
-def _unequal_bytes(results: Results, sizes: dict[str, float]) -> list[str]:
+def unequal_bytes(results: Results, with_remedy: bool = False) -> list[str]:
     """Of the budgets whose cells hold different bytes, the one with the widest spread is named."""
+    sizes = _evictors_mib(results)
     by_budget: dict[str, list[str]] = {}
     for cell in sorted(sizes, key=lambda cell: (sizes[cell], results.labels[cell])):
         by_budget.setdefault(results.cells[cell].budget, []).append(cell)
@@ -81,8 +86,8 @@ def _unequal_bytes(results: Results, sizes: dict[str, float]) -> list[str]:
         f"Rows at one budget hold different bytes. At {results.cells[large].budget}, {results.labels[large]} holds "
         f"{sizes[large]:.3g} MiB, and {results.labels[small]} {sizes[small]:.3g}."
     )
-    if _repeats_heads(results, large) and not _repeats_heads(results, small):
-        note += f" On a grouped-query model, method.{results.cells[large].method}.layout=grouped narrows the gap."
+    if with_remedy and _repeats_heads(results, large) and not _repeats_heads(results, small):
+        note += f" On a grouped-query model, method.{results.cells[large].method}.layout=grouped shrinks the gap."
     return [note]
 
 

@@ -17,6 +17,7 @@ from kvc_eval.report.statistics.significance import LEVEL, holm
 from kvc_eval.report.tables.notes import (
     HOLM,
     NO_BUDGET,
+    OF_CATEGORIES,
     PAIRED,
     UNEVEN,
     UNREAD,
@@ -45,14 +46,15 @@ def subset_columns(subsets: list[str], layout: Layout) -> list[Column]:
 
 def embolden_best(rows: list[Row], columns: int, measure: Measure = SCORE) -> list[Row]:
     """In each budget, the best of each of the first `columns`. Ties have none, nor have values of unequal records."""
-    unranked = {row.section for row in rows if not row.ranked}
+    unranked = {(row.section, row.spanning) for row in rows if not row.ranked}
 
     def merit(number: float) -> float:
         return measure.sign * float(f"{number:{measure.form}}")
 
     def mark(row: Row, index: int) -> Value:
-        value, rivals = row.values[index], [other.values[index] for other in rows if other.section == row.section]
-        comparable = row.section not in unranked and not any(rival.fewer_records for rival in rivals)
+        value, section = row.values[index], (row.section, row.spanning)
+        rivals = [other.values[index] for other in rows if (other.section, other.spanning) == section]
+        comparable = section not in unranked and not any(rival.fewer_records for rival in rivals)
         if index >= columns or value.number is None or not comparable:
             return dataclasses.replace(value, bold=False)
         numbers = {merit(rival.number) for rival in rivals if rival.number is not None}
@@ -65,12 +67,12 @@ def score_table(results: Results) -> Table:
     extras = [extra for extra in _EXTRAS if any(results.values(cell, extra[1]) for cell in results.cells)]
     titled = subset_columns(results.subsets, results.layout) if results.is_scored else []
     measure, rows = results.measure, []
-    scored = [*titled, Column("average", measure.overall)] if titled else []
+    scored = [*titled, Column("average", measure.overall)] if len(titled) > 1 else titled
     for cell in results.order:
         values = [_subset_value(results, cell, column.key) for column in titled]
-        if values:
+        if len(values) > 1:
             values.append(_mean_of(values, measure))
-        values += [_measure_value(results, cell, *extra[1:]) for extra in extras]
+        values += [measure_value(results, cell, *extra[1:]) for extra in extras]
         rows.append(Row(results.budget(cell), results.labels[cell], values, not results.cells[cell].is_codec_alone))
     columns = [*scored, *(extra[0] for extra in extras)]
     notes = [*measure.notes, *_score_notes(results, titled, columns, rows)]
@@ -92,7 +94,7 @@ def _score_notes(results: Results, subsets: list[Column], columns: list[Column],
     notes += fewer_notes(rows) + counted_notes(rows)
     gaps = {column.key for row in rows for column, v in zip(columns, row.values, strict=True) if v.number is None}
     if gaps - {"read_mib"}:
-        notes.append("A dash is a missing score. A row with one has no average.")
+        notes.append("A dash is a missing score." + (" A row with one has no average." if len(subsets) > 1 else ""))
     if "read_mib" in gaps and any(map(results.lacks_reads, results.cells)):
         notes.append(UNREAD)
     if results.run.scores_likelihood:
@@ -104,6 +106,13 @@ def _score_notes(results: Results, subsets: list[Column], columns: list[Column],
     return notes + list(dict.fromkeys(bytes_notes(results) + results.notes))
 
 
+def overall_value(results: Results, cell: str, measure: Measure) -> Value:
+    """Over all subsets, as the score table has it."""
+    if measure is KL:
+        return measure_value(results, cell, KL.name, 1, KL.form)
+    return _mean_of([_subset_value(results, cell, subset) for subset in results.subsets], measure)
+
+
 def _mean_of(values: list[Value], measure: Measure) -> Value:
     numbers = [measure.mean_behind(value.number) for value in values if value.number is not None]
     if len(numbers) < len(values):
@@ -112,7 +121,7 @@ def _mean_of(values: list[Value], measure: Measure) -> Value:
     return Value(measure.shown(mean), fewer_records=any(value.fewer_records for value in values), form=measure.form)
 
 
-def _measure_value(results: Results, cell: str, measure: str, unit: float, form: str) -> Value:
+def measure_value(results: Results, cell: str, measure: str, unit: float, form: str) -> Value:
     mean = mean_of_subsets(results, cell, measure)
     if mean is None:
         return Value()
@@ -138,7 +147,7 @@ def category_table(scores: Table, measure: Measure = SCORE) -> Table | None:
     scored = 1 + [column.key for column in columns].index("average")
     notes = scores.notes
     if not measure.weight:
-        notes = ["A category is the mean of its subsets, and the average is the mean of all subsets.", *notes]
+        notes = [OF_CATEGORIES, *notes]
     return Table(
         f"{scores.name}-by-category",
         f"{scores.title}, by category",
@@ -201,10 +210,11 @@ def corrected(rows: list[Row]) -> list[Row]:
 def summary_table(analysis: Analysis) -> Table:
     """Is this difference real? For the run's own measure, or for KL."""
     results, measure, of_scores = analysis.results, analysis.measure, analysis.measure is not KL
+    is_single = len(results.subsets) == 1
     shown = [results.size_measure, "read_bytes"] if results.has_sparse_cells else [results.size_measure]
     sizes = [extra for extra in _EXTRAS if extra[1] in shown]
     columns = [
-        Column("average", measure.title if measure.exponential else measure.overall),
+        Column("average", measure.title if measure.exponential or is_single else measure.overall),
         Column("minus_full", f"{measure.minus} Full Cache")
         if of_scores
         else Column("top1_agreement", "Top-1 agreement"),
@@ -219,9 +229,9 @@ def summary_table(analysis: Analysis) -> Table:
             _judged(_value(analysis, analysis.average(gaps.get(cell)), paired=True), analysis.adjusted_p(cell, other))
             for gaps, other in ((analysis.against_full, results.full), (analysis.against_rival, rival))
         )
-        second = against_full if of_scores else _measure_value(results, cell, "top1_agreement", 1, ".3f")
+        second = against_full if of_scores else measure_value(results, cell, "top1_agreement", 1, ".3f")
         rest = [Value(words=rival and _name_beside(results, rival, cell)), against_rival]
-        rest += [_measure_value(results, cell, *size[1:]) for size in sizes]
+        rest += [measure_value(results, cell, *size[1:]) for size in sizes]
         rows.append(
             Row(
                 results.budget(cell),
@@ -238,7 +248,8 @@ def summary_table(analysis: Analysis) -> Table:
     ]
     notes += _rival_notes(analysis) + fewer_notes(rows) + counted_notes(rows) + bytes_notes(results)
     name = "differences" if of_scores else "fidelity"
-    return Table(name, measure.summary, results.describe(), columns, rows, notes)
+    title = measure.summary.replace("Average scores", "Scores") if is_single else measure.summary
+    return Table(name, title, results.describe(), columns, rows, notes)
 
 
 def _name_beside(results: Results, rival: str, cell: str) -> str:
@@ -298,7 +309,8 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
     averages = [estimate_value(estimates.average, True, measure, expected) for estimates, measure in found]
     scope = f"{counted(len(shared.by_subset), 'subset')}, {counted(expected, 'record')}"
     last = Row("", f"Pooled over {scope}" if own.weight else f"Average of {scope}", averages)
-    rows = corrected(rows) + corrected([last])
+    lasts = [] if len(rows) == 1 else [last]
+    rows = corrected(rows) + corrected(lasts)
     sources = " Against: ".join(dict.fromkeys(f"{results.describe()}." for results, _ in (first, second))).removesuffix(
         "."
     )
@@ -313,8 +325,8 @@ def comparison_table(name: str, first: tuple[Results, str], second: tuple[Result
             *own.gap_notes,
             *interval_notes(first[0], second[0]),
             PAIRED,
-            HOLM.format("the subsets, and apart for the averages"),
-            *fewer_notes([last]),
+            HOLM.format("the subsets, and apart for the averages" if lasts else "all of this table"),
+            *fewer_notes(lasts),
         ],
         label_title="Subset",
     )

@@ -1,16 +1,12 @@
-"""A table, and the formats that it is written in."""
+"""A table, and its Markdown and CSV."""
 
 import itertools
-import re
-import textwrap
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from kvc_eval.io import escaping
-from kvc_eval.io.terminal import aligned
 
 GAP, COUNTED = "–", "†"
-_COLUMN_CHARACTERS = 56  # in one column of a two-column page
-_BREAK = r"\\"
 
 
 @dataclass(frozen=True)
@@ -52,6 +48,7 @@ class Row:
     label: str
     values: list[Value]
     ranked: bool = True  # false where its section is no budget that it shares with the others
+    spanning: bool = False  # it has no budget, so one value stands for all the columns of a group
 
 
 @dataclass
@@ -64,9 +61,21 @@ class Table:
     notes: list[str] = field(default_factory=list)
     fits_a_page: bool = True
     label_title: str = "Method"
+    comments: list[str] = field(default_factory=list)  # for its LaTeX source alone
+
+    def with_columns(self, places: Sequence[int]) -> "Table":
+        rows = [replace(row, values=[row.values[place] for place in places]) for row in self.rows]
+        return replace(self, columns=[self.columns[place] for place in places], rows=rows)
+
+    def spans(self, row: Row) -> list[tuple[int, int, Value]]:
+        """Each value to show, after its first column and the number that it spans."""
+        sizes = [size for _, size in self.groups()] if row.spanning else [1] * len(self.columns)
+        firsts = itertools.accumulate(sizes, initial=0)
+        return [(first, size, row.values[first]) for first, size in zip(firsts, sizes, strict=False)]
 
     def sections(self) -> list[tuple[str, list[Row]]]:
-        return [(section, list(rows)) for section, rows in itertools.groupby(self.rows, lambda row: row.section)]
+        groups = itertools.groupby(self.rows, lambda row: (row.section, row.spanning))
+        return [(section, list(rows)) for (section, _), rows in groups]
 
     def characters(self) -> list[int]:
         """The width of each column, the labels' first, when its title may break between words."""
@@ -83,13 +92,6 @@ class Table:
         """The headings above the columns, each with its width; none if no column has one."""
         groups = [(name, len(list(columns))) for name, columns in itertools.groupby(self.columns, lambda c: c.group)]
         return groups if any(name for name, _ in groups) else []
-
-
-def to_terminal(table: Table) -> str:
-    rows = [[row.label, row.section, *(value.text for value in row.values)] for row in table.rows]
-    body = aligned([table.label_title, "Budget", *(column.title for column in table.columns)], rows, text_columns=2)
-    notes = [textwrap.fill(escaping.one_line(note), 120) for note in table.notes]
-    return "\n".join([textwrap.fill(escaping.one_line(table.source or table.title), 120), body, *notes])
 
 
 def to_markdown(table: Table) -> str:
@@ -128,51 +130,3 @@ def to_csv(table: Table) -> str:
             line += [*rounded[:-1], f"{value.p:.2g}"] if "p" in parts and value.p is not None else rounded
         lines.append([*line, table.source])
     return escaping.csv_text([*header, "source"], lines)
-
-
-def to_latex(table: Table, folder: str = "") -> str:
-    """Needs booktabs and graphicx. A wide table spans both columns of a page, and one that does not fit is scaled."""
-    environment = "table*" if sum(size + 2 for size in table.characters()) > _COLUMN_CHARACTERS else "table"
-    label = re.sub(r"[^A-Za-z0-9:.-]+", "-", ":".join(filter(None, ["tab", folder, table.name])))
-    escape, width = escaping.latex, len(table.columns) + 1
-    lines = [rf"\begin{{tabular}}{{l{'r' * len(table.columns)}}}", r"\toprule"]
-    if groups := table.groups():
-        ends = list(itertools.accumulate((size for _, size in groups), initial=1))
-        lines.append("".join(rf" & \multicolumn{{{size}}}{{c}}{{{escape(name)}}}" for name, size in groups) + r" \\")
-        lines += [rf"\cmidrule(lr){{{ends[i] + 1}-{ends[i + 1]}}}" for i, (name, _) in enumerate(groups) if name]
-    lines.append(" & ".join([table.label_title, *(_heading(column.title) for column in table.columns)]) + r" \\")
-    for section, rows in table.sections():
-        lines.append(r"\midrule")
-        if section:
-            lines.append(rf"\multicolumn{{{width}}}{{c}}{{{escape(section)}}} \\")
-        for row in rows:
-            values = (rf"\textbf{{{escape(value.text)}}}" if value.bold else escape(value.text) for value in row.values)
-            lines.append(" & ".join([escape(row.label), *values]) + r" \\")
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    return "\n".join(
-        [
-            rf"\begin{{{environment}}}[tp]\centering\small",
-            rf"\caption{{{escape(table.title)}. {escape(table.source)}.}}\label{{{label}}}\smallskip",
-            r"\resizebox{!}{\ifdim\height>0.68\textheight 0.68\textheight\else\height\fi}{%",
-            r"\resizebox*{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\setlength{\tabcolsep}{3pt}%",
-            "\n".join(lines).replace(r"\begin{tabular}", r"\begin{tabular}[b]", 1) + "}}",
-            r"\par\smallskip\raggedright\footnotesize",
-            *(rf"{escape(note)}\par" for note in table.notes),
-            rf"\end{{{environment}}}",
-            "",
-        ]
-    )
-
-
-def _heading(title: str) -> str:
-    """A long one takes two lines."""
-    lines = textwrap.wrap(escaping.one_line(title), max(9, len(title) // 2 + 3), break_long_words=False)
-    return rf"\shortstack[r]{{{_BREAK.join(map(escaping.latex, lines))}}}" if len(lines) > 1 else escaping.latex(title)
-
-
-def latex_document(paths: list[str]) -> str:
-    packages = [r"\usepackage[margin=15mm]{geometry}", r"\usepackage{booktabs,graphicx}"]
-    inputs = [rf"\input{{{path}}}\clearpage" for path in paths]
-    return "\n".join(
-        [r"\documentclass[a4paper]{article}", *packages, r"\begin{document}", *inputs, r"\end{document}", ""]
-    )

@@ -1,6 +1,23 @@
-"""A paged inference engine that frees what it evicts, per layer and head.
+"""The package `kvc` is a paged inference engine that frees what it evicts, per layer and head.
 
-Names load on first use, so that `kvc.KVCError` costs no import of torch.
+Names load on first use, so that `kvc.KVCError` costs no import of torch. Members that are marked "For the engine" or
+"For the harness" are not meant to be called or overridden.
+
+A tensor's shape is written as its axes, such as `[layers, cache heads, length]`:
+
+- `layers` are those that methods see: all but the sliding ones of a model that has both kinds.
+- `cache heads` are the KV heads, or the query heads under `layout="repeated"`.
+- `group` counts the query heads that share one cache head.
+- `length` counts the prompt's tokens, and `entries` those that the longest head holds.
+- `hidden` is the width of the residual stream, and `head_dim` that of one head.
+
+The examples run as tests, each after these lines:
+
+>>> from dataclasses import dataclass
+>>> from pathlib import Path
+>>> import torch
+>>> import kvc, kvc_baselines, kvc_eval
+>>> llm = kvc.LLM(kvc.testing.save_small_model(Path("small-model")), "float32")
 """
 
 from importlib import import_module
@@ -17,7 +34,7 @@ if TYPE_CHECKING:
     from kvc.codecs.base import Codec
     from kvc.codecs.packing import pack_bits, unpack_bits
     from kvc.codecs.tiered import Tiered, TierTuning
-    from kvc.context import Context, Pending
+    from kvc.context import Context
     from kvc.engine.limits import Counters
     from kvc.fit import EngineSettings, largest_that_fits, require_fit
     from kvc.inputs import common_length
@@ -39,6 +56,7 @@ if TYPE_CHECKING:
     from kvc.methods.replay import KVCReplay
     from kvc.methods.whole import KeepAll
     from kvc.model.devices import gpu_obstacle, host_bytes_available, lacks_bfloat16, resolve_device, resolve_dtype
+    from kvc.pending import Pending
     from kvc.request import Failure, Output, Request, Sampling, TokenScore, Turn
     from kvc.requirements import check_requests
 
@@ -50,7 +68,7 @@ _NAMES = {
     "codecs.base": "Codec",
     "codecs.packing": "pack_bits unpack_bits",
     "codecs.tiered": "Tiered TierTuning",
-    "context": "Context Pending",
+    "context": "Context",
     "engine.limits": "Counters",
     "fit": "EngineSettings largest_that_fits require_fit",
     "inputs": "common_length",
@@ -72,6 +90,7 @@ _NAMES = {
     "methods.replay": "KVCReplay",
     "methods.whole": "KeepAll",
     "model.devices": "gpu_obstacle host_bytes_available lacks_bfloat16 resolve_device resolve_dtype",
+    "pending": "Pending",
     "request": "Failure Output Request Sampling TokenScore Turn",
     "requirements": "check_requests",
 }
@@ -88,3 +107,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kvc' has no attribute {name!r}")
     return getattr(import_module(f"kvc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "testing"})

@@ -11,7 +11,9 @@ from kvc.kernels.fused_attention import fused_backends
 def start_up_choices(
     checkpoint: Checkpoint, dtype: torch.dtype, device: torch.device, backend: str = "auto"
 ) -> dict[str, str]:
-    """By subject. The checks at start-up may still make a run do without scaled products or graphs."""
+    """Returns what the engine would choose on a device, in words and by subject, without loading the weights. The
+    checks at start-up may still make a run do without scaled products or graphs.
+    """
     config, shape = checkpoint.config, checkpoint.shape
     kernels, _ = choose_kernels(backend, device, dtype, shape.head_dim)
     choices = {"precision": str(dtype).removeprefix("torch."), "kernels": kernels.name}

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any, Generic, NoReturn, Self, TypeVar
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor
 
 from kvc.codecs.base import Codec
-from kvc.engine.feeding import Extend, Feeding, Generate
+from kvc.engine.feeding import Extend, Generate
 from kvc.engine.ledger import Ledger
 from kvc.engine.prefill import Prefill
 from kvc.engine.recutting import Recompress
@@ -21,21 +21,43 @@ from kvc.methods.base import Method
 from kvc.methods.compression import Compression
 from kvc.methods.sameness import same_key
 from kvc.methods.whole import KeepAll, as_method
-from kvc.request import Output, Request, Sampling, TokenScore
+from kvc.pending import Pending, wait_for
+from kvc.request import Output, Request, Sampling
 from kvc.requirements import require_rules
 from kvc.rows.drafts import compressed
 from kvc.rows.replies import output_of, rules_of
 from kvc.runtime import Runtime
 
-Result = TypeVar("Result")
 _GREEDY = Sampling()
 
 
 class Context:
-    """Tokens in the cache, which never change. `LLM.prefill` makes the first, and each operation makes a new one.
+    """A handle to tokens in the cache, which never changes. `LLM.prefill` makes the first, and each operation makes a
+    new one.
 
     Its blocks return when it is closed, when a `with` block ends, or when the last reference to it is lost. Each
-    operation has a twin that begins with `start_` and returns at once; `LLM.step` then does the work.
+    operation has a twin that begins with `start_` and returns at once; `LLM.step` then does the work. You can go on
+    straight away from a context that is still being made.
+
+    A context answers as a request does, with two exceptions. Its drafts are not cut to the answer's length, and stop at
+    an end token, unless `Context.start_compress` is told otherwise. And where a repeated layout evicts nothing, it
+    holds and reports the grouped one.
+
+    >>> method = kvc.KVCompress(cache_size=48)
+    >>> with llm.prefill("A long prompt. " * 32, methods=[method]) as whole:
+    ...     small = whole.compress(method)
+    ...     whole.kv_bytes / small.kv_bytes
+    10.0
+    >>> asked = small.extend(" Why?")
+    >>> asked.log_probs(" So.").shape
+    torch.Size([4])
+    >>> out = asked.generate(max_new_tokens=3, ignore_eos=True)
+    >>> small.length, asked.length, out.context.length
+    (480, 485, 488)
+    >>> for context in (small, asked, out.context):
+    ...     context.close()
+    >>> llm.used_bytes
+    0
     """
 
     def __init__(self, llm: Runtime, snapshot: Snapshot, drafts: Sequence[Operation] = ()) -> None:
@@ -78,13 +100,16 @@ class Context:
         raise KVCError("A context lives in its engine, and cannot be saved. Save its token_ids, and prefill those.")
 
     def close(self) -> None:
-        """Contexts made from it stay valid. If it is still being made, and nothing waits for it, that is aborted."""
+        """Gives its blocks back. Contexts that were made from it stay valid. If it is still being made, and nothing
+        waits for it, that work is aborted.
+        """
         self.__del__()
         if self._llm._scheduler:
             self._llm._scheduler.settle()
 
     @property
     def closed(self) -> bool:
+        """Whether it, or its `kvc.LLM`, has been closed."""
         return self._closed or not hasattr(self._llm, "runner")
 
     @property
@@ -94,7 +119,11 @@ class Context:
 
     @property
     def in_pool(self) -> bool:
-        """Whether it holds its blocks now. One that was dropped is rebuilt when it is used."""
+        """Whether it holds its blocks now. One that was dropped is rebuilt when it is used.
+
+        A context that you hold is dropped only under `preempt=True`, to rebuild another, or after Ctrl-C or a lack of
+        memory. Otherwise a pool that such contexts fill is an error.
+        """
         return not self.closed and self._snapshot.resident is not None
 
     @property
@@ -104,37 +133,52 @@ class Context:
 
     @property
     def length(self) -> int:
-        """The tokens that it has seen, however few entries it keeps."""
+        """The number of tokens that it has seen, evicted ones too. It cannot pass the model's context."""
         return self._snapshot.length
 
     @property
     def token_ids(self) -> list[int]:
+        """All the tokens that it has seen, evicted ones too."""
         return [token for op in _lineage(self._snapshot) for token in op.token_ids()]
 
     @property
     def kv_bytes(self) -> int:
-        """The keys and values of its blocks, with those that it shares. Under a codec they are counted instead."""
+        """The bytes of its blocks, with those that it shares. Under a codec they are counted instead."""
         return self.wait()._snapshot.size.bytes
 
     def wait(self) -> Self:
-        """Steps the engine until it is made. An error or Ctrl-C closes it."""
-        _wait(self._llm, self._open().recipe, self.close)
+        """Steps the engine until the context is made, and returns it. An error or Ctrl-C closes it."""
+        wait_for(self._llm, self._open().recipe, self.close)
         return self
 
     def compress(self, method: Method | Codec | None) -> Context:
-        """A smaller context. The prefill must have been told of a method, at any budget, but not of a codec."""
+        """Returns a smaller context. `LLM.prefill` must have been told of a method, at any budget, but need not know a
+        codec.
+
+        Compressing a context that was extended first costs a new prefill, as the scores must cover all of its tokens. A
+        method with `rescore` or triggers can compress its own context again, at any budget. Other methods cannot.
+        """
         return self.start_compress(method).wait()
 
     def extend(self, token_ids: Any) -> Context:
-        """A context that has also seen these token ids, or this text."""
+        """Returns a context that has also seen these token ids, or this text.
+
+        A method that compresses while decoding fires here, and in `log_probs`, as if the tokens came one by one.
+        """
         return self.start_extend(token_ids).wait()
 
     def log_probs(self, token_ids: Any) -> Tensor:
-        """The log-probability of each token after this context and the tokens before it, in nats, on the host."""
+        """Returns `[tokens]` on the host: the log-probability of each token after this context and the tokens before
+        it, in nats. It takes token ids or text.
+        """
         return self.start_log_probs(token_ids).wait()
 
     def generate(self, max_new_tokens: int = 64, ignore_eos: bool = False, **options: Any) -> Output:
-        """The output's `context` goes on after its tokens. The options are those of `start_generate`, but `top`."""
+        """Returns a `kvc.Output`, whose `context` goes on after all of its tokens. The options are those of
+        `Context.start_generate`, except `top`.
+
+        The output's `kv_bytes` is, as for a request, the size right after the compression.
+        """
         for name in options.keys() - (known := ("sampling", "sample", "stop_token_ids", "stop_when")):
             raise KVCError(f"{unknown('option', name, known)} A temperature goes in sampling=kvc.Sampling(...).")
         return self.start_generate(max_new_tokens, ignore_eos, **options).wait()
@@ -145,7 +189,11 @@ class Context:
         max_new_tokens: int | None = None,
         stop_token_ids: Collection[int] | None = None,
     ) -> Context:
-        """Told of the one answer that will follow, a method ends its drafts as it does for a `Request`."""
+        """Starts `Context.compress`, and returns its context at once.
+
+        The other arguments describe the one answer that will follow, so that a method ends its drafts as it does for a
+        `kvc.Request`.
+        """
         source, llm = self._open(), self._llm
         if (method := as_method(method)) is None:
             return Context(llm, source)
@@ -177,11 +225,14 @@ class Context:
         return Context._made_by(llm, *compressed(source, compression, lengths, stops))
 
     def start_extend(self, token_ids: Any) -> Context:
+        """Starts `Context.extend`, and returns its context at once."""
         source = self._open()
         return Context._made_by(self._llm, Extend(source.recipe.shape, source, self._following(token_ids)).snapshot())
 
     def start_log_probs(self, token_ids: Any, top: int = 0) -> Pending[Tensor]:
-        """Its `scores` hold the `top` likeliest tokens in each place too."""
+        """Starts `Context.log_probs`. The `scores` of the `kvc.Pending` also hold the `top` likeliest tokens in each
+        place.
+        """
         source = self._open()
         require_int("top", top, 0)
         op = Extend(source.recipe.shape, source, self._following(token_ids, unfed=1), scores=True)
@@ -200,10 +251,12 @@ class Context:
         stop_when: Callable[[Sequence[int]], bool] | None = None,
         top: int | None = None,
     ) -> Pending[Output]:
-        """It stops at the model's end tokens, at `stop_token_ids`, or as `Request.stop_when` says.
+        """Starts `Context.generate`, and returns a `kvc.Pending` for it.
 
-        A draw follows from the context's tokens, the seed, `sample` and the step alone. With `top`, which may be 0,
-        its `scores` hold each new token's log-probability and so many of the likeliest in its place.
+        It stops at the model's end tokens unless `ignore_eos` is set, at `stop_token_ids`, or when `stop_when` is true
+        of its tokens so far. A draw follows from the context's tokens, the seed, `sample` and the step alone. With
+        `top`, which may be 0, its `scores` hold each new token's log-probability and so many of the likeliest in its
+        place.
         """
         source, llm = self._open(), self._llm
         require_int("max_new_tokens", max_new_tokens, 1)
@@ -265,55 +318,6 @@ class Context:
             raise KVCError("This context is closed. Keep it open while you use it, or make it again.")
         self._snapshot.handles[self._key] = True
         return self._snapshot
-
-
-class Pending(Generic[Result]):
-    """A `generate` or a `log_probs` that is under way. Losing the last reference to it aborts it."""
-
-    def __init__(self, llm: Runtime, op: Feeding, result: Callable[[], Result]) -> None:
-        self._llm, self._op, self._result = llm, op, result
-
-    def __del__(self) -> None:
-        if not self._op.done and self._llm._scheduler and partial is not None:
-            self._llm._scheduler.later(partial(self._llm._scheduler.ledger.abort, self._op))
-
-    def __copy__(self) -> Self:
-        return self
-
-    @property
-    def done(self) -> bool:
-        return self._op.done
-
-    @property
-    def token_ids(self) -> list[int]:
-        """The tokens that it has generated so far."""
-        return self._op.tokens[self._op.given :]
-
-    @property
-    def scores(self) -> Sequence[TokenScore]:
-        """One for each token that it has scored so far. A `generate` scores only if it was given `top`."""
-        return self._op.scores
-
-    def wait(self) -> Result:
-        """Steps the engine until it has ended. Ctrl-C aborts it."""
-        _wait(self._llm, self._op, self.abort)
-        return self._result()
-
-    def abort(self) -> None:
-        self.__del__()
-        if self._llm._scheduler:
-            self._llm._scheduler.settle()
-
-
-def _wait(llm: Runtime, op: Operation, give_up: Callable[[], None]) -> None:
-    try:
-        while not op.done:
-            llm.step()
-        if op.error:
-            raise op.error
-    except BaseException:
-        give_up()
-        raise
 
 
 def _let_go(ledger: Ledger, snapshot: Snapshot, key: object, drafts: Sequence[Operation]) -> None:

@@ -26,15 +26,22 @@ _WRAPPER_TOKENS = 128  # a benchmark may cut a prompt to its limit first, and pu
 
 @dataclass(frozen=True, kw_only=True)
 class EngineSettings:
-    """The arguments of `LLM` that bear on memory."""
+    """The arguments of `kvc.LLM` that bear on memory, for `kvc.require_fit`."""
 
     backend: str = "auto"
+    """The back end: "auto", "torch", "cpu" or "triton"."""
     cache_tokens: int | None = None
+    """The pool's size in tokens of full cache, or None to size it for the device."""
     memory_utilization: float = 0.92
+    """The share of a GPU that weights, activations and the pool may take."""
     preempt: bool = False
+    """Whether sequences take blocks as they need them, in place of reserving their room."""
     max_sequences: int = 256
+    """The largest decoding batch."""
     eager: bool = False
+    """Whether to do without CUDA graphs."""
     fused: bool = True
+    """Whether a model that our own blocks take runs on them."""
 
     def __post_init__(self) -> None:
         require_int("max_sequences", self.max_sequences, 1)
@@ -51,7 +58,11 @@ def require_fit(
     prompt_key: str = "max_prompt_tokens={}",
     answer_key: str = "max_new_tokens={}",
 ) -> None:
-    """Refuses with settings that were each tried against the plan. The keys spell the caller's two limits."""
+    """Raises `kvc.KVCError` if the requests do not fit the device, before any weights are downloaded.
+
+    The message names settings with which they would fit, each of which was tried against the plan. `prompt_key` and
+    `answer_key` spell the caller's limits on prompts and answers in it.
+    """
     shape = checkpoint.shape if settings.fused else replace(checkpoint.shape, fused=False)
     memory.require_room_for_weights(checkpoint.config, shape, dtype, device)
     if not requests:
@@ -199,7 +210,9 @@ def _shorter(plan: _Plan, prompt_key: str, answer_key: str) -> list[str]:
 
 
 def largest_that_fits(least: int, most: int, fits: Callable[[int], bool], step: int) -> int | None:
-    """Among the multiples of `step`. Whatever is smaller than one that fits must fit too."""
+    """Returns the largest multiple of `step` from `least` to `most` that `fits`, or None. Whatever is smaller than one
+    that fits must fit too.
+    """
     sizes = range(math.ceil(least / step) * step, most + 1, step)
     count = bisect.bisect_left(sizes, True, key=lambda size: not fits(size))
     return sizes[count - 1] if count else None

@@ -43,7 +43,7 @@ def require_known_tokens(token_ids: Sequence[int], vocab_size: int) -> None:
 
 
 def common_length(first: Sequence[int] | str, second: Sequence[int] | str) -> int:
-    """The number of tokens, or of characters, with which both begin."""
+    """Returns the number of tokens with which both sequences begin."""
     if isinstance(first, str) and isinstance(second, str):  # NumPy would compare them whole
         return len(os.path.commonprefix([first, second]))  # noqa: RUF071 - these are no paths
     length = min(len(first), len(second))

@@ -24,6 +24,7 @@ from kvc.errors import KVCError, require_int
 from kvc.inputs import is_one_prompt, require_known_tokens, token_ids_of
 from kvc.kernels.check import verify_kernels
 from kvc.kernels.choice import choose_kernels
+from kvc.kernels.interface import Kernels
 from kvc.methods.base import Method
 from kvc.methods.calibration import forget_calibrations
 from kvc.methods.idle import idle_parts
@@ -37,7 +38,7 @@ from kvc.request import Failure, Output, Request
 from kvc.requirements import check_requests, replay_reach
 from kvc.rows.answering import Answering
 from kvc.runtime import Runtime, on_device
-from kvc.shape import BLOCK_SIZE
+from kvc.shape import BLOCK_SIZE, ModelShape
 
 
 @functools.cache
@@ -46,24 +47,23 @@ def _warn_once(topic: str, notice: str) -> None:
 
 
 class LLM(Runtime):
-    """A model on a paged cache.
+    """A model on a paged cache. Use it from one thread. Closing it, or leaving a `with` block, frees its memory.
 
-    Args:
-        model: A hub id or a folder.
-        dtype: float32, float16 or bfloat16. "auto" is float32 on a CPU and bfloat16 on a GPU, or float16 on an old one.
-        device: "auto" takes a GPU if there is one.
-        backend: "torch", "cpu" (C++) or "triton". "auto" takes the fastest that can run.
-        cache_tokens: The pool, in tokens of full cache. None sizes it for the device.
-        memory_utilization: The share of a GPU that weights, activations and the pool may take.
-        preempt: Admit whatever fits now and preempt later, as a server does. Open contexts may then be dropped
-            too, and are rebuilt when they are used. The default reserves each answer's room.
-        max_sequences: The largest decoding batch.
-        max_round_entries: With `preempt`, the entries that one round of compression may take.
-        say: Is given the topic and the text of each notice: a setting that is not followed, or a fallback.
-            The default logs a warning.
-        eager: Do without CUDA graphs.
-        fused: False runs a model on transformers' own layers, even if it is one that our faster blocks take.
+    >>> prompt = "A long prompt. " * 32  # 480 tokens for this model, whose tokens are bytes
+    >>> [full] = llm.generate([prompt], max_new_tokens=4, ignore_eos=True)
+    >>> [small] = llm.generate([prompt], kvc.KVCompress(cache_size=48), max_new_tokens=4, ignore_eos=True)
+    >>> len(small.token_ids), full.kv_bytes / small.kv_bytes
+    (4, 10.0)
     """
+
+    shape: ModelShape
+    """The sizes of the model and of its cache."""
+    tokenizer: Any
+    """The model's tokenizer, or None for a folder without one. Such a model takes only token ids."""
+    kernels: Kernels
+    """The back end that was chosen. Its `name` is "torch", "cpu" or "triton"."""
+    backend_reason: str
+    """Why that back end was chosen, in words."""
 
     def __init__(
         self,
@@ -83,6 +83,30 @@ class LLM(Runtime):
         eager: bool = False,
         fused: bool = True,
     ) -> None:
+        """The constructor loads the model. Its arguments are these:
+
+        - `model` is a hub id, a folder or a `kvc.Checkpoint`.
+        - `dtype` is float32, float16 or bfloat16. "auto" is float32 on a CPU, and on a GPU bfloat16, or float16 on a
+          card that lacks it.
+        - `device` is "cpu", "cuda" or "cuda:N". "auto" takes a GPU if there is one.
+        - `backend` is "torch", "cpu" (C++) or "triton". "auto" takes the fastest that can run.
+        - `cache_tokens` fixes the pool's size, in tokens of full cache. Without it, a CPU's pool begins at 1 GiB and
+          grows when an operation cannot run otherwise. A GPU's takes what the weights and the activations leave: those
+          of the longest prompt that can fit, or less if a stream's requests need less. It is kept, with its graphs,
+          while it serves.
+        - `memory_utilization` is the share of a GPU that weights, activations and the pool may take.
+        - `preempt` admits whatever fits now and preempts the newest sequence when blocks run out, as a server does.
+          Open contexts may then be dropped too, and are rebuilt when they are used. By default an operation reserves
+          the room for its answer, or for its budget if it compresses while decoding.
+        - `max_sequences` is the largest decoding batch.
+        - `max_round_entries` bounds the entries that one round of compression may take under `preempt`.
+        - `revision` is a branch, a tag or a commit on the hub.
+        - `trust_remote_code` lets transformers run a tokenizer's code from the model's repository.
+        - `say` is given the topic and the text of each notice, such as a setting that is not followed or a fallback. By
+          default it logs a warning, once.
+        - `eager` does without CUDA graphs.
+        - `fused=False` runs a model on transformers' own layers, even if it is one that our faster blocks take.
+        """
         if not isinstance(model, str | os.PathLike | Checkpoint):
             raise KVCError(
                 f"LLM takes a hub id or a folder, not a loaded {type(model).__name__}: it lays the weights out in its "
@@ -112,7 +136,7 @@ class LLM(Runtime):
             say(topic, notice)
         memory.require_room_for_weights(self.checkpoint.config, self.shape, self.dtype, self.device)
         self.eager, self._say = eager, say
-        self.counters = Counters()  # since the latest stream began
+        self.counters = Counters()
         with on_device(self.device, "the weights. Use a smaller or an FP8 model, or a larger card"):
             if self.device.type == "cuda":
                 verify_kernels(self.kernels, self.device, self.dtype, self.shape)
@@ -131,7 +155,9 @@ class LLM(Runtime):
         self._free()
 
     def begin_anew(self, say: Callable[[str, str], None] = _warn_once) -> None:
-        """For another job on the same weights. Its methods are calibrated again, as their code may have changed."""
+        """Readies it for another job on the same weights. Methods are calibrated again, as their code may have
+        changed.
+        """
         self._require_open()
         self._end_stream()
         forget_calibrations(self.runner)
@@ -144,16 +170,17 @@ class LLM(Runtime):
         self.close()
 
     def prefill(self, prompt: Any, methods: Sequence[Method | Codec | None] = (), long_rope: bool = False) -> Context:
-        """A context of a string, chat messages or token ids, with the scores that `methods` will compress it by.
+        """Returns the `kvc.Context` of a prompt, which is a string, chat messages or token ids.
 
-        Under LongRoPE, a context that will grow past the model's switch needs `long_rope`.
+        It gathers the scores of `methods`, and `Context.compress` then takes any of those at any budget. Under
+        LongRoPE, a context that will grow past the model's switch needs `long_rope`.
         """
         return self.start_prefill(prompt, methods, long_rope).wait()
 
     def start_prefill(
         self, prompt: Any, methods: Sequence[Method | Codec | None] = (), long_rope: bool = False
     ) -> Context:
-        """Returns at once. `step` then does the work."""
+        """Starts `LLM.prefill`, and returns its context at once. `LLM.step` then does the work."""
         token_ids, shape = token_ids_of(prompt, self.tokenizer, self.checkpoint.name), self.shape
         listed = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
         told = [method for method in map(as_method, listed) if method]
@@ -171,9 +198,10 @@ class LLM(Runtime):
     def generate(
         self, prompts: Any, method: Method | Codec | None = None, max_new_tokens: int = 64, ignore_eos: bool = False
     ) -> list[Output]:
-        """Greedy continuations, in the order of the prompts. `method=None` is the full cache.
+        """Returns a `kvc.Output` for each prompt, in their order, with its greedy continuation.
 
-        A prompt is a string, chat messages, or token ids in a list, an array or a tensor.
+        A prompt is a string, chat messages, or token ids in a list, an array or a tensor. `method=None` is the full
+        cache. An answer stops at the model's end token, unless `ignore_eos` is set.
         """
         stop = () if ignore_eos else self.checkpoint.end_token_ids
         listed = [prompts] if is_one_prompt(prompts) or isinstance(prompts, Mapping) else prompts
@@ -187,9 +215,18 @@ class LLM(Runtime):
         return sorted(outputs, key=lambda output: output.request.tag)
 
     def stream(self, requests: Iterable[Request]) -> Generator[Output | Failure, None, None]:
-        """Yields each cell of each request as it finishes. All requests are checked before any work.
+        """Yields a `kvc.Output` or a `kvc.Failure` for each cell of each request, as it finishes.
 
-        A request stops only at its own `stop_token_ids`. A new stream, or `generate`, ends the one before it.
+        All requests are checked before any work, and one that can never fit is refused. A request stops only at its own
+        `stop_token_ids`. A new stream, or `generate`, ends the one before it.
+
+        >>> cells = [None, kvc.KVCompress(cache_size=32), kvc.KVCompress(cache_size=256)]
+        >>> request = kvc.Request(list(range(200)), cells, max_new_tokens=4, fidelity=True)
+        >>> outputs = {out.cell: out for out in llm.stream([request])}
+        >>> llm.counters.prefills
+        1
+        >>> outputs[1].kl > 0.01, outputs[2].kl < 1e-6  # the larger budget evicts nothing
+        (True, True)
         """
         self._require_open()
         self._end_stream()
@@ -203,7 +240,9 @@ class LLM(Runtime):
         return self._run(answering)
 
     def prepare(self, requests: Sequence[Request]) -> BlockPool:
-        """Checks the requests, and sees to a pool that serves them and to the graphs that decode in it."""
+        """Checks the requests, and makes a pool that serves them and the graphs that decode in it. `stream`
+        calls it.
+        """
         self._require_open()
         check_requests(requests, self.shape, self.cache_tokens, self.policy.preempt)
         self._announce(requests)

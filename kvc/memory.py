@@ -304,10 +304,11 @@ def planned_bytes(config: Any, shape: ModelShape, itemsize: int, work: Workload,
 
 
 def needed_bytes(config: Any, shape: ModelShape, itemsize: int, tokens: int, scoring: bool = False) -> dict[str, int]:
-    """The least for one sequence, under the paper's heaviest experiment for such a model.
+    """Returns the least bytes, by part, that one sequence of `tokens` needs on a GPU under the paper's heaviest
+    experiment for such a model.
 
-    That is the rate sweep for an FP8 model, and Table 2's five statistics and 36 cells for any other. `scoring`
-    adds the methods that see each layer or replay, all in one run.
+    That is the rate sweep for an FP8 model, and Table 2's five statistics and 36 cells for any other. `scoring` adds
+    the methods that see each layer or replay, all in one run.
     """
     if is_fp8(config):
         work = Workload(tokens, 1, ["grouped"], continual=True, kept_blocks=shape.blocks(tokens))
@@ -326,18 +327,23 @@ class Room:
     """A device's memory, and how much of it others hold."""
 
     total: int
+    """The bytes of a GPU's memory, or those that a host has available."""
     taken: int = 0
+    """The bytes of `total` that others hold."""
 
     def share(self, utilization: float) -> int:
+        """Returns the bytes that are ours if all users together may fill this share of the device."""
         return max(int(utilization * self.total) - self.taken, 0)
 
     def utilization_for(self, needed: int) -> float:
-        """The least, in whole per cent, whose share holds `needed`."""
+        """Returns the least utilisation, in steps of 0.01, whose share holds `needed` bytes."""
         return (100 * (needed + self.taken) // self.total + 1) / 100
 
 
 def device_room(device: torch.device) -> Room:
-    """It makes a CUDA context, which a plan counts among its `RUNTIME_BYTES`."""
+    """Returns a device's `kvc.Room`. On a GPU it makes a CUDA context, which a plan counts among its
+    runtime's bytes.
+    """
     if device.type != "cuda":
         return Room(host_bytes_available())
     total = torch.cuda.get_device_properties(device).total_memory
@@ -345,7 +351,9 @@ def device_room(device: torch.device) -> Room:
 
 
 def require_room_for_weights(config: Any, shape: ModelShape, dtype: torch.dtype, device: torch.device) -> None:
-    """Before any download. A host would otherwise swap for hours, or kill the process without a word."""
+    """Raises `kvc.KVCError` if the weights alone do not fit the device, before any download. A host would otherwise
+    swap for hours, or kill the process without a word.
+    """
     needed = weight_bytes(config, shape, dtype.itemsize)
     on_gpu = device.type == "cuda"
     room = torch.cuda.get_device_properties(device).total_memory if on_gpu else host_bytes_available()

@@ -27,7 +27,9 @@ def require_rules(sampling: object, stop_token_ids: Any, stop_when: object, shap
 
 
 def check_requests(requests: Sequence[Request], shape: ModelShape, cache_tokens: int | None, preempt: bool) -> None:
-    """Needs no weights, so it can run before they are loaded."""
+    """Raises `kvc.KVCError` for a request that the model, or a pool of `cache_tokens`, can never serve. It needs no
+    weights, so it can run before they are loaded.
+    """
     for request in requests:
         _check_request(request, shape)
     if cache_tokens is not None:

@@ -45,14 +45,23 @@ class Runtime:
     """`LLM` explains these settings, and a caller may change them between runs."""
 
     checkpoint: Checkpoint
+    """The model's files, config and end tokens, as a `kvc.Checkpoint`."""
     runner: ModelRunner
+    """For the engine: what runs the model's layers."""
     device: torch.device
+    """The device of the weights and the pool."""
     dtype: torch.dtype
+    """The precision of the computation and of unquantised entries."""
     policy: Limits
+    """The settings `preempt`, `max_sequences` and `max_round_entries`."""
     cache_tokens: int | None
+    """The setting of that name, which you may change between runs."""
     memory_utilization: float
+    """The setting of that name, which you may change between runs."""
     eager: bool
+    """Whether it does without CUDA graphs."""
     counters: Counters
+    """What the engine has done since the latest stream began, as `kvc.Counters`."""
     _say: Callable[[str, str], None]
     _chat: Callable[[], ChatFrame]
 
@@ -72,11 +81,12 @@ class Runtime:
 
     @property
     def pool(self) -> BlockPool | None:
+        """For the engine: the pool of blocks, or None until it is made."""
         return self._scheduler.pool if self._scheduler else None
 
     @property
     def used_bytes(self) -> int:
-        """The keys and values of all blocks in use. A block that contexts share counts once."""
+        """The bytes of the keys and values in all blocks that are in use. A block that contexts share counts once."""
         if self._scheduler is None:
             return 0
         self._scheduler.settle()
@@ -84,7 +94,7 @@ class Runtime:
 
     @property
     def pool_bytes(self) -> int:
-        """The keys and values of all blocks, free or not. It is 0 until the pool is made."""
+        """The bytes of the keys and values in all blocks, free or not. It is 0 until the pool is made."""
         return (self.pool.size if self.pool else 0) * self.runner.shape.block_bytes(self.dtype.itemsize)
 
     @property
@@ -107,7 +117,7 @@ class Runtime:
         self._for_contexts()
 
     def step(self) -> bool:
-        """Does a little of all that was started, and says whether any is left."""
+        """Does a little of all that was started, in one batch, and says whether any work is left."""
         self._require_open()
         with self._working():
             return bool(self._scheduler and self._scheduler.step())

@@ -33,10 +33,27 @@ def check_method(
     lengths: Sequence[int] = (150, 333),
     variants: Sequence[Method] = (),
 ) -> None:
-    """Raises an AssertionError that says what is wrong, or the method's own exception.
+    """Runs the checks that our own methods pass. It raises an `AssertionError` that says what is wrong, or the method's
+    own exception.
 
-    It runs on a small random Llama unless `model` names another, with prompts of these `lengths`. The method must
-    answer alone as it does beside its other budgets, beside `variants`, and beside itself with a setting changed.
+    It runs on a small random Llama unless `model` names another, with prompts of these `lengths`. The method runs at
+    each kind of budget, also at ones that evict nothing, beside `variants`, and beside copies of itself with one number
+    or tensor changed. It fails if a shape is wrong, if a hook gives NaN, if it exceeds its budget, or if its result
+    depends on what else runs.
+
+    It also fails for three slips that leave a part of a class without effect, of which any run gives notice:
+
+    - A hook is misspelt, such as `protect` for `protected`.
+    - The class defines `rescore`, and nothing in `triggers` ever calls for it.
+    - An inherited setting is assigned without a type, as in `window = 4` for `window: int = 4`.
+
+    >>> kvc.testing.check_method(kvc_baselines.KeyDiff(cache_size=32), llm)
+    >>> class Greedy(kvc_baselines.KeyDiff):
+    ...     def allocate(self, ranking, cache_size):
+    ...         return ranking.by_layer([2 * cache_size] * ranking.layers)
+    >>> kvc.testing.check_method(Greedy(cache_size=32), llm)
+    Traceback (most recent call last):
+    AssertionError: It keeps 64 entries a head, on a budget of 32.
     """
     _require(isinstance(method, Method), f"{method!r} is not a method. For a codec, call check_codec.")
     idle = idle_parts(method)
@@ -63,10 +80,20 @@ def check_method(
 
 
 def check_codec(codec: Codec, model: str | Path | LLM | None = None, lengths: Sequence[int] = (150, 333)) -> None:
-    """Raises an AssertionError that says what is wrong, or the engine's KVCError, which names the layer.
+    """Runs the checks that our own codecs pass. It raises an `AssertionError` that says what is wrong, or the engine's
+    `kvc.KVCError`, which names the layer.
 
-    The codec must give back numbers that are like those it was given, from its tensors alone and the same each time.
-    It then runs alone, and under a method with uneven heads, whose budget it must keep.
+    It takes `model` and `lengths` as `kvc.testing.check_method` does. The codec must give back numbers that are like
+    those it was given, from its tensors alone and the same each time. It then runs alone, and under a method with
+    uneven heads, whose budget it must keep. It also fails for a misspelt `stay_wide`, and for an inherited setting that
+    is assigned without a type, of which any run gives notice.
+
+    >>> class Swapped(kvc_baselines.FP8):
+    ...     def decode(self, stored, layer):
+    ...         return super().decode(stored, layer)[::-1]
+    >>> kvc.testing.check_codec(Swapped(), llm)
+    Traceback (most recent call last):
+    AssertionError: Swapped.decode gives keys in layer 0 that hold NaN, or are unlike those that were encoded...
     """
     _require(isinstance(codec, Codec), f"{codec!r} is not a codec. Pass an instance of a subclass of kvc.Codec.")
     idle = idle_codec_parts(codec)
@@ -188,7 +215,11 @@ def _request(prompt: Sequence[int], cells: Sequence[Method | Codec | None]) -> R
 
 
 def save_small_model(folder: Path) -> Path:
-    """A random Llama with grouped queries and sharp attention, and a tokenizer of bytes."""
+    """Saves a random Llama in `folder`, and returns the folder.
+
+    It has 3 layers of 4 query heads and 2 KV heads, with 16 channels each. Its attention is sharp, and its tokens are
+    bytes.
+    """
     sizes = {"hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 3, "head_dim": 16, "vocab_size": 256}
     config = transformers.LlamaConfig(**sizes, num_attention_heads=4, num_key_value_heads=2, initializer_range=0.2)
     with torch.random.fork_rng([]):

@@ -14,19 +14,43 @@ from kvc.checkpoint.configuration import build_config, quiet_transformers, read_
 from kvc.checkpoint.files import Files, http_status
 from kvc.checkpoint.hashes import fingerprint, whole_hash
 from kvc.errors import KVCError
+from kvc.shape import ModelShape
 
 _VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json")
 _GENERATION = "generation_config.json"
 
 
 class Checkpoint:
-    """A hub id or a folder. Only `download`, `weights_hash` and the loading of weights touch the large files.
-
-    Args:
-        overrides: Fields of config.json to replace.
-        adapter: A PEFT adapter to merge into the weights, as a hub id or a folder.
-        commit, adapter_commit: The commits to stay on, wherever the hub has moved since.
+    """A model's files, on the hub or in a folder. Only `download`, `weights_hash` and the loading of weights touch the
+    large ones.
     """
+
+    name: str
+    """The hub id, or the folder's path."""
+    is_local: bool
+    """Whether it is a folder."""
+    commit: str | None
+    """The hub's commit that its files come from, or None for a folder."""
+    revision: str | None
+    """The revision that was asked for, or None for a folder or the hub's default."""
+    tokenizer_revision: str | None
+    """The same for the tokenizer."""
+    trust_remote_code: bool
+    """Whether transformers may run the tokenizer's own code."""
+    overrides: dict[str, Any]
+    """The fields of config.json that were replaced."""
+    config: Any
+    """The language model's config, as transformers reads it, with the overrides."""
+    shape: ModelShape
+    """The sizes of the model and of its cache."""
+    adapter: Adapter | None
+    """The PEFT adapter that is merged into the weights, if there is one."""
+    is_multimodal: bool
+    """Whether the checkpoint holds more than the language model, which alone is loaded."""
+    rescued_rope_base: float | None
+    """For the harness: the base of RoPE that transformers alone would lose from this config.json, or None."""
+    files: Files
+    """For the engine: what finds and fetches its files."""
 
     def __init__(
         self,
@@ -40,6 +64,15 @@ class Checkpoint:
         commit: str | None = None,
         adapter_commit: str | None = None,
     ) -> None:
+        """The constructor reads the small files, and refuses what the engine would get wrong. Its arguments are these:
+
+        - `name` is a hub id or a folder.
+        - `revision` is a branch, a tag or a commit on the hub, and `tokenizer_revision` another one for the tokenizer.
+        - `trust_remote_code` lets transformers run a tokenizer's code from the model's repository.
+        - `overrides` holds fields of config.json to replace.
+        - `adapter` is a PEFT adapter to merge into the weights, as a hub id or a folder.
+        - `commit` and `adapter_commit` are the commits to stay on, wherever the hub has moved since.
+        """
         self.files = _open_model(name, revision, commit)
         self.name, self.is_local, self.commit = self.files.name, self.files.is_local, self.files.commit
         self.trust_remote_code, self.overrides = trust_remote_code, dict(overrides or {})
@@ -62,7 +95,7 @@ class Checkpoint:
 
     @cached_property
     def tokenizer(self) -> Any:
-        """None for a folder without one; such a model takes token ids only."""
+        """The tokenizer, or None for a folder without one. Such a model takes only token ids."""
         if self.is_local and not any(next(Path(self.name).glob(p), None) for p in ("tokenizer*", "vocab*")):
             return None
         missing = f"The tokenizer of {self.name} has no vocabulary. Restore its tokenizer.json."
@@ -87,6 +120,7 @@ class Checkpoint:
         return Files(self.name, "tokenizer_config.json", "model.path", self.tokenizer_revision)
 
     def decode(self, token_ids: Sequence[int]) -> str:
+        """Returns the text of these tokens as `kvc.decode_tokens` does, or an empty text without a tokenizer."""
         return text.decode_tokens(self.tokenizer, token_ids) if self.tokenizer is not None else ""
 
     @cached_property
@@ -101,7 +135,7 @@ class Checkpoint:
 
     @cached_property
     def notices(self) -> dict[str, str]:
-        """By topic: what the checkpoint asks for that is not done."""
+        """What the checkpoint asks for that is not done, by topic."""
         if self._generation is None:  # transformers then takes these settings from the config
             found = unheeded.in_generation_settings(self._written, "config.json")
         else:
@@ -123,19 +157,20 @@ class Checkpoint:
 
     @cached_property
     def identity(self) -> str:
-        """The same for the same model on any machine."""
+        """A name that is the same for the same model on any machine."""
         return f"folder:{fingerprint(Path(self.name))}" if self.is_local else f"{self.name}@{self.commit}"
 
     @cached_property
     def weights_hash(self) -> str | None:
-        """Of a folder's weights, whole. On the hub the commit says as much."""
+        """A hash of all of a folder's weights. It is None on the hub, where the commit says as much."""
         return whole_hash(self.weight_files()) if self.is_local else None
 
     def weight_files(self) -> list[Path]:
+        """Returns the paths of the weights' files, and downloads them first if it must."""
         return self.files.weights(self._written.get("transformers_weights"))
 
     def download(self) -> Path:
-        """The folder with the weights; everything else that a run needs is cached too."""
+        """Caches all that a run needs, and returns the folder with the weights."""
         self.notices  # noqa: B018 - fetches the tokenizer
         if self.adapter:
             self.adapter.download()

@@ -129,7 +129,9 @@ def http_status(error: BaseException) -> int | None:
 
 
 def explain_denial(error: BaseException, name: str) -> str | None:
-    """The hub's client reports these answers as faults of the network."""
+    """Returns the cause and the remedy if the hub answered 401, 403 or 429 for `name`, and otherwise None. The hub's
+    client reports these answers as faults of the network.
+    """
     return {
         401: f"The hub does not accept your token for {name} (401). Run `hf auth login`, and check HF_TOKEN.",
         403: f"Your token has no right to read {name} (403). In the token's settings on the hub, allow it to read "

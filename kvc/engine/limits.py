@@ -13,9 +13,15 @@ class Limits:
 
 @dataclass
 class Counters:
+    """What the engine has done, as `llm.counters` holds it."""
+
     prefills: int = 0
+    """The number of prefills that were started."""
     steps: int = 0
+    """The number of batched steps that fed tokens after a prefill."""
     max_batch: int = 0
+    """The most sequences in one of those steps."""
     preemptions: int = 0
+    """How often a running sequence had to give up its blocks."""
     compression_seconds: float = 0.0
-    """In methods' hooks, and in choosing, copying and evicting entries. On a GPU it is the card's time."""
+    """The time in methods' hooks, and in choosing, copying and evicting entries. On a GPU it is the card's time."""

@@ -62,7 +62,12 @@ def compare_kernels(
     lengths: Sequence[int],
     shape: ModelShape | None = None,
 ) -> Iterator[Comparison]:
-    """The oracle runs in float32 on the CPU, on the same rounded inputs. Without `shape`, the other sizes are small."""
+    """Runs each kernel against the PyTorch oracle, and yields a comparison with `kernel`, `error`, `tolerance` and
+    `passed`.
+
+    The oracle runs in float32 on the CPU, on the same rounded inputs. `group` is the query heads of a KV head, and
+    `lengths` are those of the sequences. Without `shape`, the other sizes are small.
+    """
     small = ModelShape(2, 2 * group, 2, head_dim, 0, 2 * head_dim, head_dim + 6, 0)
     trial = _Trial(kernels, device, dtype, shape or small)
     yield from trial.prefill(max(lengths))

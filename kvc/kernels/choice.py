@@ -15,6 +15,10 @@ BACKENDS = ("auto", "torch", "cpu", "triton")
 
 
 def choose_kernels(backend: str, device: torch.device, dtype: torch.dtype, head_dim: int) -> tuple[Kernels, str]:
+    """Returns a back end's kernels, and the reason for the choice in words.
+
+    "auto" takes the fastest that can run, and falls back to PyTorch. A named back end that cannot run is an error.
+    """
     if backend not in BACKENDS:
         raise KVCError(f"Unknown back end {backend!r}. Choose one of {', '.join(BACKENDS)}.")
     if backend == "torch":

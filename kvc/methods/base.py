@@ -1,4 +1,4 @@
-"""The public method interface: score the prompt's entries, then say how many each head keeps."""
+"""The public method interface: its budget and storage, their checks, and what the engine derives from its hooks."""
 
 from __future__ import annotations
 
@@ -9,30 +9,24 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from kvc.codecs.base import Codec
-from kvc.codecs.tiered import Tiered, TierTuning
+from kvc.codecs.tiered import Tiered
 from kvc.errors import KVCError, require_int
 from kvc.kernels.heads import Form
 from kvc.kernels.narrow import NarrowForm
-from kvc.kernels.statistics import AttentionSum
-from kvc.methods.calibration import Calibration
-from kvc.methods.held import Held
-from kvc.methods.layer import LayerView
-from kvc.methods.prompt import ChatFrame, Prompt
-from kvc.methods.ranking import Ranking
-from kvc.methods.reading import ReadView, Summary
+from kvc.methods.hooks import Hooks
 from kvc.methods.sameness import same_key
-from kvc.shape import BLOCK_SIZE, ModelShape, blocks_for
+from kvc.shape import BLOCK_SIZE, blocks_for
 
 BUDGET_FIELDS = ("cache_size", "compression_rate", "evicted_share")
 _SCORING_HOOKS = ("score", "score_layer", "score_for_budget")
 
 
 def later_field(default: Any) -> Any:
-    """A field that enters the key of stored results only where it is not at its default, so that older ones count."""
+    """Declares a dataclass field that enters the key of stored results only where it is not at its default.
+
+    Use it for a setting that you add to a method or a codec that ships, so that stored results keep their keys.
+    """
     return field(default=default, metadata={"later": True})
 
 
@@ -42,43 +36,79 @@ def is_shipped(kind: type) -> bool:
 
 @dataclass(frozen=True)
 class Triggers:
-    """When a sequence is compressed again while it decodes, and the power of A that its scores gain, or 0."""
+    """When a sequence is cut back to its budget while it decodes. `Method.triggers` returns it."""
 
     power: int = 0
+    """If it is not 0, each entry's score gains every new token's attention weight on it, raised to this power."""
     every: int = 0
+    """A cut comes every so many decoding steps. 0 turns this trigger off."""
     after_tokens: int = 0
+    """A cut comes once so many tokens are uncompressed, counted over the whole batch under `preempt=True`. 0 turns this
+    trigger off.
+    """
     on_prefill: bool = False
+    """Whether a cut comes each time that another prompt has been prefilled."""
     on_pressure: bool = False
+    """Whether a cut comes each time that a sequence would otherwise be preempted."""
     aligned: bool = False
-    """`every` counts from the prompt's start: it fires after each step that feeds a multiple of it as a position."""
+    """Whether `every` counts from the prompt's start, so that a cut follows each position that is a multiple of it."""
     once_full: bool = False
-    """`every` counts from the step that fills the budget, unless entries are narrow: those need every trigger."""
+    """Whether `every` counts from the step that fills the budget. Packed entries ignore this, as they need
+    every cut.
+    """
 
     @property
     def interval(self) -> int | None:
-        """The most tokens between two compressions, whatever else is in the batch."""
+        """The most tokens between two cuts, whatever else is in the batch, or None if there is no such bound."""
         return min(filter(None, (self.every, self.after_tokens)), default=None)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
-    """A method with its budget. Subclasses are frozen dataclasses, and define `score`, `score_layer` or `read`."""
+class Method(Hooks, ABC):
+    """A way to compress the cache, with its budget. docs/guides/own-method.md introduces it.
+
+    A subclass is a frozen dataclass whose fields are its settings. It defines `Method.score`, `Method.score_layer` or
+    `Method.read`, and every other hook has a default. An instance takes exactly one of `cache_size`, `compression_rate`
+    and `evicted_share`.
+
+    Your method gets its own copy of each shared tensor that it reads, so writing to one changes no other cell. Methods
+    that ship with the package are shown the shared tensors themselves, and must not write to them.
+
+    >>> @dataclass(frozen=True, kw_only=True)
+    ... class Earliest(kvc.Method):
+    ...     def score(self, prompt):
+    ...         size = prompt.shape.layers, prompt.shape.kv_heads, prompt.length
+    ...         return -torch.arange(prompt.length, device=prompt.device).float().expand(size)
+    ...
+    ...     def protected(self):
+    ...         return 2
+    >>> [out] = llm.stream([kvc.Request(list(range(100)), [Earliest(cache_size=6)], shows_kept=True)])
+    >>> out.kept[0, 0].nonzero().flatten().tolist()  # the positions that the first head kept
+    [0, 1, 2, 3, 98, 99]
+    """
 
     cache_size: int | None = None
-    """C: the entries that a cache head keeps, on average."""
+    """The budget C: the entries that a cache head keeps on average."""
     compression_rate: float | None = None
-    """In place of `cache_size`: C follows from the prompt's length. Rate 1 keeps everything."""
+    """A budget as the ratio of the prompt's length to C. A rate of 1 keeps everything."""
     evicted_share: float | None = None
-    """In place of either: kvpress's `compression_ratio`. Share 0 keeps everything."""
+    """A budget as the share of entries to evict, which is kvpress's `compression_ratio`. A share of 0 keeps
+    everything.
+    """
     min_cache_size: int = 128
-    """The least C that a rate gives."""
+    """The least C that `compression_rate` gives."""
     layout: str = "grouped"
-    """The cache heads are the KV heads ("grouped") or the query heads ("repeated")."""
+    """Whether the cache has a head for each KV head ("grouped") or for each query head ("repeated")."""
     key_bits: int | None = later_field(None)
-    """4 or 8 stores the kept keys that narrow. The budget then buys all that fit the bytes of its 16-bit entries."""
+    """4 or 8 quantises the kept keys to so many bits. The budget then buys all the entries that fit the bytes of C
+    entries at 16 bits.
+    """
     value_bits: int | None = later_field(None)
+    """The same for the values. If only one of the two is set, the other half takes 16 bits."""
     codec: Codec | None = later_field(None)  # noqa: RUF009 - it gives a field
-    """Stores the kept entries. The budget then buys all whose tensors fit the bytes of its 16-bit entries."""
+    """A `kvc.Codec` that stores the kept entries, in place of `key_bits` and `value_bits`. The budget then buys all the
+    entries whose tensors fit the bytes of C entries at 16 bits.
+    """
 
     def __post_init__(self) -> None:
         name = type(self).__name__
@@ -136,114 +166,14 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             return "Set " + " and ".join(f"{name}=false" for name in on)
         return "Compress only after the prefill"
 
-    def statistics(self) -> tuple[AttentionSum, ...]:
-        """What `score` will ask of `prompt.attention`. Cells that ask for the same share it."""
-        return ()
-
-    def score(self, prompt: Prompt) -> Tensor:
-        """[layers, cache heads, prompt.length]; higher is kept sooner. It must not depend on the budget."""
-        return prompt.layer_scores
-
-    def score_layer(self, layer: LayerView) -> Any:
-        """[cache heads, length], called during the prefill in place of `score`. Cells of all budgets share it.
-
-        It may instead return a tuple or a dict of tensors, which `score` or `score_for_budget` then finds in
-        `prompt.layer_scores`.
-        """
-        raise NotImplementedError
-
-    def score_for_budget(self, prompt: Prompt, cache_size: int) -> Tensor:
-        """Like `score`, for scores that depend on the budget. It is called for each cell."""
-        is_final = self._nearest("score", "score_layer") == "score_layer" and isinstance(prompt.layer_scores, Tensor)
-        return prompt.layer_scores if is_final else self.score(prompt)
-
-    def protected(self) -> int:
-        """How many of the latest positions rank above every score."""
-        return 0
-
-    def allocate(self, ranking: Ranking, cache_size: int) -> Tensor:
-        """[layers, cache heads]: how many of its best entries each head keeps, the protected ones included."""
-        return torch.full((ranking.layers, ranking.heads), cache_size, device=ranking.device)
-
-    def least_cache_size(self) -> int:
-        return max(self.protected(), 1)
-
-    def fits(self, length: int, cache_size: int) -> bool:
-        """Whether a prompt is kept whole, unscored."""
-        return length <= cache_size
-
-    def mean_entries(self, shape: ModelShape, cache_size: int) -> int:
-        """A bound on a head's mean entries, partial blocks included. The pool is checked against it ahead."""
-        return cache_size
-
-    def triggers(self) -> Triggers | None:
-        """None compresses once, after the prefill."""
-        return None
-
-    def draft_lengths(self) -> tuple[int, ...]:
-        """Drafts to decode in turn on the compressed cache. `score` runs again after each."""
-        return ()
-
-    def replay_length(self, prompt_length: int, chat: ChatFrame) -> int:
-        """The most tokens that one call of `prompt.replay` will feed. Positions and memory are checked against it."""
-        return 0
-
-    def latest_queries(self) -> int:
-        """How many of them `prompt.queries` and `held.queries` must have."""
-        return 0
-
-    def calibration_pass(self) -> Calibration | None:
-        """A text whose layers `calibrate` is shown, once for all prompts."""
-        return None
-
-    def calibrate(self, layer: LayerView) -> Any:
-        """A tensor, or a tuple or a dict of them, which the other hooks find in `prompt.calibration`."""
-        raise NotImplementedError
-
-    def carry_over(self, prompt: Prompt) -> Any:
-        """What `rescore` finds in `held.carried`: a tensor, or a tuple or a dict of them, with layers first."""
-        return None
-
-    def join_layers(self, scores: Tensor) -> Tensor:
-        """`rescore` sees some layers at a time. This sees all their scores, and gives those that are ranked."""
-        return scores
-
-    def rescore(self, held: Held) -> Tensor:
-        """[layers, cache heads, n]: new scores at a trigger, by which `allocate` cuts the cache back to its budget."""
-        return held.scores.nan_to_num(torch.inf, torch.inf, -torch.inf)
-
-    def rewrite(self, kept: Held, prompt: Prompt) -> tuple[Tensor, Tensor]:
-        """The keys and values to store in place of the kept ones. Of `prompt`'s cache, read only `kept.layers`.
-
-        It is called also where the budget evicts nothing.
-        """
-        return kept.keys, kept.values
-
-    def tune_tiers(self, prompt: Prompt) -> TierTuning:
-        """Under the codec `tiered`, for each cell and after its scores: the queries' size, and any wider layers."""
-        return TierTuning()
-
-    def read(self, view: ReadView) -> Tensor:
-        """[cache heads, view.blocks]: a token reads its own block, and the best of these that its budget allows.
-
-        It is called for each token fed after the prefill, at each layer that holds more than `read_budget`.
-        """
-        raise NotImplementedError
-
-    def summaries(self) -> dict[str, Summary]:
-        """What `read` can ask its view for, by name. Each is computed once for a block, when that is full."""
-        return {}
-
-    def read_budget(self, layer: int, cache_size: int) -> int | None:
-        """The entries that a head of this layer reads at a step, rounded up to whole blocks, or None for all."""
-        return cache_size
-
     def ranking_key(self) -> Hashable:
-        """Cells with equal keys have the same scores and protection, and share one sort."""
+        """Returns a key that is equal for cells with the same scores and protection, which then share one sort. By
+        default it holds every setting but the budget and the storage.
+        """
         return self.settings_key()
 
     def budget(self, prompt_length: int) -> int | None:
-        """C for this prompt, or None to keep everything."""
+        """Returns C for a prompt of this length, whichever kind of budget was given, or None to keep everything."""
         if self.compression_rate == 1 or self.evicted_share == 0:
             return None
         if self.evicted_share is not None:
@@ -255,16 +185,18 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
     # What follows is for the engine and for callers, and is not meant to be overridden.
 
     def defines(self, hook: str) -> bool:
+        """Says whether the method's class overrides the hook of this name."""
         own = getattr(type(self), hook)  # a field may have the name of a hook that came later
         return callable(own) and own is not getattr(Method, hook)
 
     @property
     def stored_by(self) -> Codec | None:
-        """Its codec. A subclass may have a field of that name that means something else."""
+        """Its codec, or None. A subclass may have a field named `codec` that means something else."""
         return self.codec if isinstance(self.codec, Codec) else None
 
     @property
     def is_tiered(self) -> bool:
+        """Whether its codec is `kvc.Tiered`."""
         return isinstance(self.stored_by, Tiered)
 
     @property
@@ -286,7 +218,9 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
             )
 
     def settings_key(self, **replaced: Any) -> Hashable:
-        """Equal for two methods of one class only if nothing but their budgets sets them apart."""
+        """For the engine: a key that is equal for two methods only if nothing but budget and storage sets
+        them apart.
+        """
         budget = (*BUDGET_FIELDS, "min_cache_size", "key_bits", "value_bits")
         cached = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
         state = {name: value for name, value in vars(self).items() if name not in cached}
@@ -297,16 +231,13 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         return type(self), settings, self.protected(), tuple(self.statistics()), self.latest_queries()
 
     def sharing_key(self) -> Hashable:
-        """Methods with equal keys need the same of a prefill."""
+        """For the engine: a key that is equal for methods that need the same of a prefill."""
         return self.ranking_key(), type(self) if self.defines("score_layer") else None
 
     @property
     def scoring_hook(self) -> str:
-        """The hook whose result is ranked."""
+        """The name of the hook whose result is ranked."""
         return "score_for_budget" if self.defines("score_for_budget") else self._nearest("score", "score_layer")
-
-    def _nearest(self, *hooks: str) -> str:
-        return next(hook for kind in type(self).__mro__ for hook in hooks if hook in vars(kind))
 
     @property
     def rewrites_whole_prompts(self) -> bool:
@@ -315,11 +246,11 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
 
     @property
     def runs_outside_code(self) -> bool:
-        """Such a method is shown copies of whatever is shared, since an inference tensor cannot tell of a write."""
+        """Whether its class is a user's. It is then shown copies, since an inference tensor cannot tell of a write."""
         return not is_shipped(type(self))
 
     def narrow_form(self, head_dim: int, itemsize: int = 2) -> Form | None:
-        """In a narrow entry, a half whose bits are unset takes 16."""
+        """For the engine: the format in which its entries are packed, or None if they are not packed."""
         if self.stored_by:
             return self.stored_by.narrow_form(head_dim, itemsize)
         if not (self.key_bits or self.value_bits):
@@ -329,14 +260,17 @@ class Method(ABC):  # noqa: B024 - a subclass may define either of two methods
         return NarrowForm(self.key_bits or 16, self.value_bits or 16, head_dim, itemsize)
 
     def entries(self, prompt_length: int, head_dim: int) -> int | None:
-        """What the budget buys a head: C, or as many narrow entries as fit the blocks of C at 16 bits.
+        """Returns the entries that the budget buys a head: C, or as many packed ones as fit the blocks of C at 16 bits.
 
-        What it buys under a codec whose bytes are counted depends on the model, and is `Compression.entries`.
+        It gives None to keep everything. Under a codec whose bytes are counted it gives C, as what that buys depends on
+        the model, and the engine works it out.
         """
         budget, form = self.budget(prompt_length), self.narrow_form(head_dim)
         return budget if budget is None or form is None else max(form.capacity(blocks_for(budget)), budget)
 
     @property
     def exact_share(self) -> float | None:
-        """`evicted_share`, where that is the share of the entries too, as it is for wide ones."""
+        """`evicted_share` where that is also the share of the entries, as it is for unquantised ones, and otherwise
+        None.
+        """
         return None if self.key_bits or self.value_bits or self.stored_by else self.evicted_share

@@ -25,19 +25,23 @@ def forget_calibrations(model: Any) -> None:
 
 @dataclass(frozen=True)
 class Calibration:
-    """A text that is fed as a prompt of its own, with no chat template."""
+    """A text that a method learns from. `Method.calibration_pass` returns it."""
 
     text: str = field(repr=False)
+    """The text, which is fed as a prompt of its own, with no chat template."""
     most_tokens: int = 32768
+    """The most tokens of it that are fed. The model's context bounds them too."""
 
     def bound(self, shape: ModelShape) -> int:
-        """On the tokens that are fed. Without a tokenizer it counts one for each byte, and a few special ones."""
+        """For the engine: a bound on the tokens that are fed, which counts one for each byte and a few special ones."""
         return min(self.most_tokens, shape.context, len(self.text.encode()) + 4)
 
     def learn(
         self, model: Any, key: Hashable, tokenizer: Any, feed: Pass, calibrate: Callable[[LayerView], Any]
     ) -> Any:
-        """What `calibrate` gives, with a first axis of layers. It runs once for a `model` and a `key`."""
+        """For the engine: what `calibrate` gives, with a first axis of layers. It runs once for a `model` and
+        a `key`.
+        """
         known, layers = _learned.setdefault(model, {}), []
         if (self, key) not in known:
             if tokenizer is None:

@@ -43,14 +43,39 @@ def _best_by_head(keys: Tensor, total: int) -> Tensor:
 
 
 class Ranking:
-    """Protected positions first, then by falling score; among equal scores, the later position."""
+    """Each head's entries in order of merit, as `Method.allocate` sees them, with ways to share a budget among heads.
+
+    The protected positions come first, and the others follow by falling score. Of equal scores the later position
+    leads.
+
+    >>> ranking = kvc.Ranking(torch.tensor([[[9.0, 8.0, 7.0, 0.0], [1.0, 3.0, 2.0, 0.0]]]), protected=1)
+    >>> ranking.best(2).tolist()
+    [[[3, 0], [3, 1]]]
+    >>> ranking.compete(total=6).tolist()  # the first head wins three of the four unprotected places
+    [[4, 2]]
+    """
+
+    layers: int
+    """The number of layers that methods see."""
+    heads: int
+    """The number of cache heads in a layer."""
+    length: int
+    """The number of entries that each head ranks."""
+    scores: Tensor
+    """`[layers, cache heads, length]`: the scores that were ranked."""
+    protected: int
+    """How many of the latest positions rank first."""
+    device: torch.device
+    """The device of the scores."""
+    form: Form | None
+    """For the engine: the packed format of the cell that is being allocated, which sets the entries of a block."""
 
     def __init__(self, scores: Tensor, protected: int) -> None:
         self.layers, self.heads, self.length = scores.shape
         self.device = scores.device
         self.scores = scores
         self.protected = min(protected, self.length)
-        self.form: Form | None = None  # of the cell that is being allocated: it sets the entries of a block
+        self.form = None
         positions = torch.arange(self.length, device=self.device)
         is_protected = positions >= self.length - self.protected
         self._keys = torch.empty(scores.shape, dtype=torch.int64, device=self.device)
@@ -60,34 +85,39 @@ class Ranking:
             self._keys[run] = rank_keys(scores[run], positions, is_protected).sort(descending=True).values
 
     def best(self, count: int) -> Tensor:
-        """The positions of each head's best entries, as [layers, heads, count]."""
+        """Returns `[layers, cache heads, count]`: the positions of each head's best entries, best first."""
         return key_positions(self._keys[..., :count]).int()
 
     def positions(self, heads: Tensor, ranks: Tensor) -> Tensor:
-        """The position of each rank, in the head `layer * self.heads + head` beside it."""
+        """Returns `[n]`: the position that has each of `n` ranks, in the head beside it in `heads`. Heads are numbered
+        across layers, as `layer * ranking.heads + head`.
+        """
         return key_positions(self._keys.flatten(0, 1)[heads, ranks])
 
     def by_layer(self, counts: Sequence[int]) -> Tensor:
-        """[layers, heads]: each layer's count in all of its heads."""
+        """Returns `[layers, cache heads]`, in which each head has its layer's count."""
         return upload(counts, self.device)[:, None].expand(-1, self.heads)
 
     def shares(self, totals: Sequence[int]) -> Tensor:
-        """[layers, heads]: how many of each layer's `totals[layer]` best unprotected entries lie in each head."""
+        """Returns `[layers, cache heads]`: how many of each layer's `totals[layer]` best unprotected entries lie in
+        each head.
+        """
         return torch.searchsorted(self._layer_ranks, self.by_layer(totals).int().contiguous()[..., None])[..., 0]
 
     def layer_shares(self, layer: int, total: int) -> Tensor:
-        """[heads]: `shares` for one layer."""
+        """Returns `[cache heads]`: how many of one layer's `total` best unprotected entries lie in each head."""
         return (self._layer_ranks[layer] < total).sum(1)
 
     def ranks(self) -> Tensor:
-        """[layers, heads, length]: each position's rank in its head, from 0 for the best."""
+        """Returns `[layers, cache heads, length]`: each position's rank in its head, from 0 for the best."""
         order = key_positions(self._keys)
         return torch.empty_like(order).scatter_(
             2, order, torch.arange(self.length, device=self.device).expand_as(order)
         )
 
     def compete(self, total: int, floor: int = 0, across_layers: bool = False) -> Tensor:
-        """[layers, heads]: the counts when each layer, or the whole model, keeps its `total` best entries.
+        """Returns `[layers, cache heads]`: the counts when each layer keeps its `total` best entries, or with
+        `across_layers` the whole model does.
 
         Each head is first given its best `floor`. Of equal entries the first head's leads.
         """
@@ -99,7 +129,9 @@ class Ranking:
         return _best_by_head(keys, wanted).view(self.layers, self.heads) + floor
 
     def leaders(self, kept: np.ndarray, total: int) -> Tensor:
-        """[layers, heads]: where the `total` best entries lie, of those left when each head keeps its best `kept`."""
+        """Returns `[layers, cache heads]`: how many of the model's `total` best entries lie in each head, among those
+        that are left when each head keeps its best `kept`.
+        """
         if not total:
             return self.by_layer([0] * self.layers)
         keys = self._keys[..., : int(kept.max())]
@@ -107,7 +139,8 @@ class Ranking:
         return _best_by_head(keys.masked_fill(evicted, EMPTY).flatten(0, 1)[None], total).view(kept.shape)
 
     def evict_blocks(self, cache_size: int) -> Tensor:
-        """[layers, heads]: the entries left when the cheapest blocks of all layers and heads are evicted.
+        """Returns `[layers, cache heads]`: the counts that are left when the cheapest blocks of all layers and heads
+        are evicted, until the budget is met. This is KV-Compress's rule.
 
         A block's worth of entries costs its largest score. The empty slots count among the cheapest.
         """
@@ -123,7 +156,9 @@ class Ranking:
         return (kept * size - header if header else kept * size).clamp(max=self.length)
 
     def round_to_blocks(self, counts: Tensor, cache_size: int) -> Tensor:
-        """The nearest counts that fill exactly the blocks of `cache_size` entries in every head."""
+        """Returns `[layers, cache heads]`: the counts nearest to `counts` that fill whole blocks, and as many in all as
+        `cache_size` entries in every head would.
+        """
         size, header = self._block
         least, most = (-(-(entries + header) // size) for entries in (max(self.protected, 1), self.length))
         wanted = (counts.flatten().double() + header) / size

@@ -16,35 +16,41 @@ from kvc.kernels.storage import blocks_of
 from kvc.shape import blocks_for
 
 Summary = Callable[[Tensor, Tensor], Tensor]
-"""From full blocks' keys and values, each [blocks, 16, head_dim], to a vector for each block, [blocks, head_dim]."""
+"""A function that notes what `Method.read` needs of a block. It turns the keys and values of full blocks, each
+`[blocks, 16, head_dim]`, into `[blocks, head_dim]`.
+"""
 
 
 @dataclass(frozen=True)
 class ReadView:
-    """One token of one sequence, at one layer. The blocks are those before the token's own, in order of position."""
+    """One token of one sequence at one layer, as `Method.read` sees it. The blocks are those before the token's own, in
+    the order of their positions.
+    """
 
     layer: int
-    """The model's number for it."""
+    """The layer's number in the model."""
     position: int
+    """The token's position."""
     queries: Tensor
-    """[cache heads, group, head_dim], after RoPE, in the cache's precision."""
+    """`[cache heads, group, head_dim]`: the token's queries, after RoPE, in the cache's precision."""
     blocks: int
-    """Of the longest head. A shorter head's summaries end in zeros, whose scores do not count."""
+    """The number of blocks in the longest head. A shorter head's summaries end in zeros, whose scores do not count."""
     scale: float
-    """Of the logits."""
+    """The factor by which the product of a query and a key becomes a logit."""
     _places: dict[str, tuple[Tensor, Tensor]]  # by summary: a half of the pool, and its blocks [heads, n]
     _padding: Tensor | None  # bool [heads, blocks]
     _kernels: Kernels
 
     def summary(self, name: str) -> Tensor:
-        """[cache heads, blocks, head_dim]: a copy, in the cache's precision."""
+        """Returns `[cache heads, blocks, head_dim]`: a copy of one of `Method.summaries`, in the cache's precision."""
         found = blocks_of(*self._place_of(name)).flatten(1, 2)[:, : self.blocks]
         return found if self._padding is None else found.masked_fill_(self._padding[..., None], 0)
 
     def dots(self, name: str, vectors: Tensor) -> Tensor:
-        """[cache heads, n, blocks] in float32: `vectors` [cache heads, n, head_dim] times each block's summary.
+        """Returns `[cache heads, n, blocks]` in float32: the products of `vectors`, of `[cache heads, n, head_dim]`,
+        with each block's summary.
 
-        It equals `vectors @ summary(name).mT`, and on a CPU makes no copy.
+        It equals `vectors @ summary(name).mT`. On a CPU it is faster, as it makes no copy.
         """
         heads, _, dim = self.queries.shape
         if vectors.ndim != 3 or vectors.shape[::2] != (heads, dim):

@@ -9,7 +9,10 @@ from kvc.methods.base import BUDGET_FIELDS, Method
 
 @dataclass(frozen=True, kw_only=True)
 class KeepAll(Method):
-    """Every entry, under its `codec`. It has no budget, and needs nothing of a prefill."""
+    """The method that keeps every entry under its `codec`. It has no budget, and needs nothing of a prefill.
+
+    A codec that is passed in a method's place becomes this.
+    """
 
     def __post_init__(self) -> None:
         if self.codec is None or any(getattr(self, budget) is not None for budget in BUDGET_FIELDS):

@@ -18,6 +18,9 @@ _BUILDS = (("cu130", 580), ("cu126", 525))
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
+    """Returns the device of this name, or raises `kvc.KVCError` if torch cannot use it. "auto" takes a GPU if there is
+    one.
+    """
     if name == "auto":
         name = "cuda" if _cuda_is_available()[0] else "cpu"
     try:
@@ -33,7 +36,9 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 
 def resolve_dtype(name: str | torch.dtype, device: torch.device, on_gpu: str = "bfloat16") -> torch.dtype:
-    """`auto` is float32 on a CPU, float16 on a card without bfloat16 arithmetic, and else `on_gpu`."""
+    """Returns the precision of this name. "auto" is float32 on a CPU, float16 on a card without bfloat16 arithmetic,
+    and otherwise `on_gpu`.
+    """
     name = str(name).removeprefix("torch.")
     if name == "auto" and device.type == "cpu":
         name = "float32"
@@ -45,7 +50,9 @@ def resolve_dtype(name: str | torch.dtype, device: torch.device, on_gpu: str = "
 
 
 def lacks_bfloat16(device: torch.device) -> bool:
-    """Cards before Ampere only emulate it, and have no fused attention for it."""
+    """Says whether the device is a card from before Ampere, which only emulates bfloat16 and has no fused attention for
+    it.
+    """
     return device.type == "cuda" and _cuda_is_available()[0] and torch.cuda.get_device_capability(device) < (8, 0)
 
 
@@ -117,7 +124,9 @@ def _driver_version() -> str | None:
 
 
 def host_bytes_available() -> int:
-    """What the machine has free, or what this job's control group still allows, if that is less."""
+    """Returns the bytes that the machine has free, or those that this job's control group still allows if they are
+    fewer.
+    """
     room = [psutil.virtual_memory().available]
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():

@@ -1,8 +1,8 @@
-"""Tables, figures and one page, from stored results alone.
+"""Writes tables, figures and one page from stored results alone, as `kvc report` does.
 
-`kvc_eval.report(results_dir, out)` writes them as `kvc report` does, and returns what a notebook shows inline. Its
-other arguments are that command's flags, as in `only=["full", "Mine"]`. The paper's numbers are left out unless
-`no_published=False`.
+`kvc_eval.report(results_dir, out)` returns an object that a notebook shows inline, whose `path` is the page's. The
+options are that command's flags (docs/guides/reports.md), as in `only=["full", "Mine"]`. The paper's numbers are left
+out unless `no_published=False`. `kvc_eval.run` has an example.
 """
 
 import os

@@ -21,9 +21,11 @@ from kvc_eval.tasks.records import turn_name
 
 
 def load(results_dir: str | Path = "results") -> pd.DataFrame:
-    """A row for each prediction that counts, with its run's settings, and its method's as `method.NAME`.
+    """Returns a DataFrame with a row for each stored prediction that counts. It imports no torch.
 
-    A record that is there only in the cached form has its scores and no text.
+    Its columns are the stored row's fields (docs/reference/format.md), the run's settings, and the method's as
+    `method.NAME`. A record that is there only in the cached form has its scores and no text. `kvc_eval.run` has an
+    example.
     """
     folder = Path(results_dir).expanduser()
     if not folder.is_dir():

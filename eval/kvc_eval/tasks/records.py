@@ -42,27 +42,43 @@ class Conversation:
 
 @dataclass(frozen=True)
 class Record:
+    """One question on one context, or one turn of a conversation, as a task's hooks are given it."""
+
     subset: str
+    """The subset under which it is scored."""
     id: str
+    """Its `_id`, or else its place in the subset, such as "#3". A turn's also holds the turn's number."""
     context: str
-    input: str  # the question
+    """The long text."""
+    input: str
+    """The question."""
     reference: Reference
-    index: int = 0  # its place in the subset
+    """What a prediction is scored against: its `answers`, and LongBench's `all_classes` and `length`."""
+    index: int = 0
+    """Its place in the subset, from 0."""
     answer_prefix: str = ""
+    """The text with which the answer is begun for the model."""
     max_new_tokens: int | None = None
-    groups: Mapping[str, str] = field(default_factory=dict)  # by grouping, such as difficulty
-    # A turn of a conversation has these three, and an id by `turn_name`.
+    """The most tokens of its answer, or None if its task sets that."""
+    groups: Mapping[str, str] = field(default_factory=dict)
+    """Its value for each of the task's groupings, such as its difficulty."""
     conversation: Conversation | None = None
+    """The conversation of which it is a turn, with that one's `subset`, `id` and `system` message, or None."""
     turn: int | None = None
-    reply: str = ""  # the assistant's message that later turns see, under history=reference
+    """Its number in that conversation, from 0, or None."""
+    reply: str = ""
+    """The assistant's message that later turns see under `history=reference`."""
 
     @property
     def answers(self) -> list[str]:
+        """The reference answers, of which any one is right."""
         return self.reference.answers
 
     @property
     def shared_text(self) -> str:
-        """Records that agree in this are not independent. A conversation's turns always do."""
+        """The text that it may share with other records, which are then not independent. A conversation's turns always
+        do.
+        """
         if not self.conversation or self.conversation.document == "context":
             return self.context
         if self.conversation.document == "system message":
@@ -70,7 +86,9 @@ class Record:
         return f"{self.conversation.subset}\0{self.conversation.id}"
 
     def shows_question(self, setting: str) -> bool:
-        """Whether methods see the question under that setting. One that is part of the document cannot be hidden."""
+        """Says whether methods see the question under that setting. One that is part of the document cannot be
+        hidden.
+        """
         return setting == "visible" or bool(self.conversation and self.conversation.document == "first message")
 
 

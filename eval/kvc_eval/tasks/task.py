@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import Any
 
 from kvc import KVCError, unknown
-from kvc_eval.config import RunConfig, at_defaults
+from kvc_eval.config import DataConfig, RunConfig, at_defaults
 from kvc_eval.io import own_code
 from kvc_eval.io.files import digest, require_file_name
 from kvc_eval.tasks.chat import Chat
@@ -36,15 +36,18 @@ class Setup:
     """What a task may need of the model while it makes its records."""
 
     tokenizer: Any
+    """The model's tokenizer."""
     context: int
-    """The model's positions."""
+    """The most tokens that the model takes."""
     chat: Chat
+    """The run's chat wrapper, whose `wrap(text)` puts the template around a text."""
     say: Callable[[str, str], None]
-    """Takes the topic and the text of a notice."""
+    """A function that takes the topic and the text of a notice, and shows it to the user."""
     special_tokens: SpecialTokens | None = None
+    """For the harness: what keeps a special token that a record quotes as text."""
 
     def count(self, text: str) -> int:
-        """The tokens of `text` as a prompt, with the chat wrapper."""
+        """Returns the number of tokens that `text` has as a prompt, with the chat wrapper."""
         special_tokens = self.special_tokens or SpecialTokens(self.tokenizer)
         return len(special_tokens.encode(self.chat.wrap(special_tokens.quoted(text)), special=True))
 
@@ -60,29 +63,61 @@ class Revision:
 
 
 class Task:
-    """A subclass defines `rows`. It then gets resume, shards, fidelity and the report."""
+    """A benchmark. A subclass defines `Task.rows`, and gets resume, shards, fidelity and the report.
+
+    >>> class Echo(kvc_eval.Task):
+    ...     new_tokens = 2
+    ...
+    ...     def rows(self, setup):
+    ...         for word in ("red", "green"):
+    ...             yield {"context": f"Say {word}.", "question": "Well?", "answer": word, "_id": word}
+    ...
+    ...     def score(self, record, prediction):
+    ...         return len(record.answers[0]) / 10
+    >>> rows = kvc_eval.run("small-model", ["full"], Echo)
+    Device: ...
+    Computed 2 predictions from 2 prefills ...
+    >>> rows[["_id", "score", "new_tokens"]].values.tolist()
+    [['red', 0.3, 2], ['green', 0.5, 2]]
+    """
 
     title = ""
+    """Its name in tables and figures."""
     metric = "f1"
-    """f1, rouge, exact, contains, choice, math, likelihood or a `module.function`. Or else override `score`."""
+    """One of f1, rouge, exact, contains, choice, math and likelihood, or a `module.function`. Or override `score`."""
     new_tokens = 50
-    """For a record that has no `max_new_tokens`."""
+    """The most tokens of an answer, for a record that has no `max_new_tokens`."""
     groupings: Sequence[str] = ()
-    """Fields of a record. Each gives a table of scores by its values."""
+    """The names of fields of a record, each of which gives a table of scores by its values."""
     group_order: Sequence[str] = ()
+    """The order of the groupings' values that are not to be sorted as numbers or as text."""
     heat_map: Sequence[str] = ()
-    """Two of the groupings: across, and down."""
+    """Two of the groupings to draw as a heat map, across and down."""
     long_answers = False
-    """The answer outgrows the prompt, so that only a method that compresses while it decodes saves anything."""
+    """Whether the answer outgrows the prompt, so that only a method that compresses while it decodes saves anything."""
     prompter_class: type[Prompter] = ContextFirstPrompter
+    """For the harness: the class that turns a record into tokens."""
     reads: Sequence[str] | None = None
     """The keys under `data` that have an effect. None is all of them."""
     limit_keys = "max_prompt_tokens={}", "max_new_tokens={}"
-    """What shortens its prompts and its answers, for advice when they do not fit."""
+    """The keys that shorten its prompts and its answers, for advice when they do not fit."""
     revision: Revision | None = None
+    """For the harness: a change in how a task that ships makes its records."""
+    config: RunConfig
+    """The run's settings."""
+    data: DataConfig
+    """The run's settings under `data`."""
+    source: str | None
+    """A hash of the task's code, if it is a user's."""
+    data_name: str
+    """What the run's key and its tables call the data."""
+    prompts_name: str
+    """What they call the prompts."""
+    labelled: bool
+    """Whether the records have answers. It is known once they are loaded."""
 
     def __init__(self, config: RunConfig, source: str | None = None) -> None:
-        """`source` is a hash of an outside task's code."""
+        """The harness makes it, with the run's `config` and the hash of its `source`."""
         self.config, self.data, self.source = config, config.data, source
         self.data_name, self.prompts_name = "its own", "official"
         self.labelled = True
@@ -92,33 +127,34 @@ class Task:
             self.data = self.config.data
 
     def rows(self, setup: Setup) -> Iterable[Fields | tuple[str, Fields]]:
-        """Records as dicts: `context`, `question` and `answer`, and if you like `answer_prefix`, `task` (the
-        subset), `max_new_tokens`, `_id` and the groupings. Each may come as (its place in a file, the dict).
+        """Yields the records as dicts. Each may also come as a pair of its place in a file, for messages, and the dict.
 
-        A conversation has `messages`, or `turns`: dicts with a `question`, and any of the rest but `context` and `_id`.
+        A record has `context`, `question` and `answer`, and if you like `answer_prefix`, `task` (the subset),
+        `max_new_tokens`, `_id` and the groupings. A conversation has `messages`, or `turns`: dicts with a `question`,
+        and any of the rest but `context` and `_id`.
         """
         raise KVCError(f"{type(self).__name__} has no records. Define rows(self, setup).")
 
     def texts(self, record: Record) -> tuple[str, str]:
-        """The prompt's two parts: the one that is compressed, and the question."""
+        """Returns the prompt's two parts: the one that is compressed, and the question."""
         return record.context, record.input
 
     def follow_up(self, record: Record) -> str:
-        """The user's message in a turn that follows others."""
+        """Returns the user's message in a turn that follows others."""
         return record.input
 
     def score(self, record: Record, prediction: str) -> float:
-        """From 0 to 1."""
+        """Returns a prediction's score, from 0 to 1. By default it applies `metric`."""
         return self._metric[0](prediction, record.answers)
 
     def reference(self, record: Record) -> str:
-        """The text whose likelihood is scored."""
+        """Returns the text whose likelihood is scored. By default that is the first answer."""
         return record.answers[0] if record.answers else ""
 
     # What follows serves most tasks as it is.
 
     def check(self) -> None:
-        """Refuses settings before torch is loaded."""
+        """Raises `kvc.KVCError` for wrong settings, before torch is loaded."""
         if self.metric_name not in (known := [*METRICS, LIKELIHOOD]):
             if "." not in self.metric_name:
                 raise KVCError(f"{unknown('metric', self.metric_name, known)} Name your own as module.function.")
@@ -126,11 +162,13 @@ class Task:
 
     @property
     def metric_name(self) -> str:
+        """The metric in force: `data.metric` if that is set and read, and otherwise `metric`."""
         is_read = self.reads is None or "metric" in self.reads or self.data.metric == LIKELIHOOD
         return (self.data.metric if is_read else None) or self.metric
 
     @property
     def scores_likelihood(self) -> bool:
+        """Whether it scores the likelihood of the reference, in place of a generated answer."""
         return self.metric_name == LIKELIHOOD
 
     @property
@@ -140,13 +178,14 @@ class Task:
 
     @property
     def rules(self) -> PromptRules:
+        """For the harness: the run's limits on prompts and answers, and whether methods see the question."""
         config = self.config
         return PromptRules(
             "official", "template", config.max_prompt_tokens, config.max_new_tokens, False, config.question
         )
 
     def load(self, setup: Setup) -> dict[str, list[Record]]:
-        """By subset, as `subsets` and `limit` choose them."""
+        """Returns the records by subset, as `subsets` and `limit` choose them."""
         named = [_composed(str(name)) for name in self.config.subsets]
         wanted = None if named in (["all"], ["paper"]) else named
         by_subset: dict[str, dict[str, Record]] = {}
@@ -192,11 +231,11 @@ class Task:
         return spelling, [dataclasses.replace(record, subset=spelling) for record in records]
 
     def limit_key(self, record: Record) -> Any:
-        """`limit` counts the records that agree in this."""
+        """Returns the key by which `limit` counts records. By default that is the subset."""
         return record.subset
 
     def parse(self, fields: Fields, place: str, seen: Counter[str]) -> Record:
-        """`seen` counts each subset's records so far. Without an _id, a record is known by its place."""
+        """Returns the record of one dict from `rows`. `seen` counts each subset's records so far."""
         question, answer = (
             name if name in fields or alias not in fields else alias for name, alias in _ALIASES.items()
         )
@@ -235,26 +274,29 @@ class Task:
 
     @property
     def subset_name(self) -> str:
-        """Of the records that name none."""
+        """The subset of the records that name none."""
         return self.title or type(self).__name__
 
     def prompter(self, setup: Setup, end_token_ids: Sequence[int], records: Mapping[str, Sequence[Record]]) -> Prompter:
+        """For the harness: makes the `prompter_class` for this model and these records."""
         limits = {subset: max(record.max_new_tokens or 1 for record in members) for subset, members in records.items()}
         model = setup.tokenizer, end_token_ids, setup.context
         return self.prompter_class(*model, self.rules, setup.chat, self.config.new_tokens, limits, self.texts)
 
     def tokenised(self, record: Record, builder: Prompter) -> TokenisedPrompt:
+        """For the harness: returns a record's prompt as tokens."""
         if self.scores_likelihood:
             return with_reference(builder, record, self.reference(record))
         return builder.build(record)
 
     def record_hash(self, record: Record) -> str:
-        """Changes with anything of the record, or of her code, that changes its prediction or its score."""
+        """Returns a hash that changes with anything of the record, or of a user's code, that changes its result."""
         code = self.source, self._metric[1] if self.labelled and not self.scores_likelihood else None
         rest = record.answer_prefix, record.max_new_tokens, record.answers, record.groups
         return digest([*self.texts(record), *rest, *code])
 
     def checked_score(self, record: Record, prediction: str) -> float | None:
+        """For the harness: returns `score`, checked to lie from 0 to 1, or None where answers are not scored."""
         if not self.labelled or self.scores_likelihood:
             return None
         score = self.score(record, prediction)
@@ -263,11 +305,11 @@ class Task:
         return float(score)
 
     def early_settings(self) -> dict[str, Any]:
-        """The part of a run's key that is known before the records are. None stands for a key that is absent."""
+        """Returns the part of a run's key that is known before the records are. None stands for an absent key."""
         return {"task": self.data.task}
 
     def settings(self) -> dict[str, Any]:
-        """The task's part of a run's key. The records must have been loaded."""
+        """Returns the task's part of a run's key. The records must have been loaded."""
         scored_by = {"metric": self.metric_name} if self.labelled and type(self).score is Task.score else {}
         return {
             "task": self.data.task,
@@ -276,17 +318,19 @@ class Task:
         } | scored_by
 
     def layout(self, records: Mapping[str, Sequence[Record]]) -> Layout:
+        """For the harness: returns the headings and groupings by which the report arranges these records."""
         present = set(itertools.chain.from_iterable(r.groups for members in records.values() for r in members))
         groupings = tuple(name for name in dict.fromkeys([TURN, *self.groupings]) if name in present)
         headings = {s: self.heading(s, max(r.max_new_tokens or 1 for r in members)) for s, members in records.items()}
         return Layout(headings, groupings, tuple(self.group_order), tuple(self.heat_map), self.long_answers)
 
     def heading(self, subset: str, new_tokens: int) -> Heading:
+        """For the harness: returns how tables head a subset."""
         return Heading(subset, "", new_tokens)
 
     @classmethod
     def marks(cls, settings: Mapping[str, Any]) -> list[str]:
-        """What every table and figure of a stored run says of its task."""
+        """Returns what every table and figure of a stored run says of its task."""
         parts = [cls.title or f"task {settings['task']}", f"data: {settings['data']}"]
         if settings.get("metric", LIKELIHOOD) != LIKELIHOOD:
             parts.append(f"metric {settings['metric']}")
@@ -296,7 +340,7 @@ class Task:
 
     @staticmethod
     def summary(scored: Scored) -> Summary:
-        """What `kvc score` prints."""
+        """Returns what `kvc score` prints. By default that is each subset's mean."""
         return mean_by_subset(scored)
 
     @cached_property

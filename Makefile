@@ -14,7 +14,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 	{ $(PYTHON) scripts/check_python.py && $(PYTHON) -m venv --clear $(1); }
 
 .DEFAULT_GOAL := help
-.PHONY: help setup demo test test-slow lint reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
+.PHONY: help setup demo test test-slow lint api reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
 	throughput plots bench bench-lookahead bench-replay test-cuda test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
 	test-statistics test-mutants test-clients
@@ -44,6 +44,9 @@ lint: setup ## ruff, mypy and the import rule
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+api: setup ## Write docs/reference/api.md from the docstrings
+	$(BIN)/python scripts/api_reference.py
 
 reproduce-table1: setup ## The paper's Table 1 (Llama-3.1-8B), then its report
 	$(KVC) run experiment=table1 report=true $(ARGS)
@@ -145,5 +148,5 @@ endif
 .cache/floors-env/.installed: pyproject.toml
 	@$(call environment,$(@D))
 	$(@D)/bin/python scripts/floors.py > $(@D)/floors.txt
-	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e '.[serve,verify]' hypothesis openai pytest pytest-xdist sentencepiece
+	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e '.[serve,verify]' griffe hypothesis openai pytest pytest-xdist sentencepiece
 	touch $@

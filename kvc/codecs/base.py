@@ -26,6 +26,9 @@ class Codec(ABC):
     which is exact unless entries share their scales. A cut goes back to the same number of entries, so if more of them
     are unquantised than after the prompt, those bytes come on top.
 
+    `kvc.pack_bits` packs codes of 1 to 8 bits along the last axis. `kvc.unpack_bits` undoes that, and needs its
+    `count` only if the codes do not fill their last byte.
+
     >>> @dataclass(frozen=True, kw_only=True)
     ... class Signs(kvc.Codec):
     ...     def encode(self, keys, values, layer):

@@ -74,6 +74,15 @@ class Method(Hooks, ABC):
     Your method gets its own copy of each shared tensor that it reads, so writing to one changes no other cell. Methods
     that ship with the package are shown the shared tensors themselves, and must not write to them.
 
+    The command keys results by the class's name and fields, and stores a hash of your source beside that key. A field
+    that holds a tensor or another object is hashed by its contents. So is a file that a setting names, as in
+    `weights="w.pt"`, which is looked for in the working folder and then beside your class's file. Of a folder, the
+    first 1,000 files are hashed. Let no setting name a file that your method writes. An exception in your code is
+    shown with your file and line.
+
+    To ship a method with the package, add its class to `kvc_baselines` and one file to `configs/method/`. Declare any
+    setting that you add later with `kvc.later_field`.
+
     >>> @dataclass(frozen=True, kw_only=True)
     ... class Earliest(kvc.Method):
     ...     def score(self, prompt):

@@ -14,10 +14,19 @@ from kvc_eval.io.progress import progress_bar
 from kvc_eval.report import choosing
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.figures.drawing import render_all
-from kvc_eval.report.figures.measured_throughput import measured_rows, measured_throughput_figures
+from kvc_eval.report.figures.measured_throughput import measured_rows
 from kvc_eval.report.imported import imported_runs
-from kvc_eval.report.page.chapters import Chapter, comparisons_chapter, published_chapter, run_chapter, sweep_chapters
+from kvc_eval.report.page.chapters import (
+    Chapter,
+    comparisons_chapter,
+    published_chapter,
+    run_chapter,
+    sweep_chapters,
+    throughput_chapter,
+)
 from kvc_eval.report.page.rendering import render_page
+from kvc_eval.report.results import looks_of
+from kvc_eval.report.speeds import benches
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.sweeps import name_swept
 from kvc_eval.report.tables.latex import latex_document, to_latex
@@ -45,22 +54,22 @@ def report(
     # Without results there are still the paper's numbers to draw.
     folder = existing_results(results_dir) if results_dir else Path("results")
     runs, bootstrap = load_runs(folder) + imported_runs(folder, code_similarity), Bootstrap(seed)
-    speeds = list(measured_throughput_figures(measured_rows(folder)))
+    speeds = benches(measured_rows(folder))
     if not runs and not speeds:
         if no_published or (results_dir and _holds_files(folder, out.expanduser())):
             raise nothing_readable(folder)
         Notices().say("empty", f"{folder} has no results, so the report holds the paper's numbers alone.")
-    own_methods = sorted({cell.method for results in runs for cell in results.cells.values()})
+    looks = looks_of(runs, (speed.cell for bench in speeds for speed in bench.speeds))
     runs = choosing.relabelled(runs, label, math_label)
     name_swept(runs)
     runs = choosing.only(runs, only)
     for results in runs:
-        results.own_methods = own_methods
+        results.shared_looks = looks
     chosen = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
     chapters = [run_chapter(results, bootstrap, not no_text, intervals) for results in runs]
     chapters += [*sweep_chapters(runs, bootstrap, intervals), *chosen]
     if speeds and not only:
-        chapters.append(Chapter("throughput", "Throughput", "measured", figures=speeds))
+        chapters.append(throughput_chapter(speeds, looks))
     _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
     papers = "" if no_published else " and the paper's numbers"
     print(f"Report of {counted(len(runs), 'run')}{papers}: {out / 'index.html'}")

@@ -13,7 +13,8 @@ import pandas as pd
 
 from kvc_eval.io.files import slug
 from kvc_eval.io.messages import span
-from kvc_eval.report.labels import METHOD_TITLES, cell_labels, cell_order
+from kvc_eval.report.figures.looks import Looks
+from kvc_eval.report.labels import cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
 from kvc_eval.report.measure import LOSS, SCORE, Measure
 from kvc_eval.store.identity import CellInfo, RunInfo, doubts, is_uncorrected
@@ -51,7 +52,7 @@ class Results:
     contexts: dict[str, dict[str, str]] = field(default_factory=dict)  # by subset and record, where known; "" is none
     swept: dict[str, str] = field(default_factory=dict)  # the settings that tell it from other runs of its task
     renamed: dict[str, str] = field(default_factory=dict)  # by cell, and under "" the model: the user's own label
-    own_methods: list[str] = field(default_factory=list)  # of the whole report, so that each keeps one style
+    shared_looks: Looks | None = None  # of the whole report, so that each method keeps one in all figures
 
     @property
     def notes(self) -> list[str]:
@@ -175,10 +176,9 @@ class Results:
     def model_label(self) -> str:
         return self.renamed.get("", self.run.label)
 
-    def style(self, cell: str) -> int:
-        return [
-            *dict.fromkeys([*METHOD_TITLES, *self.own_methods, *sorted(c.method for c in self.cells.values())])
-        ].index(self.cells[cell].method)
+    @cached_property
+    def looks(self) -> Looks:
+        return self.shared_looks or looks_of([self])
 
     @cached_property
     def records(self) -> dict[str, list[str]]:
@@ -326,6 +326,12 @@ class Results:
             )
         if len(by_record):
             self.measures[cell.key, subset] = by_record.sort_index()
+
+
+def looks_of(runs: Sequence[Results], others: Iterable[CellInfo] = ()) -> Looks:
+    """`others` were measured outside any run, as by `kvc bench`."""
+    measured = [cell for results in runs if results.source == "measured" for cell in results.cells.values()]
+    return Looks([*measured, *others], [cell for results in runs for cell in results.cells.values()])
 
 
 def record_name(record_id: str, record_hash: str) -> str:

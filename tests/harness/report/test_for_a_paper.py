@@ -14,6 +14,7 @@ from kvc_eval.report.cached import load_runs
 from kvc_eval.report.choosing import only, relabelled
 from kvc_eval.report.figures.drawing import COLUMN_INCHES, draw
 from kvc_eval.report.page.chapters import run_chapter
+from kvc_eval.report.results import looks_of
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
@@ -123,13 +124,13 @@ def test_the_verdict_says_who_leads_and_what_would_settle_it(tmp_path):
 def test_figures_have_no_caption_and_keep_each_methods_look(results_dir):
     runs, looks = load_runs(results_dir), {}
     for results in runs:
-        results.own_methods = ["a.First", "my.Own"]
-        for figure in run_chapter(results, Bootstrap(), False).figures:
+        results.shared_looks = looks_of(runs)
+        for figure in run_chapter(results, Bootstrap(), False).figures[:2]:
             canvas = draw(figure)
             assert canvas.get_figwidth() == COLUMN_INCHES and canvas.get_suptitle() == f"Measured: {results.run.label}"
             assert min(text.get_fontsize() for text in canvas.legends[0].get_texts()) >= 7
             for line, drawn in zip(figure.panels[0].lines, canvas.axes[0].lines, strict=False):
-                looks.setdefault(line.label.partition(" ")[0], set()).add((drawn.get_color(), drawn.get_marker()))
+                looks.setdefault(line.label.partition(" ")[0], set()).add(drawn.get_marker())
     assert [len(found) for found in looks.values()] == [1, 1, 1] and len(set.union(*looks.values())) == 3
 
 

@@ -45,12 +45,13 @@ def drawn(figure):
     lines, levels = {}, []
     canvas = draw(figure)
     for axes in canvas.axes:
-        labels = (text.get_text() for text in (axes.get_legend() or canvas.legends[0]).get_texts())
+        named = [text.get_text() for text in (axes.get_legend() or canvas.legends[0]).get_texts()]
         for line in axes.lines:
             if line.get_marker() == "None":
                 levels.append(line.get_ydata()[0])
             else:
-                lines[next(labels)] = dict(zip(line.get_xdata(), line.get_ydata(), strict=True))
+                assert line.get_label() in named
+                lines[line.get_label()] = dict(zip(line.get_xdata(), line.get_ydata(), strict=True))
     return lines, levels
 
 

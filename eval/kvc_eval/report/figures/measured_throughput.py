@@ -1,7 +1,6 @@
 """Reads the throughput.csv files of `kvc bench`, and sorts their rows into comparable sweeps."""
 
 import csv
-import json
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,14 +9,14 @@ import pandas as pd
 from kvc import KVCError
 from kvc_eval.io.escaping import from_csv
 from kvc_eval.io.files import digest, slug
-from kvc_eval.report.figures.charts import Figure, throughput_figures
-from kvc_eval.report.labels import cell_labels
-from kvc_eval.store.identity import CellInfo, require_version, walk
+from kvc_eval.report.figures.charts import Figure
+from kvc_eval.report.figures.rates import throughput_figures
+from kvc_eval.report.speeds import SHARED, benches, pool_of
+from kvc_eval.store.identity import require_version, walk
 from kvc_eval.store.points import CSV_NAME
 
-_SHARED = ["model_id", "gpu", "dtype", "cache_tokens", "max_sequences", "output_tokens", "prompts"]
 _VARIANT = ["method", "method_settings", "backend", "max_round_entries"]
-_POINT = [*_SHARED, *_VARIANT, "system", "compression_rate", "cache_size", "input_tokens"]
+_POINT = [*SHARED, *_VARIANT, "system", "compression_rate", "cache_size", "input_tokens"]
 _NUMBERS = ["compression_rate", "input_tokens", "tokens_per_second", "max_batch_size", "repeats"]
 
 
@@ -33,6 +32,7 @@ def measured_rows(*folders: Path) -> list[dict[str, str]]:
                 for row in (row for row in table if row.get("source") == "measured"):
                     require_version(int(row["format_version"]), path)
                     pd.to_numeric([row[name] for name in _NUMBERS])
+                    benches([row])  # fails here, where the file is known, if its settings are damaged
                     key = tuple(row[name] for name in _POINT)
                     if key not in points or int(row["repeats"]) > int(points[key]["repeats"]):
                         points[key] = {name: from_csv(value) for name, value in row.items()}
@@ -47,19 +47,19 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
     """For each method's sweep over rates, with the uncompressed runs of the same settings as references."""
     if not rows:
         return
-    points = pd.DataFrame(rows)
+    speeds = [speed for bench in benches(rows) for speed in bench.speeds]
+    points = pd.DataFrame([speed.row | {"system": speed.label} for speed in speeds])
     points[_NUMBERS] = points[_NUMBERS].apply(pd.to_numeric)
-    for shared, group in points.groupby(_SHARED):
+    for shared, group in points.groupby(SHARED):
         references, first = group[group["method"] == "full"], group.iloc[0]
         sweeps = list(group[group["compression_rate"].notna()].groupby(_VARIANT))
         if not sweeps and len(references):
             sweeps = [(("full", "{}", "", ""), references.iloc[:0])]
         for variant, sweep in sweeps:
-            method, settings, backend, round_limit = map(str, variant)
-            label = cell_labels({"": CellInfo(method, settings=json.loads(settings))})[""]
+            _, _, backend, round_limit = map(str, variant)
+            label = sweep["system"].iloc[0] if len(sweep) else "Full Cache"
             both = pd.concat([sweep, references])
-            pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "the engine's own pool"
-            parts = [f"Measured: {first['model']}", first["dtype"], first["gpu"], label, pool]
+            parts = [f"Measured: {first['model']}", first["dtype"], first["gpu"], label, pool_of(dict(first))]
             if backend not in ("auto", ""):
                 parts.append(f"back end {backend}")
             if round_limit:
@@ -68,4 +68,5 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
                 f"{first['prompts']} prompts, {first['output_tokens']} tokens out; repeats: {both['repeats'].min()}"
             )
             name = f"{slug(first['model'])}-{digest([shared, variant], 6)}"
-            yield from throughput_figures(both, both, name, first["model"], "; ".join(parts))
+            title = f"{first['model']}, {label}"
+            yield from throughput_figures(both, both, name, title, "; ".join(parts), label)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from kvc_eval.report.figures.charts import Figure, Level, Panel, Point, budget_panels
+from kvc_eval.report.figures.charts import SIDE_BY_SIDE, Figure, Level, Panel, Point, budget_panels
 from kvc_eval.report.measure import LOSS
 from kvc_eval.report.results import Results, position_column
 from kvc_eval.report.statistics.analysis import Analysis
@@ -46,7 +46,8 @@ def position_figures(analysis: Analysis) -> Iterator[Figure]:
             f"Position {where}",
             "Loss minus Full Cache, nats",
             _panels(results, added, paired=True),
-            notes=(_SPANS,),
+            notes=(_SPANS, SIDE_BY_SIDE),
+            stepped=True,
         )
     title, panels = f"Loss against the position {where}", _panels(results, own, paired=False)
     yield Figure("loss-by-position", title, source, f"Position {where}", "Loss, nats", panels, notes=(_SPANS,))

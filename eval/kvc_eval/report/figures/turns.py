@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from kvc_eval.report.figures.charts import Figure, Point, budget_panels
+from kvc_eval.report.figures.charts import SIDE_BY_SIDE, Figure, Point, axis_of, budget_panels
 from kvc_eval.report.measure import KL
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.tables.breakdowns import mean_where, turns_of
@@ -30,4 +30,14 @@ def turn_figures(analysis: Analysis) -> Iterator[Figure]:
     if any(results.has_fewer(cell, measure.name) for cell in cells):
         source += "; lines with a star cover fewer records"
     name, title = f"{measure.title.lower()}-by-turn", f"{measure.title} against turn"
-    yield Figure(name, title, source, "Turn", measure.axis, panels, log_x=False, notes=(BY_TURN,), whole_x=True)
+    yield Figure(
+        name,
+        title,
+        source,
+        "Turn",
+        axis_of(results, measure),
+        panels,
+        log_x=False,
+        notes=(BY_TURN, SIDE_BY_SIDE),
+        stepped=True,
+    )

@@ -1,6 +1,6 @@
 """Maths in a figure's text. Matplotlib parses none but the formulas of the user's own labels."""
 
-from matplotlib.figure import Figure as Canvas
+from matplotlib.artist import Artist
 from matplotlib.text import Text
 
 from kvc_eval.io import maths
@@ -12,8 +12,8 @@ def filled(text: str, width: int) -> str:
     return "\n".join(lines_with_maths(text, width))
 
 
-def typeset(canvas: Canvas) -> None:
-    for text in canvas.findobj(Text):
+def typeset(artist: Artist) -> None:
+    for text in artist.findobj(Text):
         if len(maths.split(text.get_text())) > 1:
             text.set(text=_mathtext(text.get_text()), parse_math=True)
 

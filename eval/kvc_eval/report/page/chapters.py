@@ -10,19 +10,20 @@ from kvc import KVCError
 from kvc_eval.io import maths
 from kvc_eval.io.files import digest, slug
 from kvc_eval.report.choosing import names_cell
-from kvc_eval.report.figures.charts import (
-    Figure,
-    accuracy_figures,
-    bytes_figures,
-    published_bytes_figure,
-    throughput_figures,
-)
+from kvc_eval.report.figures.charts import Figure
+from kvc_eval.report.figures.compared_throughput import compared_figures
 from kvc_eval.report.figures.heat_maps import heat_maps
+from kvc_eval.report.figures.looks import Looks
+from kvc_eval.report.figures.measured_throughput import measured_throughput_figures
+from kvc_eval.report.figures.memory import bytes_figures, published_bytes_figure
 from kvc_eval.report.figures.positions import position_figures
+from kvc_eval.report.figures.rates import accuracy_figures, throughput_figures
+from kvc_eval.report.figures.sweeps import sweep_figures
 from kvc_eval.report.figures.turns import turn_figures
 from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.page.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
+from kvc_eval.report.speeds import Bench
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.verdicts import verdicts
@@ -41,6 +42,7 @@ from kvc_eval.report.tables.scores import (
     summary_table,
 )
 from kvc_eval.report.tables.table import Table
+from kvc_eval.report.tables.throughput import throughput_tables
 
 
 @dataclass
@@ -97,7 +99,12 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool, interva
     chapter.figures, chapter.verdicts = held + read, verdicts(scores, fidelity)
     # Without a cell that skips blocks, a step reads what is held, and the second pair of figures adds little.
     chapter.leading_figures = len(chapter.figures if results.has_sparse_cells else held)
-    chapter.figures += [*position_figures(scores), *heat_maps(results)]
+    chapter.figures += [
+        *sweep_figures(scores),
+        *sweep_figures(fidelity),
+        *position_figures(scores),
+        *heat_maps(results),
+    ]
     for variant, percents in percent_of_full(results).groupby("variant", sort=False):
         left_out = [subset for subset in results.subsets if subset not in set(percents["subset"])]
         source = results.describe()
@@ -172,6 +179,13 @@ def _named_cells(name: str, runs: list[Results]) -> list[tuple[Results, str]]:
         )
         raise KVCError(f"No cell is named {name}. Choose from: {known or 'none are stored'}.")
     return found
+
+
+def throughput_chapter(benches: list[Bench], looks: Looks) -> Chapter:
+    tables = [table for bench in benches for table in throughput_tables(bench)]
+    compared = [figure for bench in benches for figure in compared_figures(bench, looks)]
+    single = measured_throughput_figures([speed.row for bench in benches for speed in bench.speeds])
+    return Chapter("throughput", "Throughput", "measured", tables, [*compared, *single], leading_figures=len(compared))
 
 
 def published_chapter() -> Chapter:

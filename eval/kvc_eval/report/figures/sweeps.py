@@ -1,0 +1,147 @@
+"""A measure against a setting that takes several values in one run."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from kvc_eval.config import codec_name, default_settings
+from kvc_eval.io.files import digest, slug
+from kvc_eval.report.figures.charts import FEWER, SIDE_BY_SIDE, Figure, Level, Line, Panel, Point, axis_of
+from kvc_eval.report.figures.looks import plain_look
+from kvc_eval.report.labels import METHOD_TITLES, cell_labels
+from kvc_eval.report.measure import KL
+from kvc_eval.report.statistics.analysis import Analysis
+from kvc_eval.report.statistics.bootstrap import Estimate
+from kvc_eval.store.identity import CellInfo
+
+Setting = tuple[str, ...]  # a path, such as ("codec", "bits")
+_MOST_TICKS = 12
+
+
+def sweep_figures(analysis: Analysis) -> Iterator[Figure]:
+    """One for each method and setting in which alone some cells of a budget differ. Each budget has a line."""
+    results = analysis.results
+    averages = {key: found for key, each in analysis.estimates.items() if (found := analysis.average(each))}
+    by_method: dict[str, dict[str, CellInfo]] = {}
+    for key in averages:
+        by_method.setdefault(results.cells[key].method, {})[key] = results.cells[key]
+    for cells in by_method.values():
+        for setting in dict.fromkeys(path for cell in cells.values() for path in _paths(cell.settings)):
+            rows: dict[tuple[str, str], dict[str, Any]] = {}  # by budget and other settings: each cell's value
+            for key, cell in cells.items():
+                if setting in _paths(cell.settings):
+                    others = json.dumps(_without(cell.settings, setting), sort_keys=True, default=str)
+                    rows.setdefault((cell.budget, others), {})[key] = _value(cell.settings, setting)
+            swept = {others for (_, others), values in rows.items() if len(set(map(_kind, values.values()))) > 1}
+            if swept:
+                yield _figure(analysis, setting, [row for (_, rest), row in rows.items() if rest in swept], averages)
+
+
+def _figure(analysis: Analysis, setting: Setting, rows: list[dict[str, Any]], averages: dict[str, Estimate]) -> Figure:
+    results, measure, name = analysis.results, analysis.measure, ".".join(setting)
+    places, log = _places([value for row in rows for value in row.values()])
+    firsts = {next(iter(row)): row for row in rows}
+    others = {
+        key: replace(results.cells[key], settings=_without(results.cells[key].settings, setting)) for key in firsts
+    }
+    labels, method = cell_labels(others), results.cells[next(iter(firsts))].method
+    title = METHOD_TITLES.get(method, method)
+    lines, levels = [], []
+    for index, (first, row) in enumerate(firsts.items()):
+        points: list[Point] = []
+        for key, value in row.items():
+            found = averages[key]
+            low, high = (None if end is None else measure.shown(end) for end in (found.low, found.high))
+            points.append((places[_text(value)], measure.shown(found.mean), low, high))
+        label = results.budget(first) or "Every entry kept"
+        if len(set(labels.values())) > 1:
+            label += labels[first].removeprefix(title)
+        if any(results.has_fewer(key, measure.name) for key in row):
+            label += "*"
+        lines.append(Line.through(points, label, plain_look(index)))
+    if measure is not KL and (full := results.full) in averages:
+        star = "*" if results.has_fewer(full, measure.name) else ""
+        levels.append(Level(f"Full Cache{star}", measure.shown(averages[full].mean)))
+    key_to_marks = FEWER if any(row.label.endswith("*") for row in (*lines, *levels)) else ""
+    shared = set(labels.values())
+    heading = _renamed(analysis, rows) or (shared.pop() if len(shared) == 1 else title)
+    stem = f"{method}-{name}"
+    if slug(stem) != stem:  # two such names may have one slug
+        stem = f"{slug(stem)}-{digest(stem, 4)}"
+    ticks = {place: text for text, place in places.items()}
+    return Figure(
+        f"{measure.title.lower()}-by-{stem}",
+        f"{measure.title} of {heading} against {name}",
+        f"{results.describe()}; bars are 95% intervals",
+        name,
+        axis_of(results, measure),
+        [Panel(lines, levels, heading, key_to_marks=key_to_marks)],
+        log_x=log,
+        log_y=measure is KL and all(y > 0 for line in lines for y in line.y),
+        notes=(SIDE_BY_SIDE,),
+        stepped=True,
+        x_ticks=dict(sorted(ticks.items())[:: math.ceil(len(ticks) / _MOST_TICKS)]),
+    )
+
+
+def _renamed(analysis: Analysis, rows: list[dict[str, Any]]) -> str:
+    """The name that `--label` gave to all of these cells, if it did."""
+    results = analysis.results
+    usual = cell_labels(results.cells)
+    names = {(results.labels[key].partition(" (")[0], usual[key].partition(" (")[0]) for row in rows for key in row}
+    given, own = names.pop()
+    return given if not names and given != own else ""
+
+
+def _paths(settings: dict[str, Any]) -> Iterator[Setting]:
+    """A codec is a setting, and so is each of its own. A method without a codec stores none."""
+    for name, value in ({"codec": None} | settings).items():
+        if name != "_target_":
+            yield (name,)
+        if isinstance(value, dict):
+            yield from ((name, *path) for path in _paths(value))
+
+
+def _value(settings: dict[str, Any], setting: Setting) -> Any:
+    name, *rest = setting
+    return _value(settings[name], tuple(rest)) if rest else settings.get(name)
+
+
+def _without(settings: dict[str, Any], setting: Setting) -> dict[str, Any]:
+    name, *rest = setting
+    if rest:
+        return settings | {name: _without(settings[name], tuple(rest))}
+    return {other: value for other, value in settings.items() if other != name}
+
+
+def _kind(value: Any) -> str:
+    """Two codecs of one class are a sweep of its own settings, and not of the codec."""
+    return str(value.get("_target_") if isinstance(value, dict) else value)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, dict):
+        return "none" if value is None else str(value).removesuffix(".0")
+    name = codec_name(value.get("_target_", ""))
+    changed = [f"{k}={_text(v)}" for k, v in value.items() if k != "_target_" and default_settings(name).get(k) != v]
+    return METHOD_TITLES.get(name, name) + (f" ({', '.join(changed)})" if changed else "")
+
+
+def _places(values: list[Any]) -> tuple[dict[str, float], bool]:
+    """Where each value stands, and whether the axis is logarithmic.
+
+    Numbers stand at their values, on the scale that spreads them better. Words, and numbers that would crowd each
+    other on either scale, stand at even steps.
+    """
+    numbers = sorted({v for v in values if isinstance(v, int | float) and not isinstance(v, bool) and math.isfinite(v)})
+    texts = list(dict.fromkeys(map(_text, [*numbers, *values])))
+    if len(numbers) == len(texts):
+        scales = {False: numbers} | ({True: list(map(math.log, numbers))} if numbers[0] > 0 else {})
+        gaps = {log: min(b - a for a, b in itertools.pairwise(at)) / (at[-1] - at[0]) for log, at in scales.items()}
+        log = max(gaps, key=lambda scale: gaps[scale])
+        if gaps[log] * (len(numbers) - 1) >= 0.5:
+            return dict(zip(texts, numbers, strict=True)), log
+    return {text: place for place, text in enumerate(texts)}, False

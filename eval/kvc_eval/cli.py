@@ -84,12 +84,13 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
     add_code_similarity(report, "for other harnesses' predictions")
 
-    command(
+    status = command(
         "status",
         "Say what is done, missing and failed, and what finishes the rest.",
         "It exits with 1 while anything is left.",
         True,
     )
+    status.add_argument("--details", action="store_true", help="show all cells, subsets and notes, however long")
 
     export = command(
         "export", "Write one cell's predictions in LongBench's own layout.", "Without --cell it lists the cells.", True

@@ -3,60 +3,130 @@
 import shlex
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from kvc import KVCError
 from kvc_eval.commands import existing_results
 from kvc_eval.io.escaping import one_line
+from kvc_eval.io.messages import counted
 from kvc_eval.io.terminal import aligned
-from kvc_eval.store.identity import doubts
-from kvc_eval.store.plans import Plan, find_plans
-from kvc_eval.store.reader import StoredCell, find_cells, row_key
+from kvc_eval.store.progress import Progress, find_progress
+
+_WIDTH, _HEIGHT = 80, 23  # the next prompt takes the last line
+_NAME_WIDTH, _MOST_CAUSES = 54, 20
+_STATES = ("done", "missing", "failed")
 
 
-def status(results_dir: Path | None) -> None:
+def status(results_dir: Path | None, details: bool = False) -> None:
+    """The details are shown unasked where they fit a screen."""
     folder = existing_results(results_dir)
-    plans = find_plans(folder)
-    if not plans:
+    found = find_progress(folder)
+    if not found:
         raise KVCError(f"No run has started in {folder}. Name the results_dir of a run.")
-    stored = {(found.run.key, found.cell.key): found for found in find_cells(folder)}
-    unfinished = [plan for plan in plans if not _print_plan(plan, stored)]
-    if unfinished:
+    lines = [line for progress in found for line in ("", *_details(progress))][1:]
+    if not details and _height(lines) > _HEIGHT:
+        summaries = (_summary(found, rows) for rows in range(_HEIGHT, 0, -1))
+        lines = next((summary for summary in summaries if _height(summary) <= _HEIGHT), _summary(found, 1))
+    print("\n".join(lines))
+    if any(progress.unfinished for progress in found):
         sys.exit(1)
 
 
-def _print_plan(plan: Plan, stored: dict[tuple[str, str], StoredCell]) -> bool:
-    """Whether it is finished. A cell that is not gets a line for each subset."""
-    lines: list[list[object]] = []
-    totals, causes = Counter[str](), Counter[str]()
-    for cell in plan.cells:
-        found = stored.get((plan.run.key, cell.key))
-        counts: dict[str, Counter[str]] = {}
-        for subset, hashes in plan.records.items():
-            rows, failures = (found.predictions(subset), found.failures(subset)) if found else ({}, {})
-            wanted = {row_key(name, sample): name for name in hashes for sample in range(plan.samples)}
-            left = [key for key, name in wanted.items() if not plan.is_done(rows.get(key), hashes[name])]
-            failed = [key for key in left if key in failures]
-            causes.update({f"{subset} {wanted[key]}: {failures[key]}" for key in failed})
-            counts[subset] = Counter(done=len(wanted) - len(left), missing=len(left) - len(failed), failed=len(failed))
-        whole = sum(counts.values(), Counter[str]())
-        totals += whole
-        shown = counts if whole["missing"] or whole["failed"] or len(counts) == 1 else {f"all {len(counts)}": whole}
-        lines += [[cell.key, subset, n["done"], n["missing"], n["failed"]] for subset, n in shown.items()]
-    print(f"{one_line(plan.run.label)}, run {plan.run.key}")
-    print(aligned(["Cell", "Subset", "Done", "Missing", "Failed"], lines, text_columns=2))
-    print(f"{totals['done']} done, {totals['missing']} missing, {totals['failed']} failed.")
-    cells_here = [found for cell in plan.cells if (found := stored.get((plan.run.key, cell.key)))]
-    for notice in dict.fromkeys(text for found in cells_here for w in found.current for text in w.notices.values()):
-        print(f"Note: {one_line(notice)}")
-    for doubt in doubts(plan.run, [found.cell for found in cells_here]):
-        print(f"Note: {one_line(doubt)}")
-    for found in (found for found in cells_here if found.other_code()):
-        print(f"Note: {found.cell.key} also holds rows from other versions of its code. They are not counted.")
-    for cause, cells in causes.most_common(20):
-        print(f"Failed in {cells} cells: {one_line(cause)}")
-    if totals["missing"] or totals["failed"]:
-        move = "" if plan.working_folder == str(Path.cwd()) else f"cd {shlex.quote(plan.working_folder)} && "
-        print(f"To finish:\n  {move}{shlex.join(plan.command)}")
-    print()
-    return not (totals["missing"] or totals["failed"])
+def _height(lines: list[str]) -> int:
+    return sum(max(1, -(-len(line) // _WIDTH)) for line in lines)
+
+
+def _details(progress: Progress) -> Iterator[str]:
+    """A cell that is not finished gets a line for each subset."""
+    rows: list[list[object]] = []
+    unfinished = progress.unfinished
+    for key, counts in progress.counts.items():
+        shown = counts if key in unfinished or len(counts) == 1 else {f"all {len(counts)}": progress.of_cell(key)}
+        rows += [[key, subset, *_numbers(count)] for subset, count in shown.items()]
+    yield _title(progress)
+    yield from aligned(["Cell", "Subset", *map(str.title, _STATES)], rows, text_columns=2).splitlines()
+    yield _totals(progress.total)
+    yield from (f"Note: {one_line(note)}" for note in progress.notes)
+    yield from _causes(progress.causes, _MOST_CAUSES)
+    if unfinished:
+        yield from ("To finish:", _command(progress))
+
+
+def _summary(found: list[Progress], rows: int) -> list[str]:
+    """With at most `rows` lines in its table. A command is never cut, so that it can be copied."""
+    unfinished = [progress for progress in found if progress.unfinished]
+    lines = _of_cells(found[0], rows) if len(found) == 1 else _of_commands(found, rows)
+    causes = sum((progress.causes for progress in found), Counter[str]())
+    lines += [_cut(line, _WIDTH) for line in _causes(causes, min(rows, 3))]
+    notes = {note for progress in found for note in progress.notes}
+    rest = f", and {counted(len(notes), 'note')}" if notes else ""
+    lines.append(f"--details shows each cell, subset and command{rest}.")
+    commands = list(dict.fromkeys(map(_command, unfinished)))
+    shown = commands[: max(1, rows // 4)]
+    if commands:
+        lines += [
+            "To finish:" if shown == commands else f"To finish the first {len(shown)} of {len(commands)}:",
+            *shown,
+        ]
+    return lines
+
+
+def _of_cells(progress: Progress, rows: int) -> list[str]:
+    """Those that are not finished, with failures first."""
+    cells, left = len(progress.counts), sorted(progress.unfinished, key=lambda key: -progress.of_cell(key)["failed"])
+    subsets = counted(len(progress.plan.records), "subset")
+    return [
+        _cut(_title(progress), _WIDTH),
+        f"{cells - len(left)} of {counted(cells, 'cell')} finished, on {subsets}.",
+        *_table("Unfinished cell", [(key, progress.of_cell(key)) for key in left], rows),
+        _totals(progress.total),
+    ]
+
+
+def _of_commands(found: list[Progress], rows: int) -> list[str]:
+    """The unfinished come first."""
+    named = [(_name(progress, found), progress.total) for progress in sorted(found, key=lambda p: not p.unfinished)]
+    finished = sum(not progress.unfinished for progress in found)
+    return [*_table("Command", named, rows), f"{finished} of {len(found)} commands finished."]
+
+
+def _name(progress: Progress, found: list[Progress]) -> str:
+    """The arguments that not all commands have, which in a sweep are the swept values."""
+    own = [word for word in progress.plan.command if not all(word in other.plan.command for other in found)]
+    return " ".join(own) or _title(progress)
+
+
+def _table(title: str, named: list[tuple[str, Counter[str]]], rows: int) -> list[str]:
+    if len(named) > rows + 1:
+        rest = sum((count for _, count in named[rows:]), Counter[str]())
+        named = [*named[:rows], (f"{len(named) - rows} more", rest)]
+    body = [[_cut(name, _NAME_WIDTH), *_numbers(count)] for name, count in named]
+    return aligned([title, *map(str.title, _STATES)], body).splitlines() if body else []
+
+
+def _cut(text: str, width: int) -> str:
+    text = one_line(text)
+    return text if len(text) <= width else f"{text[: width - 3]}..."
+
+
+def _numbers(count: Counter[str]) -> list[int]:
+    return [count[state] for state in _STATES]
+
+
+def _title(progress: Progress) -> str:
+    return f"{one_line(progress.plan.run.label)}, run {progress.plan.run.key}"
+
+
+def _totals(count: Counter[str]) -> str:
+    return ", ".join(f"{count[state]} {state}" for state in _STATES) + "."
+
+
+def _causes(causes: Counter[str], most: int) -> list[str]:
+    return [f"Failed in {counted(cells, 'cell')}: {one_line(cause)}" for cause, cells in causes.most_common(most)]
+
+
+def _command(progress: Progress) -> str:
+    plan = progress.plan
+    move = "" if plan.working_folder == str(Path.cwd()) else f"cd {shlex.quote(plan.working_folder)} && "
+    return f"  {move}{shlex.join(plan.command)}"

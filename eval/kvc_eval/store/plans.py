@@ -1,5 +1,6 @@
 """What a run set out to do, kept so that `kvc status` can say what is missing."""
 
+import contextlib
 import dataclasses
 import json
 from dataclasses import dataclass, field
@@ -41,11 +42,22 @@ class Plan:
         content = json.dumps({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
         if not path.is_file() or path.read_text() != content:
             write_atomically(path, content)
+        else:
+            with contextlib.suppress(OSError):  # a finished run also opens in a folder that is read-only
+                path.touch()  # for plans_by_age
 
 
 def find_plans(folder: Path) -> list[Plan]:
-    paths = [parent / name for parent, names in walk(folder) for name in names if name.endswith(PLAN_SUFFIX)]
-    return [_read_plan(path) for path in paths]
+    return [_read_plan(path) for path in _plan_paths(folder)]
+
+
+def plans_by_age(folder: Path) -> list[Plan]:
+    """In the order in which their commands last ran."""
+    return [_read_plan(path) for path in sorted(_plan_paths(folder), key=lambda path: path.stat().st_mtime_ns)]
+
+
+def _plan_paths(folder: Path) -> list[Path]:
+    return [parent / name for parent, names in walk(folder) for name in names if name.endswith(PLAN_SUFFIX)]
 
 
 def _read_plan(path: Path) -> Plan:

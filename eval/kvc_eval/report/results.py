@@ -50,7 +50,9 @@ class Results:
     layout: Layout = field(default_factory=Layout)
     groups: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)  # by subset, record and grouping
     contexts: dict[str, dict[str, str]] = field(default_factory=dict)  # by subset and record, where known; "" is none
-    swept: dict[str, str] = field(default_factory=dict)  # the settings that tell it from other runs of its task
+    swept: dict[str, str] = field(
+        default_factory=dict
+    )  # the settings that tell it from its model's other runs of its task
     renamed: dict[str, str] = field(default_factory=dict)  # by cell, and under "" the model: the user's own label
     shared_looks: Looks | None = None  # of the whole report, so that each method keeps one in all figures
 
@@ -259,8 +261,7 @@ class Results:
 
     @property
     def swept_settings(self) -> list[str]:
-        """The model is named anyway."""
-        return [f"{name}={value}" for name, value in self.swept.items() if name != "model"]
+        return [f"{name}={value}" for name, value in self.swept.items()]
 
     def conditions(self) -> list[str]:
         counts = sorted({len(names) for names in self.records.values()}) or [0]

@@ -5,36 +5,41 @@ from typing import Any
 
 from kvc_eval.report.results import Results
 
-# These mostly follow from the model or the protocol. They are named only where nothing else tells two runs apart.
-_FOLLOWING = (
-    *("revision", "tokenizer_revision", "wrapper", "drop_code_cue", "date", "context", "sliding_layers", "rope_theta"),
-    *("decoding", "thought_marks", "answer_prefix", "start_token", "model id"),
-)
+_LEADING = ("model", "protocol", "thinking")  # a change in one of these brings changes in the next two
+_FOLLOWING = ("wrapper", "drop_code_cue", "start_token", "tokenizer_revision", "model id")
+_CORRECTIONS = ("date", "context", "sliding_layers", "rope_theta", "decoding", "thought_marks", "answer_prefix")
 _UNSET = "default"
 
 
 def name_swept(runs: list[Results]) -> None:
-    """Fills in each run's `swept`."""
-    for family in _families(runs):
-        settings = [_settings(results) for results in family]
-        differing = _differing(settings)
-        chosen = [name for name in differing if name not in _FOLLOWING]
-        for results, own in zip(family, settings, strict=True):
-            alike = [other for other in settings if all(other.get(name) == own.get(name) for name in chosen)]
-            results.swept = {name: own.get(name, _UNSET) for name in chosen + _differing(alike)}
+    """Fills in each run's `swept`: what tells it from the other runs of its model and task."""
+    measured = [(results, _settings(results)) for results in runs if results.source == "measured"]
+    for results, own in measured:
+        rivals = [other for r, other in measured if r.task == results.task and other["model"] == own["model"]]
+        names = [name for name in _differing(rivals) if name not in _FOLLOWING + _CORRECTIONS]
+        names += _differing([other for other in rivals if all(other.get(name) == own.get(name) for name in names)])
+        results.swept = {name: own.get(name, _UNSET) for name in names}
 
 
-def sweeps(runs: list[Results]) -> list[tuple[str, list[Results]]]:
-    """Each setting with the runs that differ in it alone, and have the same subsets, in the order of its values."""
-    found: dict[tuple[Any, ...], list[Results]] = {}
-    for results in runs:
-        for name in results.swept:
-            others = tuple(pair for pair in results.swept.items() if pair[0] != name)
-            found.setdefault((name, others, results.task, results.measure, *results.subsets), []).append(results)
+def sweeps(runs: list[Results]) -> list[tuple[str, list[tuple[str, Results]]]]:
+    """Each setting with the runs of equal subsets that differ in it alone, by its values.
+
+    A run from before a correction is in no sweep with one from after it.
+    """
+    measured = [(results, _settings(results)) for results in runs if results.source == "measured"]
+    found: dict[tuple[Any, ...], list[tuple[str, Results]]] = {}
+    for name in _differing([settings for _, settings in measured]):
+        if name in ("revision", *_CORRECTIONS):
+            continue
+        free = (name, *_FOLLOWING, *_CORRECTIONS) if name in _LEADING else (name,)
+        for results, settings in measured:
+            fixed = frozenset(pair for pair in settings.items() if pair[0] not in free)
+            members = found.setdefault((name, fixed, results.measure, *results.subsets), [])
+            members.append((settings.get(name, _UNSET), results))
     return [
-        (name, sorted(members, key=lambda results: _rank(results.swept[name])))
+        (name, sorted(members, key=lambda member: _rank(member[0])))
         for (name, *_), members in found.items()
-        if len(members) > 1
+        if len({value for value, _ in members}) == len(members) > 1
     ]
 
 
@@ -44,13 +49,6 @@ def _rank(value: str) -> tuple[float, int, str]:
         return float(value), 0, ""
     except ValueError:
         return float("inf"), len(value), value
-
-
-def _families(runs: list[Results]) -> list[list[Results]]:
-    by_task: dict[str | None, list[Results]] = {}
-    for results in (results for results in runs if results.source == "measured"):
-        by_task.setdefault(results.task, []).append(results)
-    return list(by_task.values())
 
 
 def _differing(settings: list[dict[str, str]]) -> list[str]:

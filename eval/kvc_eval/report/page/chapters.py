@@ -128,12 +128,13 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool, interva
 
 def sweep_chapters(runs: list[Results], bootstrap: Bootstrap, intervals: bool) -> Iterator[Chapter]:
     for setting, members in sweeps(runs):
-        first = members[0]
-        by_measure = ([Analysis(results, bootstrap, measure) for results in members] for measure in (None, "kl"))
-        tables = [sweep_table(setting, each, intervals) for each in by_measure if any(a.values for a in each)]
-        fixed = [f"{name}={value}" for name, value in first.swept.items() if name != setting]
+        values, first = [value for value, _ in members], members[0][1]
+        by_measure = ([Analysis(results, bootstrap, measure) for _, results in members] for measure in (None, "kl"))
+        tables = [sweep_table(setting, values, each, intervals) for each in by_measure if any(a.values for a in each)]
+        fixed = [] if setting == "model" else [first.model_label]
+        fixed += [f"{name}={value}" for name, value in first.swept.items() if name != setting]
         chapter = Chapter(
-            f"sweep-{slug(setting)}-{digest([results.run.key for results in members], 6)}",
+            f"sweep-{slug(setting)}-{digest([results.run.key for _, results in members], 6)}",
             ", ".join([f"Sweep over {setting}", str(first.task), *fixed]),
             "measured",
             [dataclasses.replace(table, name=table.name.removeprefix("paper-")) for table in tables],

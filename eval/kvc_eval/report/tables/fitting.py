@@ -107,20 +107,22 @@ def _width_with_maths(text: str) -> float:
     return _text_width(shown if shown == text else shown.encode("ascii", "replace").decode().replace("?", "A"))
 
 
-def _value_width(value: Value) -> float:
+def _value_width(value: Value, marks: str) -> float:
     if value.number is None:
         return _lines_width(label_lines(value.text))
-    return _text_width(value.text) * (_BOLD if value.bold else 1)
+    return _text_width(value.text) * (_BOLD if value.bold else 1) + (0 if value.marks else _text_width(marks))
 
 
 def _width(table: Table, style: Style) -> float:
     titles = [_LINE if style.upright else _lines_width(title_lines(column.title)) for column in table.columns]
     widths = [title + 2 * style.padding for title in titles]
     spanning = []  # each with its first column, how many it spans, and its width
+    marks = table.longest_marks()
     for row in table.rows:
-        spanning += [(first, size, _value_width(value)) for first, size, value in table.spans(row)]
+        spanning += [(first, size, _value_width(value, marks[first])) for first, size, value in table.spans(row)]
     firsts = itertools.accumulate((size for _, size in table.groups()), initial=0)
-    spanning += [(at, size, _lines_width(title_lines(name))) for at, (name, size) in zip(firsts, table.groups())]  # noqa: B905
+    for first, (name, size) in zip(firsts, table.groups(), strict=False):
+        spanning.append((first, size, _lines_width(title_lines(name))))
     for first, size, width in sorted(spanning, key=lambda span: span[1]):  # as TeX does, it widens the last column
         widths[first + size - 1] += max(0, width + 2 * style.padding - sum(widths[first : first + size]))
     labels = max(_lines_width(label_lines(text)) for text in [table.label_title, *(row.label for row in table.rows)])

@@ -38,18 +38,18 @@ def tables_for_print(own: Analysis, fidelity: Analysis, intervals: bool) -> Iter
         yield _finished(table, table.name, table.title, results, measure)
 
 
-def sweep_table(setting: str, analyses: list[Analysis], intervals: bool) -> Table:
+def sweep_table(setting: str, values: list[str], analyses: list[Analysis], intervals: bool) -> Table:
     """Of runs that differ in one setting: its values across."""
     runs, measure = [analysis.results for analysis in analyses], analyses[0].measure
     cells = {key: results for results in runs for key in results.order}
     shown = [_judged(analysis, intervals)[1] for analysis in analyses]
     rows = []
     for key in sorted(cells, key=lambda key: (cells[key].is_sparse(key), cell_order(cells[key].cells[key]))):
-        values = [of(key) if key in results.cells else Value() for results, of in zip(runs, shown, strict=True)]
+        found = [of(key) if key in results.cells else Value() for results, of in zip(runs, shown, strict=True)]
         label = max((results.labels[key] for results in runs if key in results.cells), key=len)  # with every mark
-        rows.append(Row(cells[key].budget(key), label, values, ranked=bool(cells[key].budget(key))))
+        rows.append(Row(cells[key].budget(key), label, found, ranked=bool(cells[key].budget(key))))
     words = print_notes.in_words(setting)
-    columns = [Column(r.swept[setting], print_notes.without_hashes(r.swept[setting]), words.capitalize()) for r in runs]
+    columns = [Column(value, print_notes.without_hashes(value), words.capitalize()) for value in values]
     if len({column.title for column in columns}) < len(columns):
         columns = [dataclasses.replace(c, title=f"{c.title} ({number})") for number, c in enumerate(columns, 1)]
     table = Table("", "", "", columns, embolden_best(rows, len(columns), measure))
@@ -171,7 +171,9 @@ def _by_subset(analysis: Analysis, intervals: bool) -> Iterator[Table]:
         for cell, row in zip(results.order, table.rows, strict=True):
             values = list(row.values)
             if intervals and table is scores and count <= MOST_INTERVALS:
-                values[:count] = [_with_interval(v, analysis, cell, s) for v, s in zip(values, results.subsets)]  # noqa: B905
+                values[:count] = [
+                    _with_interval(v, analysis, cell, s) for v, s in zip(values, results.subsets, strict=False)
+                ]
             if intervals:
                 values[-1] = _with_interval(values[-1], analysis, cell)
             rows.append(dataclasses.replace(row, values=values))

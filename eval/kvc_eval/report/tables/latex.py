@@ -17,7 +17,7 @@ def to_latex(table: Table, folder: str = "") -> str:
     parts, lines = fitted(table), [latex_comment(comment) for comment in table.comments]
     for number, (part, style) in enumerate(parts, 1):
         if len(parts) > 1:
-            notes = part.notes if number == len(parts) else ["The notes stand under the last part."][: len(part.notes)]
+            notes = ["The notes stand under the last part."] if part.notes and number < len(parts) else part.notes
             part = dataclasses.replace(part, title=f"{part.title}, part {number} of {len(parts)}", notes=notes)
         lines += _float(part, style, label if number == 1 else f"{label}:{number}")
     return "\n".join([*lines, ""])
@@ -57,19 +57,24 @@ def _head(table: Table, style: Style) -> list[str]:
 
 
 def _body(table: Table) -> list[str]:
-    lines = []
+    lines, marks = [], table.longest_marks()
     for section, rows in table.sections():
         lines.append(r"\midrule")
         if section:
             lines.append(rf"\multicolumn{{{len(table.columns) + 1}}}{{c}}{{\emph{{{latex(section)}}}}}{_END}")
-        lines += [_row(table, row) for row in rows]
+        lines += [_row(table, row, marks) for row in rows]
     return lines
 
 
-def _row(table: Table, row: Row) -> str:
+def _row(table: Table, row: Row, marks: list[str]) -> str:
     entries = [_stack(label_lines(row.label), "t", "l")]
-    for _, size, value in table.spans(row):
-        entries.append(rf"\multicolumn{{{size}}}{{c}}{{{_value(value)}}}" if size > 1 else _value(value))
+    for first, size, value in table.spans(row):
+        entry = _value(value)
+        if size > 1:
+            entry = rf"\multicolumn{{{size}}}{{c}}{{{entry}}}"
+        elif marks[first] and not value.marks:
+            entry += rf"\phantom{{{latex(marks[first])}}}"
+        entries.append(entry)
     return " & ".join(entries) + _END
 
 

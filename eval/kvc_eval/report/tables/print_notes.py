@@ -8,7 +8,7 @@ from kvc_eval.io.notices import RAISED_BUDGET
 from kvc_eval.report.measure import Measure
 from kvc_eval.report.results import Results
 from kvc_eval.report.tables.notes import BY_TURN, OF_CATEGORIES, OF_SAMPLES, unequal_bytes
-from kvc_eval.report.tables.table import COUNTED, GAP, Table
+from kvc_eval.report.tables.table import COUNTED, Table
 from kvc_eval.store.identity import doubts, is_uncorrected
 from kvc_eval.tasks.catalogue import stored_task
 
@@ -32,7 +32,7 @@ def source(runs: list[Results]) -> str:
         return "Imported predictions, scored here"
     models = " and ".join(dict.fromkeys(results.model_label for results in runs))
     shared = [(name, value) for name, value in first.swept.items() if all(r.swept.get(name) == value for r in runs)]
-    swept = [value if name == "data" else f"{in_words(name)} {value}" for name, value in shared if name != "model"]
+    swept = [value if name == "data" else f"{in_words(name)} {value}" for name, value in shared]
     return without_hashes("; ".join([f"Measured on {models}", *swept]))
 
 
@@ -54,7 +54,7 @@ def notes(table: Table, runs: list[Results], measure: Measure, shows_bytes: bool
         sentences += next(filter(None, map(unequal_bytes, runs)), [])
     for results in runs:
         sentences += _doubts(results, table)
-    return [_conditions(runs), " ".join(dict.fromkeys(sentences))][: 2 if sentences else 1]
+    return list(filter(None, [_conditions(runs), " ".join(dict.fromkeys(sentences))]))
 
 
 def _conditions(runs: list[Results]) -> str:
@@ -85,18 +85,18 @@ def _marks(table: Table, measure: Measure) -> Iterator[str]:
         yield "C is the budget in entries per head."
     if any(row.section.endswith("read") for row in table.rows):
         yield "A budget on what is read evicts nothing."
-    if any(row.spanning for row in table.rows[1:]):
-        yield "The rows above the first budgeted one keep every entry."
+    if sum(row.spanning for row in table.rows) > 1:
+        yield "A row that spans the budgets has none."
     if any(value.bold for value in values):
         yield f"Bold is the {'highest' if measure.higher_is_better else 'lowest'} {measure.noun} at its budget."
     if any(value.low is not None for value in values):
         yield "Brackets are 95% intervals over records."
     if any(value.number is None for value in values):
-        yield f"{GAP} Not run, or not on every subset."
+        yield "A dash marks what was not run, or not on every subset."
     if any(value.fewer_records for value in values):
-        yield "* Partial: over fewer records than other rows."
+        yield "A star marks a partial result, over fewer records than other rows."
     if any(value.counted for value in values):
-        yield f"{COUNTED} Counted from the codec's tensors; the run held the decoded entries."
+        yield f"Bytes marked {COUNTED} are counted from the codec's tensors; the run held the decoded entries."
 
 
 def _doubts(results: Results, table: Table) -> Iterator[str]:

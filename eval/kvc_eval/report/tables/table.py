@@ -30,9 +30,13 @@ class Value:
         if self.number is None:
             return self.words or GAP
         interval = "" if self.low is None else f" [{self.low:{self.form}}, {self.high:{self.form}}]"
+        return f"{self.number:{self.form}}{interval}{self.marks}"
+
+    @property
+    def marks(self) -> str:
         star = "*" if self.fewer_records else ""
         dagger = COUNTED if self.counted else ""
-        return f"{self.number:{self.form}}{interval}{star}{dagger}{self.mark}"
+        return f"{star}{dagger}{self.mark}"
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,11 @@ class Table:
     def with_columns(self, places: Sequence[int]) -> "Table":
         rows = [replace(row, values=[row.values[place] for place in places]) for row in self.rows]
         return replace(self, columns=[self.columns[place] for place in places], rows=rows)
+
+    def longest_marks(self) -> list[str]:
+        """By column: what its numbers leave room for, so that their digits align."""
+        rows = [row for row in self.rows if not row.spanning]
+        return [max((row.values[i].marks for row in rows), key=len, default="") for i in range(len(self.columns))]
 
     def spans(self, row: Row) -> list[tuple[int, int, Value]]:
         """Each value to show, after its first column and the number that it spans."""

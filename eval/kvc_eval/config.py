@@ -155,7 +155,7 @@ class CommonConfig:
     method: dict[str, Any] = key(
         dict,
         "a setting, such as method.snapkv.window=8. A codec's, such as method.kivi.bits=4, reaches it both alone and "
-        "inside a method",
+        "inside a method. -m method.kvzip.codec=kivi,fp8 sweeps over codecs",
         "NAME.KEY=VALUE",
     )
     methods: list[str] = key(

@@ -1,4 +1,7 @@
-"""From tokens to text as transformers 4 did it for the paper's baseline rows. The code metric reads leading spaces."""
+"""From tokens to text as transformers 4 did it for the paper's baseline rows. The code metric reads leading spaces.
+
+Neither protocol's text depends on the version of transformers that is installed.
+"""
 
 import re
 from collections.abc import Sequence

@@ -34,8 +34,11 @@ def test_the_tutorial_runs_from_the_demo_to_a_latex_table(kvc_terminal, tmp_path
                 monkeypatch.chdir(arguments[0])
             else:
                 assert program in ("source", "pdflatex")
-    [table] = tmp_path.glob("paper/*/differences.tex")
-    assert commands >= 5 and re.search(r"Mine & [\d.]+ \{\[\}[\d.]+, [\d.]+\{\]\}", table.read_text())
+    assert commands >= 5
+    for name in ("paper-score.tex", "paper-kl.tex"):
+        [table] = tmp_path.glob(f"paper/*/{name}")
+        [row] = [line for line in table.read_text().splitlines() if line.startswith("Mine &")]
+        assert name in page and len(re.findall(r"\{\[\}[\d.]+, [\d.]+\{\]\}", row)) == 2, row
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

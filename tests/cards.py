@@ -1,12 +1,15 @@
 """Stand-ins for NVIDIA's cards and for the shipped models: their sizes, without a GPU or any weights."""
 
 import types
+import weakref
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
 
 import torch
 import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import tiny
 
@@ -57,6 +60,25 @@ def plug_in(monkeypatch, card, count=1, taken_gib=0.4):
     for variable in ("CUDA_VISIBLE_DEVICES", "TRITON_INTERPRET"):
         monkeypatch.delenv(variable, raising=False)
     return launches
+
+
+class Watch(TorchDispatchMode):
+    """Counts matrix products, and the most bytes that new tensors hold at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.live, self.peak, self.products = {}, 0, 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        given = {id(x.untyped_storage()) for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)}
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
+            if id(storage) not in given | self.live.keys():
+                self.live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.live.pop, id(storage))
+        self.peak = max(self.peak, sum(self.live.values()))
+        self.products += function is torch.ops.aten.bmm.default
+        return result
 
 
 def _sizes(family, layers, hidden, mlp, heads, kv_heads, head_dim, vocab, positions, **others):

@@ -26,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         else:
             options = vars(_parser().parse_args(arguments or ["--help"]))
             command = options.pop("command")
+            if command == "doctor" and "report" in options:
+                command = "doctor_report"
             getattr(import_module(f"kvc_eval.commands.{command}"), command)(**options)
 
 
@@ -103,8 +105,13 @@ def _parser() -> argparse.ArgumentParser:
     cache.add_argument("--out", type=Path, metavar="DIR", help="default: RESULTS_DIR/cached")
 
     doctor = command(
-        "doctor", "Say what this machine can run, and check its kernels.", "Put its output in a bug report."
+        "doctor", "Say what this machine can run, and check its kernels.", "For a bug report, add --report."
     )
+    doctor.add_argument("--report", nargs="?", type=Path, const=Path("kvc-doctor.txt"), default=argparse.SUPPRESS,
+                        metavar="FILE", help="also try CUDA graphs, the memory plan and a short run against "
+                        "transformers, and write it all to FILE (default: kvc-doctor.txt). It runs a tiny random "
+                        "model, or downloads and runs --model, with a prompt of up to 8,192 tokens unless "
+                        "--prompt-tokens is given. It exits with 1 if a check fails")  # fmt: skip
     doctor.add_argument("--model", help="a model config's name, a hub id or a folder: say whether it fits")
     doctor.add_argument(
         "--prompt-tokens", type=int, help="the longest prompt (default: the paper's limit, or the model's)"

@@ -39,7 +39,7 @@ class Comparison:
 
 def verify_kernels(kernels: Kernels, device: torch.device, dtype: torch.dtype, shape: ModelShape) -> None:
     """The check before a run on a GPU. With the model's own sizes, it runs the very binaries that the run will."""
-    remedy = "Run with engine.backend=torch, and report what `kvc doctor` prints."
+    remedy = "Run with engine.backend=torch, and report what `kvc doctor --report` writes."
     try:
         results = list(compare_kernels(kernels, device, dtype, shape.group_size, shape.head_dim, (1, 17, 300), shape))
     except torch.OutOfMemoryError:

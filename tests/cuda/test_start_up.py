@@ -1,13 +1,9 @@
 """What the engine chooses for a card, and what it plans, checked against stand-ins."""
 
-import weakref
-
 import pytest
 import torch
 from torch.nn import functional
 from torch.nn.attention import SDPBackend
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import kvc
 import kvc_baselines as baselines
@@ -18,29 +14,10 @@ from kvc.kernels.check import verify_kernels
 from kvc.kernels.reference import ReferenceKernels
 
 import tiny
-from cards import CARDS, plug_in
+from cards import CARDS, Watch, plug_in
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 FLASH, EFFICIENT = SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION
-
-
-class Watch(TorchDispatchMode):
-    """Counts matrix products, and the most bytes that new tensors hold at once."""
-
-    def __init__(self):
-        super().__init__()
-        self.live, self.peak, self.products = {}, 0, 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **kwargs or {})
-        given = {id(x.untyped_storage()) for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)}
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
-            if id(storage) not in given | self.live.keys():
-                self.live[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self.live.pop, id(storage))
-        self.peak = max(self.peak, sum(self.live.values()))
-        self.products += function is torch.ops.aten.bmm.default
-        return result
 
 
 @pytest.mark.parametrize(

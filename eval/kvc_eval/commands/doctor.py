@@ -2,7 +2,6 @@
 
 import platform
 
-import psutil
 import torch
 
 from kvc import (
@@ -11,22 +10,20 @@ from kvc import (
     KVCError,
     Room,
     choose_kernels,
-    compare_kernels,
     device_room,
     first_line,
     gpu_obstacle,
     largest_that_fits,
     needed_bytes,
-    require_int,
     resolve_device,
     resolve_dtype,
     start_up_choices,
 )
-from kvc_eval.config import EngineConfig, shipped, shipped_names
+from kvc_eval.checkup.machine import ATTENTION_SHAPES, comparisons, described
+from kvc_eval.checkup.models import open_model
+from kvc_eval.config import EngineConfig
 from kvc_eval.io.terminal import aligned
-from kvc_eval.running.target import cpu_name, versions
-
-_ATTENTION_SHAPES = ((3, 64), (4, 128))  # group size and head size
+from kvc_eval.running.target import versions
 
 
 def doctor(
@@ -42,20 +39,12 @@ def doctor(
     precision = resolve_dtype(dtype, chosen)
     print(f"System: {platform.platform()}")
     print(f"Versions: {', '.join(f'{name} {version}' for name, version in versions().items())}")
-    print(f"Host: {cpu_name()}, {psutil.virtual_memory().total / GIB:.1f} GiB")
-    if chosen.type == "cuda":
-        card = torch.cuda.get_device_properties(chosen)
-        print(
-            f"Device: {chosen}, {card.name}, sm_{card.major}{card.minor}, "
-            f"{card.total_memory / GIB:.1f} GiB, CUDA {torch.version.cuda}"
-        )
-    else:
-        print(f"Device: {chosen}; torch sees {torch.cuda.device_count()} GPUs")
+    print(described(chosen))
     if obstacle := gpu_obstacle(device, launch=chosen.type == "cuda"):
         print(f"A run would stop here. {obstacle}")
     passed = _check_kernels(chosen, precision, backend)
     if model:
-        checkpoint, length = _open(model, prompt_tokens, new_tokens)
+        checkpoint, length = open_model(model, prompt_tokens, new_tokens)
         if memory_gib:  # another machine's card
             room, precision = Room(max(int(memory_gib * GIB), 1)), torch.bfloat16 if dtype == "auto" else precision
         else:
@@ -64,27 +53,21 @@ def doctor(
         print(f"\n{model} in {precision}, with a prompt of {length:,} tokens and up to {new_tokens:,} new ones:")
         _print_fit(checkpoint, length, new_tokens, precision, room, is_card=bool(memory_gib) or chosen.type == "cuda")
     if not passed:
-        raise KVCError("A kernel differs from the oracle. Run with engine.backend=torch, and report this output.")
+        raise KVCError(
+            "A kernel differs from the oracle. Run with engine.backend=torch, and send us `kvc doctor --report`."
+        )
 
 
 def _check_kernels(device: torch.device, dtype: torch.dtype, backend: str) -> bool:
     kernels, reason = choose_kernels(backend, device, dtype, 128)
     print(f"Back end: {kernels.name}, in {dtype}: {reason}\n")
     rows: list[list[str]] = []
-    for group, head_dim in _ATTENTION_SHAPES:
+    for group, head_dim in ATTENTION_SHAPES:
         heads = f"{group} x {head_dim}"
         try:
-            with torch.cuda.device(device if device.type == "cuda" else -1):
-                for found in compare_kernels(kernels, device, dtype, group, head_dim, (1, 16, 77, 700)):
-                    rows.append(
-                        [
-                            found.kernel,
-                            heads,
-                            f"{found.error:.1e}",
-                            f"{found.tolerance:.0e}",
-                            "ok" if found.passed else "WRONG",
-                        ]
-                    )
+            for found in comparisons(kernels, device, dtype, group, head_dim):
+                verdict = "ok" if found.passed else "WRONG"
+                rows.append([found.kernel, heads, f"{found.error:.1e}", f"{found.tolerance:.0e}", verdict])
         except Exception as error:  # whatever it is belongs in the report
             rows.append([f"{type(error).__name__}: {first_line(error)}", heads, "", "", "FAILED"])
     print(aligned(["Kernel", "Heads", "Error", "Allowed", "Result"], rows))
@@ -124,19 +107,3 @@ def _advice(most: int | None, prompt_tokens: int, new_tokens: int) -> str:
     if 2 * prompt_tokens <= most:
         return f"It fits with `max_new_tokens={most - prompt_tokens}`."
     return f"It fits with `max_prompt_tokens={most // 2} max_new_tokens={most // 2}`."
-
-
-def _open(model: str, prompt_tokens: int | None, new_tokens: int) -> tuple[Checkpoint, int]:
-    """With the longest prompt: as given, or else the paper's limit, or else the model's."""
-    require_int("--new-tokens", new_tokens, 1)
-    config = shipped("model", model) if model in shipped_names("model") else {}
-    checkpoint = Checkpoint(config.get("hub_id", model))
-    context = checkpoint.shape.context
-    if prompt_tokens is None:
-        prompt_tokens = config.get("paper", {}).get("max_prompt_tokens") or context - min(new_tokens, context // 2)
-    require_int("--prompt-tokens", prompt_tokens, 1)
-    if prompt_tokens >= context:
-        raise KVCError(
-            f"{model} has {context:,} positions, so a prompt of {prompt_tokens:,} does not fit. Lower --prompt-tokens."
-        )
-    return checkpoint, prompt_tokens

@@ -30,6 +30,7 @@ from kvc_eval.config import (
     register_schemas,
     row_names,
 )
+from kvc_eval.io.libraries import set_library_defaults
 from kvc_eval.running.checks import check_config
 from kvc_eval.running.isolation import release_frames, run_in_own_process
 from kvc_eval.running.overrides import (
@@ -66,7 +67,7 @@ def launch(command: str, arguments: list[str]) -> None:
         overrides.append("+launcher_defaults=submitit_slurm")
     overrides += _other_budgets(overrides)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
-    _set_library_defaults()
+    set_library_defaults()
     register_schemas()
     sys.argv = [f"kvc {command}", *flags, *overrides]
     throughput = command == "bench" or (
@@ -92,7 +93,7 @@ def launch(command: str, arguments: list[str]) -> None:
 
 def compose(typed: list[str]) -> tuple[RunConfig, list[str]]:
     """For a caller in Python: the config of `kvc run` with these arguments, not yet checked, and its overrides."""
-    _set_library_defaults()
+    set_library_defaults()
     edited = max(path.stat().st_mtime_ns for path in CONFIG_FOLDER.rglob("*.yaml"))
     return copy.deepcopy(_composed(tuple(typed), edited))
 
@@ -116,12 +117,6 @@ def _other_budgets(overrides: list[str]) -> list[str]:
     """The kinds of budget that are named replace all kinds."""
     keys = {key_of(override) for override in overrides}
     return [f"{key}=[]" for key in BUDGET_KEYS if key not in keys] if keys & set(BUDGET_KEYS) else []
-
-
-def _set_library_defaults() -> None:
-    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    if "PYTORCH_ALLOC_CONF" not in os.environ:  # every prompt has another length, which fragments a full GPU
-        os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
 
 
 def _check_sweep(name: str, flags: list[str], overrides: list[str]) -> None:

@@ -15,7 +15,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 
 .DEFAULT_GOAL := help
 .PHONY: help setup demo test test-slow lint api reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
-	throughput plots bench bench-lookahead bench-replay test-cuda test-model test-sanitizers test-vllm test-slurm \
+	throughput plots bench bench-lookahead bench-replay test-cuda test-gpu test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
 	test-statistics test-mutants test-clients
 
@@ -80,6 +80,12 @@ bench-replay: setup $(TEST_MODEL) ## KVC-replay beside KVzip, with the question 
 
 test-cuda: setup ## The Triton kernels: on a GPU, or else interpreted and compiled
 	$(PYTEST) tests/cuda $(ARGS)
+
+# One test process, since an engine's pool takes most of the card. The tests run even if the report fails.
+test-gpu: setup ## On a GPU: the doctor's report, in kvc-doctor.txt, and the CUDA tests
+	@$(BIN)/python scripts/require_gpu.py
+	unset TRITON_INTERPRET; $(KVC) doctor --report --device cuda; report=$$?; \
+		$(BIN)/pytest -q tests/cuda $(ARGS) && exit $$report
 
 test-model: setup $(TEST_MODEL) ## Put SmolLM2-135M in .cache, for tests and measurements: the real weights, or else a Q4_1 copy
 

@@ -8,6 +8,15 @@ import torch
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is first imported
 os.environ["TRITON_F32_DEFAULT"] = "ieee"
+BEFORE_AMPERE = torch.cuda.is_available() and torch.cuda.get_device_capability() < (8, 0)
+
+
+@pytest.fixture(autouse=True)
+def triton_only_where_the_engine_takes_it(request):
+    backend = getattr(request.node, "callspec", None) and request.node.callspec.params.get("backend")
+    launches = "triton_model" in request.fixturenames or request.path.name == "test_triton_kernels.py"
+    if launches and backend != "torch" and BEFORE_AMPERE:
+        pytest.skip("the Triton kernels need compute capability 8.0 or later")
 
 
 @pytest.fixture

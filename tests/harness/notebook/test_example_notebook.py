@@ -1,6 +1,7 @@
-"""The example notebook, in a real kernel."""
+"""The example notebooks, in a real kernel."""
 
 import re
+from importlib import metadata
 
 import pytest
 
@@ -39,3 +40,27 @@ def test_it_goes_from_a_method_to_a_table_and_a_figure_and_a_new_kernel_recomput
     again = executed([nbformat.v4.new_code_cell("pass"), *cells[: last + 1], *edit])
     assert "Computed nothing" in printed(again[:-2]) and "Computed 6 predictions" in printed(again[-2:])
     assert len(stored_lines(next((tmp_path / "results").glob("*-*")))) == 21
+
+
+# `python -m pip` finds this first, in the notebook's folder.
+PIP = """import pathlib, sys
+assert pathlib.Path(sys.argv[-1], "pyproject.toml").is_file()
+print("pip", *sys.argv[1:])"""
+
+
+@pytest.mark.slow
+def test_the_t4_notebook_goes_from_a_source_to_the_doctors_report_a_table_and_a_figure(tiny_model, tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    (tmp_path / "pip.py").write_text(PIP)
+    notebook = nbformat.read(ROOT / "examples/t4.ipynb", 4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    with pytest.raises(ValueError, match="Set SOURCE"):
+        exec(f"{cells[0].source}\n{cells[1].source}", {})
+    cells[0].source = f"SOURCE = {str(ROOT)!r}"
+    smaller = f'"experiment=demo", "model.path={tiny_model("gpt2")}", "limit=2", "cache_sizes=[16,32]"'
+    for cell in cells:
+        cell.source = cell.source.replace('"experiment=demo"', smaller)
+    nbclient.execute(notebook, cwd=str(tmp_path), kernel_name="python3", timeout=600)
+    assert f"pip install --quiet torch=={metadata.version('torch')} " in printed(cells)
+    assert "== Tokens against transformers: passed" in printed(cells) and "Computed 22 predictions" in printed(cells)
+    assert "SnapKV" in shown(cells[-1], "text/markdown") and shown(cells[-1], "image/png")

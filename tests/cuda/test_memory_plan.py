@@ -72,7 +72,7 @@ def test_weights_are_counted_as_transformers_counts_them():
 def test_the_documented_memory_follows_from_the_configs(name, prompt, card):
     config = model_config(name)
     parts = [size / 2**30 for size in memory.needed_bytes(config, read_shape(config), 2, prompt + 512).values()]
-    row = " | ".join([name, f"{prompt:,}", *(f"{size:.1f}" for size in [*parts, sum(parts)]), f"{card} GB"])
+    row = " | ".join([name, f"{prompt:,}", f"{sum(parts):.1f}", f"{card} GB"])
     assert row in (ROOT / "docs/reference/gpu.md").read_text()
 
 

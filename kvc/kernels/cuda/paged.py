@@ -1,4 +1,8 @@
-"""Triton kernels on the paged cache. Offsets into the pool are 64-bit: it can pass 2**31 elements."""
+"""Triton kernels on the paged cache. Offsets into the pool are 64-bit: it can pass 2**31 elements.
+
+Attention loads a group's keys and values once, and cuts a long head into stretches. It works through a list of the
+stretches that exist, and adds `A` or `A²` to the scores without reading the keys again. Sums are in float32.
+"""
 
 import triton
 import triton.language as tl

@@ -1,4 +1,9 @@
-"""Our largest batches beside the paper's on the L4. They depend on the pool, so a tiny random model will do."""
+"""Our largest batches beside the paper's on the L4. They depend on the pool, so a tiny random model will do.
+
+Long prompts are limited by admission: the next one must fit uncompressed. Short ones are limited by the first step, in
+which every head needs one more block: 17,600 / (128 + 16) is 122. Each difference from the paper is one sequence that
+misses by under 0.7% of the pool, whose exact size the paper does not give.
+"""
 
 import tempfile
 

@@ -1,5 +1,5 @@
 # @package _global_
-# For `kvc bench`: the paper's L4 runs. Its largest batches give the pool.
+# For `kvc bench`: the paper's L4 runs. We inferred the pool from its largest batches.
 defaults:
   - override /model: llama-3.1-8b-instruct
   - _self_

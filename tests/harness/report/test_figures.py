@@ -20,9 +20,10 @@ from kvc_eval.report.figures.drawing import draw, render
 from kvc_eval.report.figures.looks import Emphasis, Looks, plain_look
 from kvc_eval.report.figures.measured_throughput import measured_rows
 from kvc_eval.report.figures.ticks import round_ticks, tick_text
-from kvc_eval.report.page.chapters import run_chapter, throughput_chapter
+from kvc_eval.report.page.chapters import run_chapter, sweep_chapters, throughput_chapter
 from kvc_eval.report.speeds import benches
 from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.sweeps import name_swept
 from kvc_eval.report.tables.table import to_csv
 from kvc_eval.store.identity import CellInfo
 
@@ -184,6 +185,22 @@ def test_a_swept_setting_gets_a_figure_with_a_line_for_each_budget(tmp_path):
     by_codec = {codec.x_ticks[x]: y for x, y in points_of(codec.panels[0])["C=128"].items()}
     assert by_codec == {"none": 50, "KIVI": 25, "KIVI (bits=4)": 75}
     assert points_of(bits.panels[0]) == {"C=128": {2: 25, 4: 75}}
+
+
+def test_runs_that_differ_in_one_setting_get_a_figure(tmp_path):
+    for limit in (2000, 500, 1000):
+        store(tmp_path, cell("full"), {"lcc": [1, 1]}, max_prompt_tokens=limit)
+        store(tmp_path, cell("snapkv", 128), {"lcc": [250 / limit] * 2}, max_prompt_tokens=limit)
+    store(tmp_path, cell("h2o", 64), {"lcc": [0.5]}, max_prompt_tokens=1000)
+    name_swept(runs := load_runs(tmp_path))
+    [chapter] = sweep_chapters(runs, Bootstrap(), False)
+    [figure] = chapter.figures
+    full = {"Full Cache": {500: 100, 1000: 100, 2000: 100}}
+    assert {panel.title: points_of(panel) for panel in figure.panels} == {
+        "C=128": full | {"SnapKV": {500: 50, 1000: 25, 2000: 12.5}},
+        "C=64": full | {"H2O*": {1000: 50}},
+    }
+    assert (figure.name, figure.mark) == ("score-by-max_prompt_tokens", "Measured: made-up")
 
 
 def test_throughput_compares_rates_shares_sizes_and_vllm(tmp_path):

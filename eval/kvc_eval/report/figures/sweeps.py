@@ -1,8 +1,9 @@
-"""A measure against a setting that takes several values in one run."""
+"""A measure against a setting that takes several values: a method's in one run, or a run's own in several."""
 
 import itertools
 import json
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,8 @@ from kvc_eval.io.files import digest, slug
 from kvc_eval.report.figures.charts import FEWER, SIDE_BY_SIDE, Figure, Level, Line, Panel, Point, axis_of
 from kvc_eval.report.figures.looks import plain_look
 from kvc_eval.report.labels import METHOD_TITLES, cell_labels
-from kvc_eval.report.measure import KL
+from kvc_eval.report.measure import KL, Measure
+from kvc_eval.report.results import looks_of
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Estimate
 from kvc_eval.store.identity import CellInfo
@@ -53,9 +55,7 @@ def _figure(analysis: Analysis, setting: Setting, rows: list[dict[str, Any]], av
     for index, (first, row) in enumerate(firsts.items()):
         points: list[Point] = []
         for key, value in row.items():
-            found = averages[key]
-            low, high = (None if end is None else measure.shown(end) for end in (found.low, found.high))
-            points.append((places[_text(value)], measure.shown(found.mean), low, high))
+            points.append(_point(places[_text(value)], averages[key], measure))
         label = results.budget(first) or "Every entry kept"
         if len(set(labels.values())) > 1:
             label += labels[first].removeprefix(title)
@@ -71,7 +71,6 @@ def _figure(analysis: Analysis, setting: Setting, rows: list[dict[str, Any]], av
     stem = f"{method}-{name}"
     if slug(stem) != stem:  # two such names may have one slug
         stem = f"{slug(stem)}-{digest(stem, 4)}"
-    ticks = {place: text for text, place in places.items()}
     return Figure(
         f"{measure.title.lower()}-by-{stem}",
         f"{measure.title} of {heading} against {name}",
@@ -83,8 +82,70 @@ def _figure(analysis: Analysis, setting: Setting, rows: list[dict[str, Any]], av
         log_y=measure is KL and all(y > 0 for line in lines for y in line.y),
         notes=(SIDE_BY_SIDE,),
         stepped=True,
-        x_ticks=dict(sorted(ticks.items())[:: math.ceil(len(ticks) / _MOST_TICKS)]),
+        x_ticks=_ticks(places),
     )
+
+
+def across_runs_figures(setting: str, texts: list[str], analyses: list[Analysis]) -> Iterator[Figure]:
+    """Of runs that differ in one setting, whose values are `texts`. Each budget has a panel, and each method a line."""
+    runs, measure = [analysis.results for analysis in analyses], analyses[0].measure
+    values = list(map(_number_or_text, texts))
+    places, log = _places(values)
+    points: dict[str, list[Point]] = {}
+    owners, starred = {}, set()
+    for analysis, results, value in zip(analyses, runs, values, strict=True):
+        for key, estimates in analysis.estimates.items():
+            if (average := analysis.average(estimates)) and not (measure is KL and key == results.full):
+                points.setdefault(key, []).append(_point(places[_text(value)], average, measure))
+                owners.setdefault(key, results)
+                if results.has_fewer(key, measure.name):
+                    starred.add(key)
+    if not points:
+        return
+    # The longest label has every mark that a run gives the cell.
+    labels = {key: max((results.labels.get(key, "") for results in runs), key=len) for key in points}
+    labels |= {key: f"{labels[key]}*" for key in starred}
+    rows = {key: (labels[key], json.dumps(owners[key].cells[key].settings, default=str)) for key in points}
+    cells = {rows[key]: owners[key].cells[key] for key in sorted(points, key=starred.__contains__)}
+    looks = (runs[0].shared_looks or looks_of(runs)).of(cells)
+    lines = {key: Line.through(found, labels[key], looks[rows[key]]) for key, found in points.items()}
+    budgets = {key: results.budget(key) for key, results in owners.items() if key != results.full}
+    panels = [
+        Panel(
+            [line for key, line in lines.items() if budgets.get(key, budget) == budget],
+            title=budget or "Every entry kept",
+            key_to_marks=FEWER if starred else "",
+        )
+        for budget in dict.fromkeys(budgets.values()) or [""]
+    ]
+    models = ", ".join(dict.fromkeys(results.model_label for results in runs))
+    shared = [part for part in runs[0].conditions() if all(part in results.conditions() for results in runs)]
+    yield Figure(
+        f"{measure.title.lower()}-by-{slug(setting)}",
+        f"{measure.title} against {setting}",
+        "; ".join([f"Measured: {models}", *shared, "bars are 95% intervals"]),
+        setting,
+        axis_of(runs[0], measure),
+        panels,
+        log_x=log,
+        notes=(SIDE_BY_SIDE,),
+        stepped=True,
+        x_ticks=_ticks(places),
+    )
+
+
+def _number_or_text(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"-?\d{1,15}(\.\d+)?", text) else text
+
+
+def _point(place: float, average: Estimate, measure: Measure) -> Point:
+    low, high = (None if end is None else measure.shown(end) for end in (average.low, average.high))
+    return place, measure.shown(average.mean), low, high
+
+
+def _ticks(places: dict[str, float]) -> dict[float, str]:
+    ticks = sorted((place, text) for text, place in places.items())
+    return dict(ticks[:: math.ceil(len(ticks) / _MOST_TICKS)])
 
 
 def _renamed(analysis: Analysis, rows: list[dict[str, Any]]) -> str:
@@ -119,12 +180,14 @@ def _without(settings: dict[str, Any], setting: Setting) -> dict[str, Any]:
 
 def _kind(value: Any) -> str:
     """Two codecs of one class are a sweep of its own settings, and not of the codec."""
-    return str(value.get("_target_") if isinstance(value, dict) else value)
+    return _text(value.get("_target_") if isinstance(value, dict) else value)
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
     if not isinstance(value, dict):
-        return "none" if value is None else str(value).removesuffix(".0")
+        return "none" if value is None else str(value)
     name = codec_name(value.get("_target_", ""))
     changed = [f"{k}={_text(v)}" for k, v in value.items() if k != "_target_" and default_settings(name).get(k) != v]
     return METHOD_TITLES.get(name, name) + (f" ({', '.join(changed)})" if changed else "")
@@ -138,7 +201,7 @@ def _places(values: list[Any]) -> tuple[dict[str, float], bool]:
     """
     numbers = sorted({v for v in values if isinstance(v, int | float) and not isinstance(v, bool) and math.isfinite(v)})
     texts = list(dict.fromkeys(map(_text, [*numbers, *values])))
-    if len(numbers) == len(texts):
+    if len(numbers) == len(texts) > 1:
         scales = {False: numbers} | ({True: list(map(math.log, numbers))} if numbers[0] > 0 else {})
         gaps = {log: min(b - a for a, b in itertools.pairwise(at)) / (at[-1] - at[0]) for log, at in scales.items()}
         log = max(gaps, key=lambda scale: gaps[scale])

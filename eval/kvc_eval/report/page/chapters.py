@@ -18,7 +18,7 @@ from kvc_eval.report.figures.measured_throughput import measured_throughput_figu
 from kvc_eval.report.figures.memory import bytes_figures, published_bytes_figure
 from kvc_eval.report.figures.positions import position_figures
 from kvc_eval.report.figures.rates import accuracy_figures, throughput_figures
-from kvc_eval.report.figures.sweeps import sweep_figures
+from kvc_eval.report.figures.sweeps import across_runs_figures, sweep_figures
 from kvc_eval.report.figures.turns import turn_figures
 from kvc_eval.report.limits import settings_in_force
 from kvc_eval.report.page.losses import Loss, largest_losses
@@ -129,7 +129,7 @@ def run_chapter(results: Results, bootstrap: Bootstrap, with_text: bool, interva
 def sweep_chapters(runs: list[Results], bootstrap: Bootstrap, intervals: bool) -> Iterator[Chapter]:
     for setting, members in sweeps(runs):
         values, first = [value for value, _ in members], members[0][1]
-        by_measure = ([Analysis(results, bootstrap, measure) for _, results in members] for measure in (None, "kl"))
+        by_measure = [[Analysis(results, bootstrap, measure) for _, results in members] for measure in (None, "kl")]
         tables = [sweep_table(setting, values, each, intervals) for each in by_measure if any(a.values for a in each)]
         fixed = [] if setting == "model" else [first.model_label]
         fixed += [f"{name}={value}" for name, value in first.swept.items() if name != setting]
@@ -140,6 +140,7 @@ def sweep_chapters(runs: list[Results], bootstrap: Bootstrap, intervals: bool) -
             [dataclasses.replace(table, name=table.name.removeprefix("paper-")) for table in tables],
         )
         chapter.for_print, chapter.print_name = tables, _print_name(["sweep", setting, str(first.task), *fixed])
+        chapter.figures = [figure for each in by_measure for figure in across_runs_figures(setting, values, each)]
         yield chapter
 
 

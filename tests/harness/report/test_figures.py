@@ -120,6 +120,16 @@ def test_bars_stand_apart_and_measured_points_stay_in_place(stepped):
                 assert marker == pytest.approx(true) and tie[0] == pytest.approx(np.array([true, [x, true[1]]]))
 
 
+def test_a_marker_shows_through_one_that_covers_it():
+    cells = {"SnapKV": cell("snapkv", 128), "Mine": cell("my.Own", 128)}
+    looks = Looks(cells.values()).of(cells)
+    canvas = draw(figure_of([Line(label, [4], [0], look) for label, look in looks.items()]))
+    pixels, size = FigureCanvasAgg(canvas).print_to_buffer()
+    x, y = canvas.axes[0].transData.transform((4, 0)).astype(int)
+    patch = np.asarray(Image.frombytes("RGBA", size, pixels))[::-1][y - 20 : y + 20, x - 20 : x + 20, :3]
+    assert {look.colour for look in looks.values()} <= {f"#{bytes(rgb).hex().upper()}" for rgb in patch.reshape(-1, 3)}
+
+
 def test_ticks_are_round():
     generator = np.random.default_rng(0)
     for low, ratio, log in zip(
@@ -145,7 +155,7 @@ def test_legends_and_names_cover_nothing_and_stay_on_the_figure(rows, panels):
     assert ["".join(text.get_text().split()) for text in legend.texts] == ["".join(label.split()) for label in labels]
     for axes in canvas.axes:
         assert not box.overlaps(axes.get_tightbbox()) and axes.bbox.height > canvas.dpi
-        assert bool(axes.texts) == (rows > 10)
+        assert bool(axes.texts) == (rows > 8)
         for name, line in itertools.product(axes.texts, axes.lines):
             stroke = axes.transData.transform_path(line.get_path())
             assert not stroke.intersects_bbox(name.get_window_extent(), filled=False)

@@ -11,7 +11,7 @@ from kvc_eval.report.tables.table import Value
 Point = tuple[float, float, float | None, float | None]  # x and y, and the ends of y's interval if it has one
 SIDE_BY_SIDE = "The points of one step stand side by side, so that their bars do not hide each other."
 FEWER = "* fewer records"
-_ROWS_IN_A_COLUMN, _BARS_IN_A_COLUMN = 10, 60
+_ROWS_IN_A_COLUMN, _BARS_IN_A_COLUMN = 8, 60
 
 
 @dataclass(frozen=True)

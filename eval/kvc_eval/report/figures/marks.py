@@ -86,6 +86,7 @@ def draw_marks(axes: Any, panel: Panel, stepped: bool) -> Drawn:
     if len(panel.frontier) > 1:
         band = LineCollection([panel.frontier], zorder=1, capstyle="round", joinstyle="round", **BAND)
         axes.add_collection(band, autolim=False)
+    _uncover(axes, drawn.spots)
     for points in (panel.frontier, *map(_points, panel.lines)):
         drawn.strokes.extend(itertools.pairwise(_on_paper(axes, x, y) for x, y in points))
     drawn.strokes.extend(_draw_levels(axes, panel.levels))
@@ -98,6 +99,16 @@ def _plot(axes: Any, x: list[float], y: list[float], look: Look, transform: Any,
     if look.part:
         path, size, colour = _filling(look)
         axes.scatter(x, y, size**2, colour, marker=path, linewidths=0, **shared)
+
+
+def _uncover(axes: Any, spots: list[tuple[Spot, Line]]) -> None:
+    """A marker under another, as when two methods score 0 in equal bytes, is drawn again on top, in outline."""
+    lowest_first = sorted(spots, key=lambda pair: pair[1].look.emphasis)
+    for index, (spot, line) in enumerate(lowest_first):
+        if any(math.dist((spot.x, spot.y), (top.x, top.y)) < 0.6 * top.radius for top, _ in lowest_first[index + 1 :]):
+            x, y = axes.transData.inverted().transform(np.array([spot.x, spot.y]) * axes.figure.dpi / _POINTS_AN_INCH)
+            path, size = outline(line.look.shape), (2 * spot.radius) ** 2
+            axes.scatter(x, y, size, marker=path, facecolors="none", edgecolors=_ink(line.look), lw=0.8, zorder=6)
 
 
 def _draw_levels(axes: Any, levels: list[Level]) -> list[Stroke]:

@@ -47,7 +47,6 @@ def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
     measure = "read_bytes" if read else results.size_measure
     points: dict[tuple[bool, str, str], list[Point]] = {}
     cells: dict[tuple[bool, str, str], str] = {}  # a row's first
-    full_size = None
     levels, comparable, drawn, lacking = [], [], [], []
     for key, estimates in analysis.estimates.items():
         average, size = analysis.average(estimates), mean_of_subsets(results, key, measure)
@@ -61,7 +60,6 @@ def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
         marks = ("*" if fewer else "") + (COUNTED if results.is_counted(key) else "")
         if key == results.full:
             levels.append(Level(f"Full Cache{marks}, {size / MIB:.3g} MiB", height))
-            full_size = None if fewer else size / MIB
             continue
         low, high = (height if bound is None else judged.shown(bound) for bound in (average.low, average.high))
         row = fewer, results.cells[key].method, _series_label(results, key) + marks
@@ -94,10 +92,18 @@ def bytes_figures(analysis: Analysis, read: bool = False) -> Iterator[Figure]:
         source,
         _BYTES_AXES[measure],
         axis_of(results, judged),
-        [Panel(lines, levels, frontier=frontier, key_to_marks="; ".join(keys), full_size=full_size)],
+        [Panel(lines, levels, frontier=frontier, key_to_marks="; ".join(keys), full_size=_full_size(results, measure))],
         notes=(_TIES,),
         log_y=judged is KL or (judged.exponential and max(heights) > _WIDE_RANGE * min(heights)),
     )
+
+
+def _full_size(results: Results, measure: str) -> float | None:
+    """In MiB, if it is over all records, as a ratio to it must be."""
+    if results.full is None or results.has_fewer(results.full, measure):
+        return None
+    size = mean_of_subsets(results, results.full, measure)
+    return size / MIB if size else None
 
 
 def _way(results: Results, key: str) -> str:

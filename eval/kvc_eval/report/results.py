@@ -13,9 +13,9 @@ import pandas as pd
 
 from kvc_eval.io.files import slug
 from kvc_eval.io.messages import span
-from kvc_eval.report.figures.looks import Looks
 from kvc_eval.report.labels import cell_labels, cell_order
 from kvc_eval.report.limits import describe_limits
+from kvc_eval.report.looks import Looks
 from kvc_eval.report.measure import LOSS, SCORE, Measure
 from kvc_eval.store.identity import CellInfo, RunInfo, doubts, is_uncorrected
 from kvc_eval.store.reader import Row

@@ -79,7 +79,14 @@ def _bench(shared: tuple[str, ...], rows: list[dict[str, str]]) -> Bench:
         length, batch = (int(float(row[name])) for name in ("input_tokens", "max_batch_size"))
         plain = replace(cell, settings={k: v for k, v in cell.settings.items() if k not in _BESIDE_SETTINGS})
         speeds.append(Speed(row, plain, label, length, float(row["tokens_per_second"]), spread, batch))
-    speeds.sort(key=lambda speed: (cell_order(speed.cell), speed.label, speed.input_tokens))
+    speeds.sort(
+        key=lambda speed: (
+            speed.cell.evicted_share is not None,
+            cell_order(speed.cell),
+            speed.label,
+            speed.input_tokens,
+        )
+    )
     first = rows[0]
     load = f"{first['prompts']} prompts, {first['output_tokens']} tokens out"
     repeats = f"repeats: {span(int(row['repeats']) for row in rows)}"

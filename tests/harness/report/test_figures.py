@@ -17,9 +17,9 @@ from kvc_eval.config import default_settings, row_names
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.figures.charts import Figure, Line, Panel
 from kvc_eval.report.figures.drawing import draw, render
-from kvc_eval.report.figures.looks import Emphasis, Looks, plain_look
 from kvc_eval.report.figures.measured_throughput import measured_rows
 from kvc_eval.report.figures.ticks import round_ticks, tick_text
+from kvc_eval.report.looks import Emphasis, Looks, plain_look
 from kvc_eval.report.page.chapters import run_chapter, sweep_chapters, throughput_chapter
 from kvc_eval.report.speeds import benches
 from kvc_eval.report.statistics.bootstrap import Bootstrap
@@ -248,6 +248,10 @@ def test_throughput_compares_rates_shares_sizes_and_vllm(tmp_path):
         ("Full Cache", "", 150), ("vLLM 0.32", "", 100), ("SnapKV", "C=125", 500), ("KVC-w8-L2", "4x", 400),
         ("KVzip", "50% evicted", 200), ("KVzip", "75% evicted", 300),
     ]  # fmt: skip
+    printed = chapter.for_print[0]
+    assert [column.title for column in printed.columns] == ["C=125", "4x", "50% evicted", "75% evicted"]
+    shown = {row.label: [value.number for *_, value in printed.spans(row)] for row in printed.rows}
+    assert (shown["vLLM 0.32"], shown["KVzip"]) == ([100], [None, None, 200, 300])
 
 
 def test_a_methods_own_throughput_figures_keep_their_names_and_name_it():

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from kvc_eval.report.figures.looks import Look, reference_look
+from kvc_eval.report.looks import Look, reference_look
 from kvc_eval.report.measure import SCORE, Measure
 from kvc_eval.report.results import Results
 from kvc_eval.report.tables.table import Value

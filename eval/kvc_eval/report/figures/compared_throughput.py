@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 
 from kvc_eval.report.figures.charts import Figure, Level, Line, Panel, Point
-from kvc_eval.report.figures.looks import Look, Looks, reference_look
 from kvc_eval.report.figures.memory import budget_kind
 from kvc_eval.report.figures.rates import BATCH, RATE, SPEED, rate_ticks
+from kvc_eval.report.looks import Look, Looks, reference_look
 from kvc_eval.report.speeds import Bench, Speed
 
 _BARS = "Slowest to fastest repeat"

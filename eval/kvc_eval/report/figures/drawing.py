@@ -65,7 +65,7 @@ def draw(figure: Figure) -> Canvas:
     panels, is_map = figure.panels, figure.panels[0].grid is not None
     width, columns = PAGE_INCHES if figure.is_wide else COLUMN_INCHES, _columns(figure)
     rows = math.ceil(len(panels) / columns)
-    canvas = Canvas(figsize=(width, _panel_height(figure, rows) * rows + 0.3), dpi=_DOTS_AN_INCH, layout="none")
+    canvas = Canvas(figsize=(width, _panel_height(figure, rows) * rows + 0.3), dpi=_DOTS_AN_INCH)
     FigureCanvasAgg(canvas)
     places = canvas.add_gridspec(rows, columns)
     for index, panel in enumerate(panels):
@@ -112,7 +112,7 @@ def render(figure: Figure) -> dict[str, bytes]:
 def _with_palette(image: Image.Image) -> Image.Image:
     """It takes a third of the bytes. Each entry is the commonest of its colours, so that flat areas keep theirs."""
     reduced = image.quantize(method=Image.Quantize.MAXCOVERAGE)
-    pixels = np.dstack([image, reduced]).view(np.uint32)  # red, green, blue and the entry
+    pixels = np.dstack([np.asarray(image), np.asarray(reduced)]).view(np.uint32)  # red, green, blue and the entry
     distinct, counts = np.unique(pixels, return_counts=True)
     palette = {
         entry: colour for *colour, entry in distinct[counts.argsort(kind="stable"), None].view(np.uint8).tolist()
@@ -191,7 +191,7 @@ def _frame(axes: Any, panel: Panel, figure: Figure) -> None:
     if marked := sum(level.marked is not None for level in panel.levels):  # room for their markers
         _, right = _limits(across, figure.log_x, margin + 0.035 * min(marked, 6))
     axes.set_xlim(left, right)
-    axes.set_ylim(_limits([*up, 0] if figure.from_zero else up, figure.log_y, 0.06))
+    axes.set_ylim(_limits([*up, 0] if figure.from_zero else up, figure.log_y, 0.08))
     if figure.from_zero:
         axes.set_ylim(bottom=0)
     axes.minorticks_off()
@@ -201,12 +201,13 @@ def _frame(axes: Any, panel: Panel, figure: Figure) -> None:
             list(figure.x_ticks), [textwrap.fill(one_line(text), characters) for text in figure.x_ticks.values()]
         )
     else:
-        ticks = round_ticks(*axes.get_xlim(), figure.log_x, figure.stepped)
+        ticks = round_ticks(left, right, figure.log_x, figure.stepped)
         ticks = [tick for tick in ticks if not figure.stepped or across[0] <= tick <= across[-1]] if across else []
         if sum(len(tick_text(tick)) + 1 for tick in ticks) > 24 and len(figure.panels) > 2:
             ticks = ticks[::2]
         axes.set_xticks(ticks, map(tick_text, ticks))
-    ticks = round_ticks(*axes.get_ylim(), figure.log_y, all(isinstance(y, int) for y in up))
+    bottom, top = axes.get_ylim()
+    ticks = round_ticks(bottom, top, figure.log_y, all(isinstance(y, int) for y in up))
     axes.set_yticks(ticks, map(tick_text, ticks))
     if panel.full_size:
         _add_ratios(axes, panel.full_size)

@@ -8,9 +8,9 @@ from matplotlib.lines import Line2D
 
 from kvc_eval.io import maths
 from kvc_eval.report.figures.charts import Panel
-from kvc_eval.report.figures.looks import Emphasis
 from kvc_eval.report.figures.marks import BAND, sample
 from kvc_eval.report.figures.typesetting import filled, typeset
+from kvc_eval.report.looks import Emphasis
 
 _MARGIN_INCHES = 0.12
 _NOTHING = (Line2D([], [], linestyle=""),)

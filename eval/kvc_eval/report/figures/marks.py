@@ -12,8 +12,8 @@ from matplotlib.transforms import ScaledTranslation
 
 from kvc_eval.report.figures.charts import Level, Line, Panel
 from kvc_eval.report.figures.dodging import Spot, bar_shifts, row_shifts
-from kvc_eval.report.figures.looks import Dash, Emphasis, Look
 from kvc_eval.report.figures.shapes import outline, part_of, reach
+from kvc_eval.report.looks import Dash, Emphasis, Look
 
 BAND: dict[str, Any] = {"color": "#E2E2E2", "linewidth": 6}
 _RADII = {Emphasis.OTHER: 2.6, Emphasis.OURS: 3.0, Emphasis.USERS: 4.2}  # points

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from kvc_eval.report.figures.charts import FEWER, Figure, Level, Line, Panel, Point, axis_of
-from kvc_eval.report.figures.looks import built_in_look
 from kvc_eval.report.labels import METHOD_TITLES, method_rank
+from kvc_eval.report.looks import built_in_look
 from kvc_eval.report.measure import KL
 from kvc_eval.report.results import Results
 from kvc_eval.report.statistics.analysis import MIB, Analysis, mean_of_subsets

@@ -10,13 +10,13 @@ from matplotlib.transforms import Bbox
 from kvc_eval.io import maths
 from kvc_eval.report.figures.charts import Panel
 from kvc_eval.report.figures.dodging import Spot
-from kvc_eval.report.figures.looks import Emphasis, Look
 from kvc_eval.report.figures.marks import Drawn
 from kvc_eval.report.figures.typesetting import filled, typeset
+from kvc_eval.report.looks import Emphasis, Look
 
 _LONGEST = 30  # characters
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
-_CLEARANCE = 4  # points by which a name is nearer to its own marker than to any other
+_CLEARANCE = 4  # points by which a name is nearer to its own marker than to any other, unless it is bold
 
 
 def name_rows(axes: Any, panel: Panel, drawn: Drawn) -> None:
@@ -28,7 +28,7 @@ def name_rows(axes: Any, panel: Panel, drawn: Drawn) -> None:
     )
 
     def write(label: str, look: Look, own: list[Spot], others: list[Spot]) -> None:
-        weight = "normal" if look.emphasis is Emphasis.OTHER else "bold"
+        weight, clearance = ("normal", _CLEARANCE) if look.emphasis is Emphasis.OTHER else ("bold", 0)
         text = axes.text(0, 0, filled(label, _LONGEST), fontsize=6.5, fontweight=weight, ha="center", va="center")
         text.set_color(_legible(look))
         typeset(text)
@@ -38,10 +38,10 @@ def name_rows(axes: Any, panel: Panel, drawn: Drawn) -> None:
                 and not box.padded(0.8).count_contains(ink)
                 and not box.padded(1).count_overlaps(taken)
                 and all(_gap(box, other) > 0 for other in own)
-                and all(_gap(box, other) > _gap(box, spot) + _CLEARANCE for other in others)
+                and all(_gap(box, other) > _gap(box, spot) + clearance for other in others)
             ):
                 taken.append(box)
-                text.set_position(axes.transData.inverted().transform((box.min + box.max) / 2 / scale))
+                text.set_position(axes.transData.inverted().transform(box.get_points().mean(axis=0) / scale))
                 return
         text.remove()
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from kvc_eval.report.figures.charts import Figure, Level, Line, Panel
-from kvc_eval.report.figures.looks import plain_look, reference_look
+from kvc_eval.report.looks import plain_look, reference_look
 from kvc_eval.tasks.layout import Layout
 
 RATE, SPEED, BATCH = "Compression rate", "Tokens a second, in and out", "Largest decoding batch"

@@ -66,7 +66,7 @@ def outline(shape: str) -> Path:
         return Path([*corners, corners[0]], closed=True)
     digits = TextPath((0, 0), shape, size=3, prop=FontProperties(family="DejaVu Sans", weight="bold"))
     box = digits.get_extents()
-    return Path(digits.vertices - (box.min + box.max) / 2, digits.codes)
+    return Path(digits.vertices - box.get_points().mean(axis=0), digits.codes)
 
 
 @functools.cache

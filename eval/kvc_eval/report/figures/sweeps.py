@@ -11,10 +11,10 @@ from typing import Any
 from kvc_eval.config import codec_name, default_settings
 from kvc_eval.io.files import digest, slug
 from kvc_eval.report.figures.charts import FEWER, SIDE_BY_SIDE, Figure, Level, Line, Panel, Point, axis_of
-from kvc_eval.report.figures.looks import plain_look
 from kvc_eval.report.labels import METHOD_TITLES, cell_labels
+from kvc_eval.report.looks import plain_look
 from kvc_eval.report.measure import KL, Measure
-from kvc_eval.report.results import looks_of
+from kvc_eval.report.results import Results, looks_of
 from kvc_eval.report.statistics.analysis import Analysis
 from kvc_eval.report.statistics.bootstrap import Estimate
 from kvc_eval.store.identity import CellInfo
@@ -65,7 +65,8 @@ def _figure(analysis: Analysis, setting: Setting, rows: list[dict[str, Any]], av
     if measure is not KL and (full := results.full) in averages:
         star = "*" if results.has_fewer(full, measure.name) else ""
         levels.append(Level(f"Full Cache{star}", measure.shown(averages[full].mean)))
-    key_to_marks = FEWER if any(row.label.endswith("*") for row in (*lines, *levels)) else ""
+    names = [line.label for line in lines] + [level.label for level in levels]
+    key_to_marks = FEWER if any(name.endswith("*") for name in names) else ""
     shared = set(labels.values())
     heading = _renamed(analysis, rows) or (shared.pop() if len(shared) == 1 else title)
     stem = f"{method}-{name}"
@@ -92,7 +93,7 @@ def across_runs_figures(setting: str, texts: list[str], analyses: list[Analysis]
     values = list(map(_number_or_text, texts))
     places, log = _places(values)
     points: dict[str, list[Point]] = {}
-    owners, starred = {}, set()
+    owners, starred = dict[str, Results](), set[str]()
     for analysis, results, value in zip(analyses, runs, values, strict=True):
         for key, estimates in analysis.estimates.items():
             if (average := analysis.average(estimates)) and not (measure is KL and key == results.full):

@@ -13,7 +13,6 @@ from kvc_eval.report.choosing import names_cell
 from kvc_eval.report.figures.charts import Figure
 from kvc_eval.report.figures.compared_throughput import compared_figures
 from kvc_eval.report.figures.heat_maps import heat_maps
-from kvc_eval.report.figures.looks import Looks
 from kvc_eval.report.figures.measured_throughput import measured_throughput_figures
 from kvc_eval.report.figures.memory import bytes_figures, published_bytes_figure
 from kvc_eval.report.figures.positions import position_figures
@@ -21,6 +20,7 @@ from kvc_eval.report.figures.rates import accuracy_figures, throughput_figures
 from kvc_eval.report.figures.sweeps import across_runs_figures, sweep_figures
 from kvc_eval.report.figures.turns import turn_figures
 from kvc_eval.report.limits import settings_in_force
+from kvc_eval.report.looks import Looks
 from kvc_eval.report.page.losses import Loss, largest_losses
 from kvc_eval.report.results import Results
 from kvc_eval.report.speeds import Bench
@@ -42,7 +42,7 @@ from kvc_eval.report.tables.scores import (
     summary_table,
 )
 from kvc_eval.report.tables.table import Table
-from kvc_eval.report.tables.throughput import throughput_tables
+from kvc_eval.report.tables.throughput import printed_throughput_tables, throughput_tables
 
 
 @dataclass
@@ -187,7 +187,10 @@ def throughput_chapter(benches: list[Bench], looks: Looks) -> Chapter:
     tables = [table for bench in benches for table in throughput_tables(bench)]
     compared = [figure for bench in benches for figure in compared_figures(bench, looks)]
     single = measured_throughput_figures([speed.row for bench in benches for speed in bench.speeds])
-    return Chapter("throughput", "Throughput", "measured", tables, [*compared, *single], leading_figures=len(compared))
+    chapter = Chapter("throughput", "Throughput", "measured", tables, [*compared, *single])
+    chapter.leading_figures = len(compared)
+    chapter.for_print = [table for bench in benches for table in printed_throughput_tables(bench)]
+    return chapter
 
 
 def published_chapter() -> Chapter:

@@ -97,7 +97,8 @@ def test_a_run_stores_what_the_engine_says_and_a_rerun_computes_nothing(run, tmp
 
 
 def test_other_settings_are_other_results(run, kvc_command, tmp_path):
-    run("limit=1", "-m", "methods=[snapkv]", "method.snapkv.window=8,32", "model.dtype=float32,bfloat16")
+    said = run("limit=1", "-m", "methods=[snapkv]", "method.snapkv.window=8,32", "model.dtype=float32,bfloat16")
+    assert "; method.snapkv.window=32; model.dtype=float32; " in " ".join(said.split())
     assert len(predictions(tmp_path)) == 4 and len(stored_lines(tmp_path)) == 8
     assert len({path.parent.parent for path in tmp_path.rglob("*.jsonl")}) == 2
 

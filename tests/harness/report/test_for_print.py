@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import kvc_eval
 from kvc import KVCError
@@ -15,6 +16,9 @@ from kvc_eval.commands import report as command
 from kvc_eval.io import escaping, maths
 from kvc_eval.report.cached import load_runs
 from kvc_eval.report.choosing import relabelled
+from kvc_eval.report.figures.drawing import draw, render
+from kvc_eval.report.page.chapters import run_chapter
+from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.tables.terminal import run_in_terminal
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
 
@@ -123,6 +127,15 @@ def test_bad_maths_is_refused(label, tmp_path):
     store(tmp_path, cell("snapkv", 64), {"lcc": [1]})
     with pytest.raises(KVCError, match="--math-label"):
         relabelled(load_runs(tmp_path), [], [f"snapkv={label}"])
+
+
+def test_a_figure_parses_only_a_math_label(tmp_path):
+    for name in ("snapkv", "h2o"):
+        store(tmp_path, cell(name, 64), {"lcc": [1]})
+    [results] = relabelled(load_runs(tmp_path), ["h2o=H$^$O"], [r"snapkv=\$ $\ell_2$"])
+    figure = run_chapter(results, Bootstrap(), False).figures[0]
+    assert render(figure)["png"]  # it would fail if H$^$O were parsed
+    assert r"\$ $\ell_2$" in [text.get_text() for text in draw(figure).findobj(Text) if text.get_parse_math()]
 
 
 def test_no_text_leaves_a_comment():

@@ -1,6 +1,7 @@
 """Tables for a terminal."""
 
 import itertools
+import math
 import re
 import textwrap
 
@@ -21,40 +22,41 @@ def run_in_terminal(results: Results) -> str:
 
 def to_terminal(table: Table) -> str:
     """Where it is too wide, long titles take two lines. If that is not enough, its last columns go on below."""
-    body = _body(table, broken=False)
-    if not _fits(body):
-        body = "\n\n".join(_body(part, broken=not _fits(_body(part, broken=False))) for part in _parts(table))
     notes = [textwrap.fill(one_line(note), WIDTH) for note in table.notes]
-    return "\n".join([textwrap.fill(one_line(table.source or table.title), WIDTH), body, *notes])
+    return "\n".join([textwrap.fill(one_line(table.source or table.title), WIDTH), "\n\n".join(_parts(table)), *notes])
 
 
-def _fits(text: str) -> bool:
-    return max(map(len, text.splitlines())) <= WIDTH
-
-
-def _parts(table: Table) -> list[Table]:
+def _parts(table: Table) -> list[str]:
     """As few as fit, with about as many columns each. Beside very long labels, none would, so it stays whole."""
     count = len(table.columns)
-    for parts in range(1, count // 3 + 1):
+    for parts in range(1, max(1, count // 3) + 1):
         cuts = [count * index // parts for index in range(parts + 1)]
-        found = [table.with_columns(range(a, b)) for a, b in itertools.pairwise(cuts)]
-        if all(_fits(_body(part, broken=True)) for part in found):
-            return found
-    return [table]
+        bodies = [_fitting_body(table.with_columns(range(a, b))) for a, b in itertools.pairwise(cuts)]
+        if all(bodies):
+            return bodies
+    return [_body(table, math.inf)]
 
 
-def _body(table: Table, broken: bool) -> str:
-    rows = [[row.label, row.section, *(value.text for value in row.values)] for row in table.rows]
+def _fitting_body(table: Table) -> str:
+    """With as few titles broken as it takes; empty if that is not enough."""
+    bodies = (_body(table, overhang) for overhang in (math.inf, 3, 1, 0))
+    return next((body for body in bodies if max(map(len, body.splitlines())) <= WIDTH), "")
+
+
+def _body(table: Table, overhang: float) -> str:
+    """A title takes two lines if it is wider than its values by more than `overhang`."""
+    rows, marks = [], table.longest_marks()
+    for row in table.rows:
+        texts = (v.text + " " * (len(room) - len(v.marks)) for v, room in zip(row.values, marks, strict=True))
+        rows.append([row.label, row.section, *texts])
     titles = [table.label_title, "Budget", *(one_line(column.title) for column in table.columns)]
-    if not broken:
-        return aligned(titles, rows, text_columns=2)
-    widths = [max((len(one_line(row[index])) for row in rows), default=0) for index in range(len(titles))]
+    widths = [overhang + max((len(one_line(row[i])) for row in rows), default=0) for i in range(len(titles))]
     upper, lower = zip(*map(_in_two, titles, widths), strict=True)
     return aligned(upper, [lower, *rows], text_columns=2).lstrip("\n")
 
 
-def _in_two(title: str, width: int) -> tuple[str, str]:
-    """A title wider than its values breaks after a space or an underscore, as near its middle as can be."""
+def _in_two(title: str, width: float) -> tuple[str, str]:
+    """A title past that width breaks after a space or an underscore, as near its middle as can be."""
     places = [found.end() for found in re.finditer(r"[ _]", title)]
     if len(title) <= width or not places:
         return "", title

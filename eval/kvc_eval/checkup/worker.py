@@ -80,6 +80,7 @@ def _work(pipe: Connection, subject: Subject, log: Path) -> None:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(file.fileno(), stream.fileno())
     faulthandler.enable(all_threads=False)
+    faulthandler.register(signal.SIGINT, all_threads=False, chain=True)  # a wait for the card never returns to Python
     with contextlib.suppress(EOFError, ConnectionError):  # the command is done with us
         while check := pipe.recv():
             try:

@@ -1,4 +1,7 @@
-"""`kvc doctor --report` on a CPU. tests/cuda/test_doctor_on_a_card.py has the sections that need a card."""
+"""`kvc doctor --report` on a CPU.
+
+tests/cuda/test_doctor_on_a_card.py has the sections that need a card, and the T4 notebook's test runs the whole report.
+"""
 
 import os
 import platform
@@ -14,7 +17,7 @@ from kvc_eval.checkup import answers, machine, rounding
 from kvc_eval.checkup.findings import Section, Subject, Verdict
 from kvc_eval.commands import doctor_report
 
-from support import KVC, ROOT, run_process
+from support import ROOT, run_process
 
 
 @pytest.fixture
@@ -118,15 +121,6 @@ def test_a_budget_that_should_evict_nothing_and_does_fails_alone(tiny_model, tmp
 def test_a_near_tie_is_rounding_and_nothing_else_is(token, top, words):
     found = rounding.judged("", [kvc.TokenScore(token, 0, tuple(top))], torch.tensor([[-1.0, -1.05, -1.3]]), 0.1)
     assert words in found.text and (found.verdict is Verdict.FAILED) == (words == "more than rounding")
-
-
-@pytest.mark.slow
-def test_the_whole_report_on_a_cpu_needs_no_download(tmp_path):
-    environment = os.environ | {"HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path), "CUDA_VISIBLE_DEVICES": ""}
-    said = run_process(*KVC, "doctor", "--report", tmp_path / "new/report.txt", env=environment).stdout
-    text = (tmp_path / "new/report.txt").read_text()
-    assert "2 of 5 sections passed, 3 did not apply" in said and text.count("24 of 24 tokens agree") == 2
-    assert re.findall(r"== (.*): did not apply", text) == ["The card", "CUDA graphs", "Planned against measured memory"]
 
 
 @pytest.mark.slow

@@ -49,8 +49,12 @@ print("pip", *sys.argv[1:])"""
 
 
 @pytest.mark.slow
-def test_the_t4_notebook_goes_from_a_source_to_the_doctors_report_a_table_and_a_figure(tiny_model, tmp_path):
+def test_the_t4_notebook_goes_from_a_source_to_the_doctors_report_a_table_and_a_figure(
+    tiny_model, tmp_path, monkeypatch
+):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    for name, value in {"HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path), "CUDA_VISIBLE_DEVICES": ""}.items():
+        monkeypatch.setenv(name, value)
     (tmp_path / "pip.py").write_text(PIP)
     notebook = nbformat.read(ROOT / "examples/t4.ipynb", 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
@@ -62,5 +66,9 @@ def test_the_t4_notebook_goes_from_a_source_to_the_doctors_report_a_table_and_a_
         cell.source = cell.source.replace('"experiment=demo"', smaller)
     nbclient.execute(notebook, cwd=str(tmp_path), kernel_name="python3", timeout=600)
     assert f"pip install --quiet torch=={metadata.version('torch')} " in printed(cells)
-    assert "== Tokens against transformers: passed" in printed(cells) and "Computed 22 predictions" in printed(cells)
+    assert "2 of 5 sections passed, 3 did not apply" in printed(cells) and "Computed 22 predictions" in printed(cells)
+    assert re.findall(r"== (.*): passed", printed(cells)) == [
+        "Kernels against the oracle",
+        "Tokens against transformers",
+    ]
     assert "SnapKV" in shown(cells[-1], "text/markdown") and shown(cells[-1], "image/png")

@@ -212,11 +212,12 @@ def default_of(part: griffe.Attribute) -> str | None:
 
 
 def signature(name: str, function: griffe.Function) -> str:
-    parts, kinds = [], griffe.ParameterKind
+    parts: list[str] = []
+    kinds = griffe.ParameterKind
     for parameter in (p for p in function.parameters if p.name not in ("self", "cls")):
         if parameter.kind == kinds.keyword_only and not any(part.startswith("*") for part in parts):
             parts.append("*")
-        stars = {kinds.var_positional: "*", kinds.var_keyword: "**"}.get(parameter.kind, "")  # type: ignore[arg-type]
+        stars = {kinds.var_positional: "*", kinds.var_keyword: "**"}.get(parameter.kind, "")
         part = f"{stars}{parameter.name}: {parameter.annotation}"
         if parameter.default is not None and not stars:
             part += " = ..." if str(parameter.default).startswith("_") else f" = {parameter.default}"

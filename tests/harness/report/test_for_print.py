@@ -100,6 +100,13 @@ def test_intervals_are_an_option_and_those_of_the_table_of_differences(report, t
     assert rows_of(read("*/paper-score.tex"))["SnapKV"] == rows_of(read("*/paper-subsets.tex"))["SnapKV"] == expected
 
 
+def test_rows_without_a_budget_do_not_stand_under_a_lone_one(report, tmp_path):
+    store_families(tmp_path / "in")
+    lines = printed(report(only=["64"])("*/paper-score.tex")).splitlines()
+    order = [found[0] for line in lines if (found := re.search(r"C=64( read)?(?=\})|^(Full|KIVI|SnapKV|Quest)", line))]
+    assert order == ["Full", "KIVI", "C=64", "SnapKV", "C=64 read", "Quest"]
+
+
 def test_one_subset_has_no_average(report, tmp_path):
     for info in (cell("full"), cell("snapkv", 64)):
         store(tmp_path / "in", info, {"lcc": [0, 1]})

@@ -14,7 +14,7 @@ from kvc_eval.report.tables.table import Row, Table, Value
 _COLUMN, _PAGE, _HEIGHT = 229, 469, 535  # of the article class, less the space around a float
 _LINE, _SMALL_LINE, _CAPTION_LINE, _RULE = 11, 9.5, 12, 6
 _FEWEST_LINES = 8  # of a part, however long the notes
-_LABEL_CHARACTERS = 26
+_LABEL_CHARACTERS = 34
 _WIDTHS = {" .,:;'!il[]": 2.7, "fjrt()I-": 3.7, "ABCDEFGHKLNOPQRTUVXYZw+=<>%&#@": 7.2, "MWm": 8.5, "bdhknpquvxy": 5.2}
 _WIDTH_OF = {character: width for characters, width in _WIDTHS.items() for character in characters}
 _DIGIT, _CODE_POINT, _BOLD = 4.63, 42, 1.15
@@ -41,6 +41,7 @@ _STYLES = (  # the best first
     Style(True, 0.89, 3),
     Style(True, 0.89, 3, upright=True),
     Style(True, 0.78, 2),
+    Style(True, 0.78, 3, upright=True),
     Style(True, 0.78, 2, upright=True),
 )
 
@@ -49,10 +50,10 @@ def label_lines(text: str) -> list[str]:
     return lines_with_maths(text, _LABEL_CHARACTERS) or [""]
 
 
-def title_lines(text: str) -> list[str]:
-    """A long title takes two lines or more."""
+def title_lines(text: str, columns: int = 1) -> list[str]:
+    """A title that is long for its columns takes two lines or more."""
     words = one_line(text).split() or [""]
-    width = max(9, len(one_line(text)) // 2 + 3, *map(len, words))
+    width = max(10, 5 * columns, len(one_line(text)) // 2 + 3, *map(len, words))
     return lines_with_maths(text, min(width, _LABEL_CHARACTERS)) or [""]
 
 
@@ -122,7 +123,7 @@ def _width(table: Table, style: Style) -> float:
         spanning += [(first, size, _value_width(value, marks[first])) for first, size, value in table.spans(row)]
     firsts = itertools.accumulate((size for _, size in table.groups()), initial=0)
     for first, (name, size) in zip(firsts, table.groups(), strict=False):
-        spanning.append((first, size, _lines_width(title_lines(name))))
+        spanning.append((first, size, _lines_width(title_lines(name, size))))
     for first, size, width in sorted(spanning, key=lambda span: span[1]):  # as TeX does, it widens the last column
         widths[first + size - 1] += max(0, width + 2 * style.padding - sum(widths[first : first + size]))
     labels = max(_lines_width(label_lines(text)) for text in [table.label_title, *(row.label for row in table.rows)])
@@ -152,5 +153,5 @@ def _room_for_rows(table: Table, style: Style) -> float:
         head = max(_width_with_maths(column.title) for column in table.columns)
     else:
         head = _LINE * max((len(title_lines(column.title)) for column in table.columns), default=1)
-    head += 2 * _RULE + max((_LINE * len(title_lines(name)) + _RULE for name, _ in table.groups()), default=0)
+    head += 2 * _RULE + max((_LINE * len(title_lines(name, size)) + _RULE for name, size in table.groups()), default=0)
     return max((_HEIGHT - around) / style.scale - head, _FEWEST_LINES * _LINE)

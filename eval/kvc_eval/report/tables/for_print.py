@@ -20,6 +20,13 @@ Quantity = tuple[str, Callable[[str], Value]]  # its title, and its value for a 
 
 def tables_for_print(own: Analysis, fidelity: Analysis, intervals: bool) -> Iterator[Table]:
     """`own` is of the run's own measure."""
+    for table in _tables(own, fidelity, intervals):
+        if intervals and not table.has_intervals:
+            table.comments.append("No interval is shown, as a subset has only one record or one context.")
+        yield table
+
+
+def _tables(own: Analysis, fidelity: Analysis, intervals: bool) -> Iterator[Table]:
     results, analyses = own.results, [analysis for analysis in (own, fidelity) if analysis.values]
     for analysis in analyses:
         measure, shown = analysis.measure, _judged(analysis, intervals)
@@ -123,7 +130,8 @@ def _by_budget(results: Results, quantities: list[Quantity], measure: Measure) -
     """The first quantity is ranked."""
 
     def place(cell: str) -> tuple[object, ...]:
-        return results.is_sparse(cell), cell != results.full, *cell_order(results.cells[cell])[3:]
+        info = results.cells[cell]
+        return results.is_sparse(cell), bool(info.budget), cell != results.full, *cell_order(info)[3:]
 
     entries = []
     for cell in sorted(results.order, key=place):
@@ -137,8 +145,11 @@ def _by_budget(results: Results, quantities: list[Quantity], measure: Measure) -
 
 def _pivot(entries: Sequence[tuple[str, str, str, list[Value]]], budgets: list[str], titles: list[str]) -> Table:
     """Each entry is a label, a budget, a section, and a value for each of `titles`."""
-    if not budgets:
-        rows = [Row("", label, values, ranked=False) for label, _, _, values in entries]
+    if len(budgets) < 2:  # under a lone budget's column, a row without one would seem to have it
+        rows = [
+            Row(f"{budget} read" if section else budget, label, values, ranked=bool(budget))
+            for label, budget, section, values in entries
+        ]
         return Table("", "", "", [Column(title, title) for title in titles], rows)
     rows, seen = [], Counter[tuple[str, str, str]]()
     by_row: dict[tuple[str, str, int], dict[str, list[Value]]] = {}

@@ -45,7 +45,9 @@ def _float(table: Table, style: Style, label: str) -> list[str]:
 def _head(table: Table, style: Style) -> list[str]:
     lines = []
     if groups := table.groups():
-        names = (rf" & \multicolumn{{{size}}}{{c}}{{{_stack(title_lines(name), 'b', 'c')}}}" for name, size in groups)
+        names = (
+            rf" & \multicolumn{{{size}}}{{c}}{{{_stack(title_lines(name, size), 'b', 'c')}}}" for name, size in groups
+        )
         ends = list(itertools.accumulate((size for _, size in groups), initial=1))
         lines.append("".join(names) + _END)
         lines += [rf"\cmidrule(lr){{{ends[i] + 1}-{ends[i + 1]}}}" for i, (name, _) in enumerate(groups) if name]
@@ -81,7 +83,8 @@ def _row(table: Table, row: Row, marks: list[str]) -> str:
 def _value(value: Value) -> str:
     if value.number is None:
         return _stack(label_lines(value.text), "t", "r")
-    return rf"\textbf{{{latex(value.text)}}}" if value.bold else latex(value.text)
+    number, space, interval = value.text.partition(" ") if value.low is not None else (value.text, "", "")
+    return rf"\textbf{{{latex(number)}}}{space}{latex(interval)}" if value.bold else latex(value.text)
 
 
 def _stack(lines: list[str], baseline: str, alignment: str) -> str:

@@ -65,13 +65,13 @@ def _conditions(runs: list[Results]) -> str:
     own = [", ".join(part for part in parts if part not in shared) or "as stated" for parts in each]
     if len(set(own)) > 1:
         text += f". From left to right: {'; '.join(own)}"
-    return f"{text}."
+    return f"Conditions: {text}."
 
 
 def _stated(results: Results) -> list[str]:
     parts = [part for part in results.conditions() if part not in ("data: local", "official protocol")]
     if results.source == "imported":
-        return [f"Conditions: {parts[0]}", *parts[1:]]
+        return parts
     title = stored_task(results.run.settings).title
     if title and not any(title in part for part in parts):
         return [title, *parts]
@@ -88,8 +88,8 @@ def _marks(table: Table, measure: Measure) -> Iterator[str]:
     if sum(row.spanning for row in table.rows) > 1:
         yield "A row that spans the budgets has none."
     if any(value.bold for value in values):
-        yield f"Bold is the {'highest' if measure.higher_is_better else 'lowest'} {measure.noun} at its budget."
-    if any(value.low is not None for value in values):
+        yield f"Bold is the {'highest' if measure.higher_is_better else 'lowest'} value at its budget."
+    if table.has_intervals:
         yield "Brackets are 95% intervals over records."
     if any(value.number is None for value in values):
         yield "A dash marks what was not run, or not on every subset."
@@ -112,5 +112,5 @@ def _doubts(results: Results, table: Table) -> Iterator[str]:
         yield "Partial: records have different numbers of samples."
     if results.edited:
         yield "Records were edited between rows, so the rows are not comparable."
-    if any(value.low is not None for row in table.rows for value in row.values) and results.unknown_contexts:
+    if table.has_intervals and results.unknown_contexts:
         yield "Records count as independent, though some may share a context."

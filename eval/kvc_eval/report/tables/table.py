@@ -67,6 +67,10 @@ class Table:
     label_title: str = "Method"
     comments: list[str] = field(default_factory=list)  # for its LaTeX source alone
 
+    @property
+    def has_intervals(self) -> bool:
+        return any(value.low is not None for row in self.rows for value in row.values)
+
     def with_columns(self, places: Sequence[int]) -> "Table":
         rows = [replace(row, values=[row.values[place] for place in places]) for row in self.rows]
         return replace(self, columns=[self.columns[place] for place in places], rows=rows)

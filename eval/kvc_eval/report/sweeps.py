@@ -59,7 +59,7 @@ def _differing(settings: list[dict[str, str]]) -> list[str]:
 def _settings(results: Results) -> dict[str, str]:
     """As text, by dotted name."""
     settings = results.run.settings | {"model": results.model_label, "model id": results.run.settings["model"]}
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in settings.items():
         inner = {f"{name}.{key}": part for key, part in value.items()} if isinstance(value, dict) else {name: value}
         flat |= {key: v if isinstance(v, str) else json.dumps(v) for key, v in inner.items() if v is not None}

@@ -147,7 +147,7 @@ def _room_for_rows(table: Table, style: Style) -> float:
     def lines(text: str, points: int) -> int:
         return math.ceil(1.06 * _width_with_maths(text) * points / 9 / style.room)  # lines end short
 
-    around = _CAPTION_LINE * (1 + lines(f"Table 00: {table.title}, part 0 of 0. {table.source}.", 10))
+    around: float = _CAPTION_LINE * (1 + lines(f"Table 00: {table.title}, part 0 of 0. {table.source}.", 10))
     around += _SMALL_LINE * sum(lines(note, 8) for note in table.notes)
     if style.upright:
         head = max(_width_with_maths(column.title) for column in table.columns)

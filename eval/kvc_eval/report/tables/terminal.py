@@ -12,12 +12,16 @@ from kvc_eval.report.tables.breakdowns import brief_tables
 from kvc_eval.report.tables.scores import score_table
 from kvc_eval.report.tables.table import Table
 
-WIDTH = 100
+WIDTH, _WIDEST = 100, 110  # a table may take the second, if that keeps it in one part
 
 
 def run_in_terminal(results: Results) -> str:
-    """What `kvc run` prints at its end."""
-    return "\n\n".join(map(to_terminal, [score_table(results), *brief_tables(results)]))
+    """What `kvc run` prints at its end. Where room is short, Read MiB stays only if some row skips entries."""
+    scores = score_table(results)
+    if not results.has_sparse_cells and not _fitting_body(scores):
+        scores = scores.with_columns([place for place, column in enumerate(scores.columns) if column.key != "read_mib"])
+        scores.notes = [note for note in scores.notes if "Read MiB" not in note]
+    return "\n\n".join(map(to_terminal, [scores, *brief_tables(results)]))
 
 
 def to_terminal(table: Table) -> str:
@@ -28,8 +32,10 @@ def to_terminal(table: Table) -> str:
 
 def _parts(table: Table) -> list[str]:
     """As few as fit, with about as many columns each. Beside very long labels, none would, so it stays whole."""
+    if whole := _fitting_body(table) or _fitting_body(table, _WIDEST):
+        return [whole]
     count = len(table.columns)
-    for parts in range(1, max(1, count // 3) + 1):
+    for parts in range(2, count // 3 + 1):
         cuts = [count * index // parts for index in range(parts + 1)]
         bodies = [_fitting_body(table.with_columns(range(a, b))) for a, b in itertools.pairwise(cuts)]
         if all(bodies):
@@ -37,10 +43,10 @@ def _parts(table: Table) -> list[str]:
     return [_body(table, math.inf)]
 
 
-def _fitting_body(table: Table) -> str:
+def _fitting_body(table: Table, width: int = WIDTH) -> str:
     """With as few titles broken as it takes; empty if that is not enough."""
     bodies = (_body(table, overhang) for overhang in (math.inf, 3, 1, 0))
-    return next((body for body in bodies if max(map(len, body.splitlines())) <= WIDTH), "")
+    return next((body for body in bodies if max(map(len, body.splitlines())) <= width), "")
 
 
 def _body(table: Table, overhang: float) -> str:

@@ -201,10 +201,13 @@ def _frame(axes: Any, panel: Panel, figure: Figure) -> None:
             list(figure.x_ticks), [textwrap.fill(one_line(text), characters) for text in figure.x_ticks.values()]
         )
     else:
-        ticks = round_ticks(left, right, figure.log_x, figure.stepped)
-        ticks = [tick for tick in ticks if not figure.stepped or across[0] <= tick <= across[-1]] if across else []
-        if sum(len(tick_text(tick)) + 1 for tick in ticks) > 24 and len(figure.panels) > 2:
-            ticks = ticks[::2]
+        room = 28 if len(figure.panels) > 2 else 40  # characters
+        for most in (8, 6, 4):
+            ticks = round_ticks(left, right, figure.log_x, figure.stepped, most)
+            if sum(len(tick_text(tick)) + 2 for tick in ticks) <= room:
+                break
+        if figure.stepped and across:
+            ticks = [tick for tick in ticks if across[0] <= tick <= across[-1]]
         axes.set_xticks(ticks, map(tick_text, ticks))
     bottom, top = axes.get_ylim()
     ticks = round_ticks(bottom, top, figure.log_y, all(isinstance(y, int) for y in up))

@@ -4,20 +4,18 @@ import math
 
 from matplotlib import ticker
 
-_MOST = 8
 
-
-def round_ticks(low: float, high: float, log: bool = False, whole: bool = False) -> list[float]:
+def round_ticks(low: float, high: float, log: bool = False, whole: bool = False, most: int = 8) -> list[float]:
     """Multiples of 1, 2 or 5 times a power of ten. A logarithmic axis that spans little gets evenly spaced ones."""
     if log:
         powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
         for digits in ((1, 2, 5), (1, 3), (1,)):
             ticks = [tick for power in powers for digit in digits if low <= (tick := float(f"{digit}e{power}")) <= high]
-            if len(ticks) <= _MOST:
+            if len(ticks) <= most:
                 break
         if len(ticks) >= 3:
-            return ticks[:: math.ceil(len(ticks) / _MOST)]
-    locator = ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 if whole else 3)
+            return ticks[:: math.ceil(len(ticks) / most)]
+    locator = ticker.MaxNLocator(most - 1, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2)
     return [float(f"{tick:.12g}") + 0.0 for tick in locator.tick_values(low, high) if low <= tick <= high]
 
 

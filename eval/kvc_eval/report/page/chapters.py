@@ -189,7 +189,7 @@ def throughput_chapter(benches: list[Bench], looks: Looks) -> Chapter:
     single = measured_throughput_figures([speed.row for bench in benches for speed in bench.speeds])
     chapter = Chapter("throughput", "Throughput", "measured", tables, [*compared, *single])
     chapter.leading_figures = len(compared)
-    chapter.for_print = [table for bench in benches for table in printed_throughput_tables(bench)]
+    chapter.for_print = [table for n, bench in enumerate(benches, 1) for table in printed_throughput_tables(bench, n)]
     return chapter
 
 

@@ -21,18 +21,24 @@ def throughput_tables(bench: Bench) -> Iterator[Table]:
         yield Table(f"{bench.name}-{kind}", f"{title}, by input tokens", bench.source, columns, rows, notes)
 
 
-def printed_throughput_tables(bench: Bench) -> Iterator[Table]:
+def printed_throughput_tables(bench: Bench, number: int = 1) -> Iterator[Table]:
     """Methods down and budgets across, in a section for each input length. A row without a budget spans them all."""
     budgets = list(dict.fromkeys(speed.cell.budget for speed in bench.speeds if speed.cell.budget)) or [""]
     columns = [Column(budget, budget or "Every entry kept", "Budget") for budget in budgets]
     for kind, title in _TITLES.items():
         values, rows = _values(bench, kind), []
         for length in bench.lengths:
-            for label in dict.fromkeys(label for label, _, own in values if own == length):
+            labels = list(dict.fromkeys(label for label, _, own in values if own == length))
+            for label in labels:
                 unlimited = values.get((label, "", length))
                 found = [unlimited or values.get((label, budget, length), Value()) for budget in budgets]
-                rows.append(Row(f"{length:,} tokens in", label, found, spanning=unlimited is not None))
-        yield Table(f"paper-{bench.name}-{kind}", title, bench.source, columns, rows, _notes(bench, kind, rows))
+                # The rows that span come first and stand apart, so the heading is theirs alone if there are any.
+                headed = unlimited or (labels[0], "", length) not in values
+                rows.append(
+                    Row(f"{length:,} tokens in" if headed else "", label, found, spanning=unlimited is not None)
+                )
+        name = f"paper-{kind}" if number == 1 else f"paper-{kind}-{number}"
+        yield Table(name, title, bench.source, columns, rows, _notes(bench, kind, rows))
 
 
 def _values(bench: Bench, kind: str) -> dict[tuple[str, str, int], Value]:

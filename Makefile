@@ -15,7 +15,7 @@ environment = { test -x $(1)/bin/pip && $(1)/bin/python scripts/check_python.py 
 
 .DEFAULT_GOAL := help
 .PHONY: help setup demo test test-slow lint api reproduce-table1 reproduce-table2 reproduce-rates-8b reproduce-rates-70b \
-	throughput plots bench bench-lookahead bench-replay test-cuda test-gpu test-model test-sanitizers test-vllm test-slurm \
+	throughput results plots bench bench-lookahead bench-replay test-cuda test-gpu test-model test-sanitizers test-vllm test-slurm \
 	test-wheel test-install test-floors test-release test-faults test-kvpress test-families \
 	test-statistics test-mutants test-clients
 
@@ -62,6 +62,16 @@ reproduce-rates-70b: setup ## Accuracy by compression rate on Llama-3.1-70B-FP8
 
 throughput: setup ## The paper's L4 throughput sweep; ARGS=experiment=throughput-h100 for the other
 	$(KVC) bench $(if $(findstring experiment=,$(ARGS)),,experiment=throughput-l4) $(ARGS)
+
+# The first and the last read LongBench records, of which the reference data hold a sample.
+LONGBENCH ?= $(or $(KVC_SHARED),../shared)/longbench
+results: setup ## Make the committed runs again, into results/cached; it takes hours on a CPU, and resumes
+	$(KVC) run experiment=cpu-table2 'data.path=$(LONGBENCH)' $(ARGS)
+	$(KVC) run experiment=cpu-families $(ARGS)
+	$(KVC) run experiment=cpu-families 'methods=[examples.key_norm.KeyNorm]' $(ARGS)
+	$(KVC) run experiment=cpu-turns data=examples.lockers.Lockers $(ARGS)
+	$(KVC) run experiment=cpu-perplexity 'data.path=$(LONGBENCH)/gov_report.jsonl' data.columns.text=context $(ARGS)
+	$(KVC) cache
 
 plots: setup ## Redraw plots/ from results/, without benchmark text
 	$(KVC) report results --out plots --no-text $(ARGS)

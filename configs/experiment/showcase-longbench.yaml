@@ -1,5 +1,5 @@
 # @package _global_
-# The committed run on a sample of LongBench. It is small enough for a CPU.
+# Twelve methods on a sample of LongBench. It is small enough for a CPU.
 defaults:
   - override /model: smollm2-135m
   - override /data: longbench

@@ -1,5 +1,5 @@
 # @package _global_
-# The committed needle grid. It is small enough for a CPU.
+# Twelve methods on a needle grid. It is small enough for a CPU.
 defaults:
   - override /model: smollm2-135m
   - override /data: needle

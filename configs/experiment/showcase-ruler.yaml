@@ -1,5 +1,5 @@
 # @package _global_
-# The committed run on generated RULER. It is small enough for a CPU.
+# Twelve methods on generated RULER. It is small enough for a CPU.
 defaults:
   - override /model: smollm2-135m
   - override /data: ruler

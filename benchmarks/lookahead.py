@@ -91,7 +91,7 @@ def print_figures(rows: dict[tuple[str, str], Result], cells: list[str]) -> None
         return {str(subset): part for subset, part in found.groupby(level=0)} if len(found) else {}
 
     bootstrap = Bootstrap()
-    print(f"{len(rows)} records. Brackets are paired 95% intervals. Wide entries count at 16 bits.\n")
+    print(f"{len(rows)} records. Brackets are paired 95% intervals. Unquantised entries count at 16 bits.\n")
     print("| Method | C | MiB | KL | kvc-compact's KL over it | Score | kvc-compact's score minus it |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for cell in cells:

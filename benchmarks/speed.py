@@ -217,10 +217,10 @@ class Benchmark:
                 "paged": Row("Paged attention over 1 GiB; reading it in order", 0.6, paged),
                 "quest": Row("Quest's attention at 512 of 8,000 tokens, Mistral-7B's heads; dense", 3, quest),
                 "narrow": Row(
-                    "Narrow entries, 4,096 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 4096)
+                    "Packed entries, 4,096 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 4096)
                 ),
                 "narrow-short": Row(
-                    "Narrow entries, 304 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 304)
+                    "Packed entries, 304 a head; as many of 16 bits", 1, lambda turn: self.narrow(turn, 304)
                 ),
                 "replay": Row("Compressing with KVC-replay; with KVzip", 1, lambda turn: self.replay(turn, "kvzip")),
                 "replay-step": Row(

@@ -113,6 +113,8 @@ def test_one_subset_has_no_average(report, tmp_path):
     report(compare=("full", "snapkv@64"))
     texts = [path.read_text() for path in (tmp_path / "out").glob("*/*")]
     assert len(texts) > 10 and not any("Average" in t for t in [*texts, run_in_terminal(load_runs(tmp_path / "in")[0])])
+    [scores] = (tmp_path / "out").glob("*/scores.csv")
+    assert [row["average"] for row in csv.DictReader(scores.read_text().splitlines())] == ["50.0", "50.0"]
 
 
 def test_only_a_math_label_holds_maths(report, tmp_path):

@@ -76,9 +76,8 @@ def score_table(results: Results) -> Table:
         rows.append(Row(results.budget(cell), results.labels[cell], values, not results.cells[cell].is_codec_alone))
     columns = [*scored, *(extra[0] for extra in extras)]
     notes = [*measure.notes, *_score_notes(results, titled, columns, rows)]
-    return Table(
-        "scores", measure.plural, results.describe(), columns, embolden_best(rows, len(scored), measure), notes
-    )
+    rows = embolden_best(rows, len(scored), measure)
+    return Table("scores", measure.plural, results.describe(), columns, rows, notes, has_one_subset=len(titled) == 1)
 
 
 def _score_notes(results: Results, subsets: list[Column], columns: list[Column], rows: list[Row]) -> list[str]:

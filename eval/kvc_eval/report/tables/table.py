@@ -66,6 +66,7 @@ class Table:
     fits_a_page: bool = True
     label_title: str = "Method"
     comments: list[str] = field(default_factory=list)  # for its LaTeX source alone
+    has_one_subset: bool = False  # so it shows no average; its CSV has that column all the same, for programs
 
     @property
     def has_intervals(self) -> bool:
@@ -129,6 +130,9 @@ def _csv_parts(values: list[Value]) -> list[str]:
 
 
 def to_csv(table: Table) -> str:
+    if table.has_one_subset:
+        table = table.with_columns([0, *range(len(table.columns))])
+        table.columns[1] = Column("average", "")
     extras = [_csv_parts([row.values[index] for row in table.rows]) for index in range(len(table.columns))]
     header = [table.label_title.lower(), "budget"]
     for column, parts in zip(table.columns, extras, strict=True):

@@ -59,7 +59,9 @@ def cell_labels(cells: dict[str, CellInfo]) -> dict[str, str]:
         if cell.codec and not cell.is_codec_alone:
             target = cell.codec["_target_"]
             variants = [other.codec for other in cells.values() if other.codec and other.codec["_target_"] == target]
-            labels[key] += f" + {_label(codec_name(target), cell.codec, variants)}"
+            codec = _label(codec_name(target), cell.codec, variants)
+            if codec != METHOD_TITLES.get(default_settings(cell.method).get("codec", "")):  # else it ships with that
+                labels[key] += f" + {codec}"
     return labels
 
 

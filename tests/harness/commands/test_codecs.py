@@ -175,7 +175,7 @@ def test_tiered_entries_are_held_and_not_counted(one_run, tmp_path):
 def test_a_method_without_its_usual_codec_is_labelled_so():
     cells = build_cells(configured("kvc-replay", "kvc-replay(codec=null)", "keydiff(codec=null)", cache_sizes=[32]))
     labels = cell_labels({cell.key: cell for cell, _ in cells})
-    assert sorted(labels.values()) == ["KVC-replay (codec=None)", "KVC-replay + Tiered", "KeyDiff"]
+    assert sorted(labels.values()) == ["KVC-replay", "KVC-replay (codec=None)", "KeyDiff"]
 
 
 def test_bench_measures_tiered_entries(kvc_command, tiny_model, tmp_path):

@@ -4,6 +4,12 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 
+from kvc import KVCError
+
+
+class NoModelError(KVCError):
+    """`--model` names none that can be opened. That says nothing of the machine, so it ends the command."""
+
 
 @dataclass(frozen=True)
 class Subject:

@@ -12,7 +12,7 @@ import torch
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from kvc import LLM, Checkpoint, KVCError, require_int, resolve_device, resolve_dtype
-from kvc_eval.checkup.findings import Finding, Subject
+from kvc_eval.checkup.findings import Finding, NoModelError, Subject
 from kvc_eval.config import shipped, shipped_names
 
 # Its heads are of a size that the Triton kernels take. Its weights are large enough for attention to be sharp, so
@@ -55,7 +55,12 @@ class Trial:
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(_shipped_config(self.model).get("hub_id", self.model))
+        try:
+            return Checkpoint(_shipped_config(self.model).get("hub_id", self.model))
+        except KVCError as error:
+            if not self.subject.model:
+                raise
+            raise NoModelError(f"{error} Without --model, the report runs a tiny random one.") from error
 
     def engine(self, **settings: Any) -> LLM:
         def say(topic: str, text: str) -> None:

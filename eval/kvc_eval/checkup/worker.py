@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-from kvc_eval.checkup.findings import Finding, Section, Subject, Verdict
+from kvc_eval.checkup.findings import Finding, NoModelError, Section, Subject, Verdict
 
 _LOG_LINES = 120  # the last of what a failed section printed
 _EXIT_SECONDS = 10
@@ -60,7 +60,10 @@ def _worker(subject: Subject, log: Path) -> Iterator[tuple[Connection, BaseProce
 def _findings(check: str, pipe: Connection, process: BaseProcess) -> Iterator[Finding]:
     try:
         pipe.send(check)
-        yield from iter(pipe.recv, None)
+        for received in iter(pipe.recv, None):
+            if isinstance(received, NoModelError):
+                raise received
+            yield received
     except (EOFError, ConnectionError):
         process.join(_EXIT_SECONDS)
         code = process.exitcode or 0
@@ -86,6 +89,8 @@ def _work(pipe: Connection, subject: Subject, log: Path) -> None:
             try:
                 for finding in pkgutil.resolve_name(check)(subject):
                     pipe.send(finding)
+            except NoModelError as error:
+                pipe.send(error)
             except Exception:  # whatever it is belongs in the report
                 pipe.send(Finding(f"It raised an error.\n{traceback.format_exc().rstrip()}", Verdict.FAILED))
             sys.stdout.flush()

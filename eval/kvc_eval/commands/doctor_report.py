@@ -5,9 +5,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from kvc import KVCError, require_int
+from kvc import KVCError, require_choice, require_int
 from kvc_eval.checkup.document import heading, summary_line, whole_text
-from kvc_eval.checkup.findings import Section, Subject, Verdict
+from kvc_eval.checkup.findings import NoModelError, Section, Subject, Verdict
 from kvc_eval.checkup.worker import run_sections
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.libraries import set_library_defaults
@@ -24,7 +24,7 @@ SECTIONS = {
 def doctor_report(report: Path, memory_gib: float | None, **flags: Any) -> None:
     """The file is written anew after each finding, so that it is whole however the command ends."""
     report = report.expanduser()
-    _check_flags(report, memory_gib, flags["prompt_tokens"], flags["new_tokens"])
+    _check_flags(report, memory_gib, flags)
     set_library_defaults()
     sections = [Section(title, check) for title, check in SECTIONS.items()]
     with tempfile.TemporaryDirectory() as scratch:
@@ -40,6 +40,9 @@ def doctor_report(report: Path, memory_gib: float | None, **flags: Any) -> None:
         print(f"Writing {report}. This can take a few minutes.", flush=True)
         try:
             run_sections(sections, subject, write)
+        except NoModelError:
+            report.unlink()
+            raise
         except KeyboardInterrupt:
             print(f"\nkvc: interrupted. {report} holds what had been found.", file=sys.stderr)
             sys.exit(130)
@@ -49,11 +52,13 @@ def doctor_report(report: Path, memory_gib: float | None, **flags: Any) -> None:
     print(f"{passed} of {len(sections)} sections passed, {len(sections) - passed} did not apply, and none failed.")
 
 
-def _check_flags(report: Path, memory_gib: float | None, prompt_tokens: int | None, new_tokens: int) -> None:
+def _check_flags(report: Path, memory_gib: float | None, flags: dict[str, Any]) -> None:
     if memory_gib is not None:
         raise KVCError("--report measures this machine, and --memory-gib plans for another. Drop one of them.")
     if report.exists() and not report.is_file():
         raise KVCError(f"{report} is not a file. Give --report a file's name.")
-    require_int("--new-tokens", new_tokens, 1)
-    if prompt_tokens is not None:
-        require_int("--prompt-tokens", prompt_tokens, 1)
+    require_choice("--dtype", flags["dtype"], ("auto", "float32", "float16", "bfloat16"))
+    require_choice("--backend", flags["backend"], ("auto", "torch", "cpu", "triton"))
+    require_int("--new-tokens", flags["new_tokens"], 1)
+    if flags["prompt_tokens"] is not None:
+        require_int("--prompt-tokens", flags["prompt_tokens"], 1)

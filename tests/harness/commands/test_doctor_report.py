@@ -70,11 +70,25 @@ def test_the_file_holds_nothing_private(report_of, monkeypatch):
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [(["."], "is not a file"), (["--memory-gib", 24], "Drop one"), (["--new-tokens", 0], "at least 1")],
+    [
+        (["."], "is not a file"),
+        (["--memory-gib", 24], "Drop one"),
+        (["--new-tokens", 0], "at least 1"),
+        (["--dtype", "bf16"], "bfloat16"),
+        (["--backend", "tritton"], "triton"),
+    ],
 )
 def test_bad_flags_are_refused_at_once(kvc_terminal, flags, message, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     assert message in kvc_terminal("doctor", "--report", *flags, fails=True) and not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_wrong_model_is_refused_and_blames_no_section(kvc_terminal, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    said = kvc_terminal("doctor", "--report", "--device", "cpu", "--model", tmp_path / "absent", fails=True)
+    assert "Without --model" in said and "absent" in said
+    assert "FAILED" not in said and "bug report" not in said and not list(tmp_path.iterdir())
 
 
 def section(check, folder, **flags):

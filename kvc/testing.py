@@ -55,7 +55,8 @@ def check_method(
     Traceback (most recent call last):
     AssertionError: It keeps 64 entries a head, on a budget of 32.
     """
-    _require(isinstance(method, Method), f"{method!r} is not a method. For a codec, call check_codec.")
+    remedy = "Pass an instance with a budget, as in Mine(cache_size=32). For a codec, call check_codec."
+    _require(isinstance(method, Method), f"{method!r} is not a method. {remedy}")
     idle = idle_parts(method)
     _require(not idle, " ".join(idle.values()))
     if model is None:

@@ -63,8 +63,9 @@ def checked_join(method: Method, scores: Tensor) -> Tensor:
 def nan_scores(method: Method, hook: str, has_nan: np.ndarray, shape: ModelShape) -> KVCError:
     """`has_nan` is [layers, heads]."""
     name, layer = type(method).__name__, _layer(shape, np.argwhere(has_nan)[0, 0])
+    hint = " held.scores is NaN for entries that came since the last cut." if hook == "rescore" else ""
     return KVCError(
-        f"{name}'s scores hold NaN, which {name}.{hook} gave in layer {layer}. Mend the method, or try a wider "
+        f"{name}'s scores hold NaN, which {name}.{hook} gave in layer {layer}.{hint} Mend the method, or try a wider "
         "precision."
     )
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as trees
 
+from kvc.errors import KVCError
+
 
 @dataclass(frozen=True)
 class Held:
@@ -59,7 +61,8 @@ class Held:
         You may give other `queries`, or other `keys` that have no padding, with the same axes as this cache's own.
         """
         queries, own = self.queries if queries is None else queries, keys is None
-        assert queries is not None, "the method's latest_queries() is 0"
+        if queries is None:
+            raise KVCError("logits() has no queries. Define latest_queries() to return how many the method needs.")
         by_head = queries.float().transpose(1, 2).unflatten(1, (self.keys.shape[1], -1))
         logits = by_head.flatten(2, 3) @ (self.keys if keys is None else keys).float().mT
         logits = logits.unflatten(2, by_head.shape[2:4]).mul_(self.scales.view(-1, 1, 1, 1, 1))

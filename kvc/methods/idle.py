@@ -9,6 +9,7 @@ from types import CodeType
 from typing import Any
 
 from kvc.codecs.base import Codec
+from kvc.errors import KVCError
 from kvc.methods.base import Method, Triggers, is_shipped
 
 _PLAIN = int | float | str
@@ -24,6 +25,7 @@ _CODEC_HOOKS = ("encode", "decode", "stay_wide", "__post_init__")
 
 def idle_parts(method: Method) -> dict[str, str]:
     """Notices by topic, also of the method's codec. A topic is "class", the class's name and the part's name."""
+    _check_triggers(method)
     kind = type(method)
     own = _own_parts(kind)
     found = dict(_misspelt(kind, own, _HOOKS)) | dict(_undeclared(kind, own))
@@ -44,6 +46,15 @@ def idle_codec_parts(codec: Codec) -> dict[str, str]:
     kind = type(codec)
     own = _own_parts(kind)
     return _notices(kind, dict(_misspelt(kind, own, _CODEC_HOOKS)) | dict(_undeclared(kind, own)))
+
+
+def _check_triggers(method: Method) -> None:
+    if callable(method.triggers) and isinstance(method.triggers() or None, Triggers | None):
+        return
+    raise KVCError(
+        f"{type(method).__name__}.triggers must be a function that returns a kvc.Triggers, such as "
+        "kvc.Triggers(every=128), or None."
+    )
 
 
 def _notices(kind: type, found: dict[str, str]) -> dict[str, str]:

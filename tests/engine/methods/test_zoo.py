@@ -241,3 +241,24 @@ def test_the_public_check_passes_good_methods_and_tries_the_variants_that_it_is_
     first = outside(FromFile, ranking_key=lambda self: 0)(path=paths[0], cache_size=48)
     with pytest.raises(AssertionError, match="depends on what else runs"):
         kvc.testing.check_method(first, llm, [100], [dataclasses.replace(first, path=paths[1])])
+
+
+@pytest.mark.parametrize(
+    ("slip", "remedy"),
+    [
+        ({"triggers": lambda self: 2}, "returns a kvc.Triggers"),
+        ({"triggers": kvc.Triggers(every=2)}, "must be a function"),
+        ({"rescore": lambda self, held: held.logits().sum((2, 3))}, "Define latest_queries"),
+        ({"rescore": lambda self, held: held.scores / 2}, "held.scores is NaN"),
+    ],
+)
+def test_a_slip_in_compressing_while_decoding_is_told_with_its_remedy(llm, slip, remedy):
+    sound = {"triggers": lambda self: kvc.Triggers(every=2), "rescore": lambda self, held: held.positions.float()}
+    kind = type("Mine", (baselines.KeyDiff,), sound | slip | {"__module__": __name__})
+    with pytest.raises(kvc.KVCError, match=remedy):
+        llm.generate([PROMPT], kind(cache_size=32), 6, ignore_eos=True)
+
+
+def test_check_method_asks_for_an_instance():
+    with pytest.raises(AssertionError, match="Pass an instance"):
+        kvc.testing.check_method(baselines.KeyDiff)

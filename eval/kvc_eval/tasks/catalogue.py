@@ -56,6 +56,9 @@ def open_task(config: RunConfig) -> Task:
     if not (isinstance(kind, type) and issubclass(kind, Task)):
         raise KVCError(f"{name} is not a task. Derive it from kvc_eval.Task.")
     task = kind(config, source)
+    for listed in ("groupings", "group_order", "heat_map"):
+        if isinstance(text := getattr(task, listed), str) and text:  # it would be read letter by letter
+            raise KVCError(f"{kind.__name__}.{listed} must be a list of names. Write {listed} = [{text!r}].")
     task.check()
     return task
 

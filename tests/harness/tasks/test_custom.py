@@ -135,6 +135,15 @@ def test_the_documented_task_runs_from_outside_the_package(kvc_terminal, tiny_mo
     assert "8 done, 0 missing" in kvc_terminal("status") and "4 records" in kvc_terminal("fetch", *job[1:])
 
 
+def test_a_grouping_without_its_comma_is_refused(kvc_terminal, tiny_model, tmp_path, monkeypatch):
+    source = (ROOT / "examples/capitals.py").read_text()
+    (tmp_path / "no_comma.py").write_text(source.replace('("half",)', '("half")'))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    shown = kvc_terminal("run", f"model.path={tiny_model()}", "data=no_comma.Capitals", fails=True)
+    assert "Write groupings = ['half']" in shown
+
+
 def test_half_a_character_is_replaced_and_that_is_said(custom, tmp_path):
     def records(half):
         return [RECORDS[0] | {"context": f"a{half}b \U0001d400", "question": f"{half}?", "answer": f"x{half}"}]

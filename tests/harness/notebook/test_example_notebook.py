@@ -58,8 +58,10 @@ def test_the_t4_notebook_goes_from_a_source_to_the_doctors_report_a_table_and_a_
     (tmp_path / "pip.py").write_text(PIP)
     notebook = nbformat.read(ROOT / "examples/t4.ipynb", 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    with pytest.raises(ValueError, match="Set SOURCE"):
-        exec(f"{cells[0].source}\n{cells[1].source}", {})
+    monkeypatch.chdir(tmp_path)
+    for unset in (cells[0].source, "SOURCE = 'no-such-folder'"):
+        with pytest.raises(ValueError, match="Set SOURCE"):
+            exec(f"{unset}\n{cells[1].source}", {})
     cells[0].source = f"SOURCE = {str(ROOT)!r}"
     smaller = f'"experiment=demo", "model.path={tiny_model("gpt2")}", "limit=2", "cache_sizes=[16,32]"'
     for cell in cells:

@@ -105,10 +105,9 @@ class Runtime:
     def make_pool(self, methods: Sequence[Method | Codec | None] | None = None) -> None:
         """Makes the pool and the graphs now, which the first context would otherwise wait for.
 
-        Args:
-            methods: All that contexts will be compressed by, one to a prefill. A GPU then keeps room for these alone,
-                which leaves a larger pool. By default it keeps room for any method that ships, but for KVC-replay only
-                once a prefill has named it.
+        `methods` are all that contexts will be compressed by, one to a prefill. A GPU then keeps room for these alone,
+        which leaves a larger pool. By default it keeps room for any method that ships, but for KVC-replay only once a
+        prefill has named it. By the memory plan, that leaves an 8B model on an L4 a pool of only a few thousand tokens.
         """
         if methods is not None:
             served = list(map(as_method, methods))

@@ -1,4 +1,7 @@
-"""Runs a back end's kernels against the oracle, on the device and in the precision that a run will use."""
+"""Runs a back end's kernels against the oracle, on the device and in the precision that a run will use.
+
+On a GPU this compiles every binary that the run then launches, so none runs unchecked.
+"""
 
 import itertools
 import os

@@ -1,4 +1,7 @@
-"""Hands `run` and the other commands with overrides to Hydra, and its errors back as plain messages."""
+"""Hands `run` and the other commands with overrides to Hydra, and its errors back as plain messages.
+
+A sweep without a launcher runs its jobs one after another. Each frees its weights and its pool, also if it fails.
+"""
 
 import copy
 import functools

@@ -1,4 +1,7 @@
-"""One machine with several GPUs: a process for each, which sees only its own."""
+"""One machine with several GPUs: a process for each, which sees only its own.
+
+The process that starts them holds no GPU memory.
+"""
 
 import multiprocessing
 import os

@@ -1,7 +1,8 @@
 """ROUGE-L exactly as the `rouge` package (1.0.1) gives it to LongBench's scorer, on bit-parallel subsequences.
 
 That package splits sentences at dots, and counts distinct words: those of the reference, of the
-prediction, and of the union of one longest common subsequence for each pair of sentences.
+prediction, and of the union of one longest common subsequence for each pair of sentences. We compute it here
+because that package is slow.
 """
 
 # The package traces a subsequence back by recursion, and LongBench scores 0 where that overflows

@@ -161,7 +161,7 @@ class Context:
         return self.start_compress(method).wait()
 
     def extend(self, token_ids: Any) -> Context:
-        """Returns a context that has also seen these token ids, or this text.
+        """Returns a context that has also seen these token ids, or this text. Text gets no chat template.
 
         A method that compresses while decoding fires here, and in `log_probs`, as if the tokens came one by one.
         """

@@ -150,6 +150,24 @@ class Hooks:
 
         By default an entry keeps its last score, and one that has none ranks first. A dropped context is rebuilt by
         calling it again, so it must not depend on chance. `kvc_baselines.TOVA` is the shortest example.
+
+        The method still needs `score` or `score_layer`, for the prompt. `held.scores` is NaN for entries that came
+        since the last cut, and `held.logits` needs `latest_queries`.
+
+        >>> @dataclass(frozen=True, kw_only=True)
+        ... class LastQueries(kvc_baselines.KeyDiff):  # which scores the prompt
+        ...     def triggers(self):
+        ...         return kvc.Triggers(every=4)
+        ...
+        ...     def latest_queries(self):
+        ...         return 2
+        ...
+        ...     def rescore(self, held):
+        ...         return held.logits().softmax(-1).sum((2, 3))  # over the group and the queries
+        >>> request = kvc.Request(list(range(100)), [LastQueries(cache_size=28)], max_new_tokens=20)
+        >>> [out] = llm.stream([request])
+        >>> out.peak_kv_bytes == out.kv_bytes  # it never outgrows the two blocks that a head begins with
+        True
         """
         return held.scores.nan_to_num(torch.inf, torch.inf, -torch.inf)
 

@@ -136,7 +136,9 @@ class Task:
         raise KVCError(f"{type(self).__name__} has no records. Define rows(self, setup).")
 
     def texts(self, record: Record) -> tuple[str, str]:
-        """Returns the prompt's two parts: the one that is compressed, and the question."""
+        """Returns the prompt's two parts: the one that is compressed, and the question. By default they are
+        `record.context` and `record.input`.
+        """
         return record.context, record.input
 
     def follow_up(self, record: Record) -> str:

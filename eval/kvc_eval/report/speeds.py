@@ -2,6 +2,7 @@
 
 import functools
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +12,12 @@ from kvc_eval.config import CONFIG_FOLDER, default_settings
 from kvc_eval.io.files import digest, slug
 from kvc_eval.io.messages import span
 from kvc_eval.report.labels import cell_labels, cell_order
-from kvc_eval.store.identity import CellInfo
+from kvc_eval.store.identity import CellInfo, RunInfo, is_uncorrected
 
 SHARED = ["model_id", "gpu", "dtype", "cache_tokens", "max_sequences", "output_tokens", "prompts"]
 _OUR_SYSTEM = "kv-compress"
-_BESIDE_SETTINGS = ("code", "inputs", "revision", "fused", "backend", "max_round_entries")
+_BESIDE_SETTINGS = ("code", "inputs", "fused", "backend", "max_round_entries")
+UNCORRECTED = "Uncorrected rows fitted quantised entries to float32 blocks, and may differ from a 16-bit run's."
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,19 @@ class Speed:
 
     row: dict[str, str]  # of throughput.csv
     cell: CellInfo
-    label: str
+    unmarked_label: str
     input_tokens: int
     tokens_per_second: float  # the median of the repeats
     spread: tuple[float, float] | None  # the slowest and the fastest, if there are several
     max_batch_size: int
+
+    @property
+    def is_uncorrected(self) -> bool:
+        return is_uncorrected(RunInfo({"dtype": self.row["dtype"]}, ""), self.cell)
+
+    @property
+    def label(self) -> str:
+        return f"{self.unmarked_label} (uncorrected)" if self.is_uncorrected else self.unmarked_label
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,13 @@ class Bench:
 
     @property
     def notes(self) -> list[str]:
+        return [*self._caveats(), *self._serving_notes()]
+
+    def _caveats(self) -> Iterator[str]:
+        if any(speed.is_uncorrected for speed in self.speeds):
+            yield UNCORRECTED
+
+    def _serving_notes(self) -> list[str]:
         """The settings that labels may leave out."""
         served = {speed.label: _serving_settings()[speed.cell.method] for speed in self.speeds if _serves(speed.row)}
         notes: dict[str, list[str]] = {}
@@ -112,11 +129,11 @@ def _serves(row: dict[str, str]) -> bool:
 def cell_of(row: dict[str, str], hide_serving: bool = False) -> CellInfo:
     """With the engine's settings among the method's. `hide_serving` counts those of `kvc bench` as defaults."""
     method, settings = row["method"], dict(json.loads(row["method_settings"]))
-    share = settings.pop("evicted_share", None)
+    share, revision = settings.pop("evicted_share", None), settings.pop("revision", 0)
     if hide_serving:
         settings |= {name: default_settings(method)[name] for name in _serving_settings()[method]}
     if row["system"] == _OUR_SYSTEM:
         settings |= {name: row[name] for name in ("backend", "max_round_entries") if row[name] not in ("", "auto")}
     size = int(float(row["cache_size"])) if row["cache_size"] else None
     rate = float(row["compression_rate"]) if row["compression_rate"] else None
-    return CellInfo(method, size, rate, settings, evicted_share=share)
+    return CellInfo(method, size, rate, settings, evicted_share=share, revision=revision)

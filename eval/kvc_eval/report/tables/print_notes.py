@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from kvc_eval.io.notices import RAISED_BUDGET
 from kvc_eval.report.measure import Measure
 from kvc_eval.report.results import Results
+from kvc_eval.report.speeds import UNCORRECTED
 from kvc_eval.report.tables.notes import BY_TURN, OF_CATEGORIES, OF_SAMPLES, unequal_bytes
 from kvc_eval.report.tables.table import COUNTED, Table
 from kvc_eval.store.identity import doubts, is_uncorrected
@@ -101,7 +102,7 @@ def _marks(table: Table, measure: Measure) -> Iterator[str]:
 
 def _doubts(results: Results, table: Table) -> Iterator[str]:
     if any(is_uncorrected(results.run, cell) for cell in results.cells.values()):
-        yield "Uncorrected rows fitted quantised entries to float32 blocks, and may differ from a 16-bit run's."
+        yield UNCORRECTED
     if any(doubt.startswith("Unchecked") for doubt in doubts(results.run, results.cells.values())):
         yield "Rows of outside methods are unchecked results of an earlier release."
     if any(topic.startswith(RAISED_BUDGET) for topic in results.notices):

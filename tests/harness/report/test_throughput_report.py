@@ -1,0 +1,44 @@
+"""The points of `kvc bench` in a report: their names, their notes, and how they are picked."""
+
+import csv
+import json
+
+from kvc_eval.config import default_settings
+from kvc_eval.report.figures.measured_throughput import measured_rows
+from kvc_eval.report.looks import Looks
+from kvc_eval.report.page.chapters import throughput_chapter
+from kvc_eval.report.speeds import benches
+
+from support import ROOT
+
+
+def point(method, settings=None, **columns):
+    [first, _] = measured_rows(ROOT / "tests/fixtures/format-1/cached")
+    stored = {} if method == "full" else default_settings(method) | (settings or {})
+    own = {"method": method, "method_settings": json.dumps(stored), "compression_rate": "", "input_tokens": 1000}
+    return first | own | columns
+
+
+def store_points(folder, *points):
+    folder.mkdir(exist_ok=True)
+    with (folder / "throughput.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(points[0]))
+        writer.writeheader()
+        writer.writerows(points)
+
+
+def chapter_of(folder, *points):
+    store_points(folder, *points)
+    [bench] = benches(measured_rows(folder))
+    return throughput_chapter([bench], Looks(speed.cell for speed in bench.speeds))
+
+
+def test_quantised_points_from_before_the_correction_are_marked_and_no_label_shows_a_revision(tmp_path):
+    def labels(*points):
+        return {row.label for row in chapter_of(tmp_path, *points).for_print[0].rows}
+
+    old, new = (point("snapkv", {"key_bits": 8} | extra, cache_size=64) for extra in ({}, {"revision": 1}))
+    assert labels(old) == {"SnapKV (key_bits=8) (uncorrected)"}
+    assert labels(old | {"dtype": "float16"}) == {"SnapKV (key_bits=8)"}
+    assert labels(old, new, point("snapkv", cache_size=64)) >= {"SnapKV (key_bits=8)", *labels(old)}
+    assert "Uncorrected rows" in " ".join(chapter_of(tmp_path, old).for_print[0].notes)

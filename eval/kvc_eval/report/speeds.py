@@ -37,6 +37,12 @@ class Speed:
         return is_uncorrected(RunInfo({"dtype": self.row["dtype"]}, ""), self.cell)
 
     @property
+    def raised_to(self) -> int | None:
+        """Its method's `min_cache_size`, if its rate asks for fewer entries."""
+        rate, floor = self.cell.compression_rate or 1, self.cell.settings.get("min_cache_size", 0)
+        return floor if rate > 1 and self.input_tokens / rate < floor else None
+
+    @property
     def label(self) -> str:
         return f"{self.unmarked_label} (uncorrected)" if self.is_uncorrected else self.unmarked_label
 
@@ -61,6 +67,10 @@ class Bench:
     def _caveats(self) -> Iterator[str]:
         if any(speed.is_uncorrected for speed in self.speeds):
             yield UNCORRECTED
+        if floors := {floor for speed in self.speeds if (floor := speed.raised_to)}:
+            yield f"A rate keeps at least {span(floors)} entries a head, so it compresses short inputs less."
+        if any("kvc_baselines.Quest" in speed.cell.classes for speed in self.speeds):
+            yield "Quest's budget is on the entries read; none are evicted."
 
     def _serving_notes(self) -> list[str]:
         """The settings that labels may leave out."""

@@ -42,3 +42,15 @@ def test_quantised_points_from_before_the_correction_are_marked_and_no_label_sho
     assert labels(old | {"dtype": "float16"}) == {"SnapKV (key_bits=8)"}
     assert labels(old, new, point("snapkv", cache_size=64)) >= {"SnapKV (key_bits=8)", *labels(old)}
     assert "Uncorrected rows" in " ".join(chapter_of(tmp_path, old).for_print[0].notes)
+
+
+def test_a_table_says_where_a_budget_is_not_what_it_seems(tmp_path):
+    def notes(*points):
+        return " ".join(chapter_of(tmp_path, *points).for_print[1].notes)
+
+    assert notes(point("snapkv", compression_rate=4), point("snapkv", compression_rate=1, input_tokens=1000)) == ""
+    assert notes(point("snapkv", compression_rate=1, input_tokens=100)) == ""
+    assert "A rate keeps at least 128 entries" in notes(point("snapkv", compression_rate=8))
+    assert notes(point("quest", cache_size=64)) == (
+        "C is the budget in entries per head. Quest's budget is on the entries read; none are evicted."
+    )

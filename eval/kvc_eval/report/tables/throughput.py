@@ -59,6 +59,8 @@ def _notes(bench: Bench, kind: str, rows: list[Row]) -> list[str]:
         notes.append("Prompt and output tokens count together.")
         if spreads := [(s.spread[1] - s.spread[0]) / s.tokens_per_second for s in bench.speeds if s.spread]:
             notes.append(f"Each value is the median of its repeats, which span at most {max(spreads):.1%} of it.")
+    if any(speed.cell.cache_size for speed in bench.speeds):
+        notes.append("C is the budget in entries per head.")
     if any(value.number is None for row in rows for value in row.values):
         notes.append("A dash is a point that was not measured.")
     return notes + bench.notes

@@ -54,3 +54,9 @@ def test_a_table_says_where_a_budget_is_not_what_it_seems(tmp_path):
     assert notes(point("quest", cache_size=64)) == (
         "C is the budget in entries per head. Quest's budget is on the entries read; none are evicted."
     )
+
+
+def test_a_cache_size_that_holds_the_whole_input_stands_at_rate_one(tmp_path):
+    sizes = (point("snapkv", cache_size=size) for size in (250, 4000))
+    [panel] = chapter_of(tmp_path, *sizes, point("h2o", compression_rate=2)).figures[0].panels
+    assert {line.label: line.x for line in panel.lines} == {"SnapKV by size": [1, 4], "H2O by rate": [2]}

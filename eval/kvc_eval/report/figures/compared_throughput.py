@@ -9,7 +9,7 @@ from kvc_eval.report.looks import Look, Looks, reference_look
 from kvc_eval.report.speeds import Bench, Speed
 
 _BARS = "Slowest to fastest repeat"
-_AS_RATES = "A share s stands at the rate 1 / (1 - s), and a cache size C at the input tokens divided by C."
+_AS_RATES = "A share s stands at the rate 1 / (1 - s), and a cache size C at the input tokens over C, but at least 1."
 _ASKED = "The budgets are those asked for: a method's least cache size and its layout decide what it holds."
 Height = Callable[[Speed], tuple[float, float | None, float | None]]
 
@@ -119,4 +119,4 @@ def _as_rate(speed: Speed) -> float:
     cell = speed.cell
     if cell.evicted_share is not None:
         return 1 / (1 - cell.evicted_share)
-    return cell.compression_rate or speed.input_tokens / (cell.cache_size or 1)
+    return cell.compression_rate or max(1, speed.input_tokens / (cell.cache_size or 1))

@@ -25,8 +25,8 @@ from kvc_eval.report.page.chapters import (
     throughput_chapter,
 )
 from kvc_eval.report.page.rendering import render_page
-from kvc_eval.report.results import looks_of
-from kvc_eval.report.speeds import benches
+from kvc_eval.report.results import Results, looks_of
+from kvc_eval.report.speeds import Bench, benches
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.sweeps import name_swept
 from kvc_eval.report.tables.latex import latex_document, to_latex
@@ -60,19 +60,25 @@ def report(
             raise nothing_readable(folder)
         Notices().say("empty", f"{folder} has no results, so the report holds the paper's numbers alone.")
     looks = looks_of(runs, (speed.cell for bench in speeds for speed in bench.speeds))
-    runs = choosing.relabelled(runs, label, math_label)
-    name_swept(runs)
-    runs = choosing.only(runs, only)
+    measured = choosing.relabelled([*runs, *speeds], label, math_label)
+    name_swept([results for results in measured if isinstance(results, Results)])
+    measured = choosing.only(measured, only)
+    runs = [results for results in measured if isinstance(results, Results)]
+    speeds = [bench for bench in measured if isinstance(bench, Bench)]
     for results in runs:
         results.shared_looks = looks
     chosen = [comparisons_chapter(list(compare), runs, bootstrap)] if compare else []
     chapters = [run_chapter(results, bootstrap, not no_text, intervals) for results in runs]
     chapters += [*sweep_chapters(runs, bootstrap, intervals), *chosen]
-    if speeds and not only:
+    if speeds:
         chapters.append(throughput_chapter(speeds, looks))
     _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
-    papers = "" if no_published else " and the paper's numbers"
-    print(f"Report of {counted(len(runs), 'run')}{papers}: {out / 'index.html'}")
+    held = [counted(len(runs), "run")] if runs or not speeds else []
+    if speeds:
+        held.append("throughput")
+    if not no_published:
+        held.append("the paper's numbers")
+    print(f"Report of {' and '.join(held)}: {out / 'index.html'}")
 
 
 def _holds_files(folder: Path, out: Path) -> bool:

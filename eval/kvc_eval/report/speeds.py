@@ -15,6 +15,7 @@ from kvc_eval.report.labels import cell_labels, cell_order
 from kvc_eval.store.identity import CellInfo, RunInfo, is_uncorrected
 
 SHARED = ["model_id", "gpu", "dtype", "cache_tokens", "max_sequences", "output_tokens", "prompts"]
+VARIANT = ["method", "method_settings", "backend", "max_round_entries"]
 _OUR_SYSTEM = "kv-compress"
 _BESIDE_SETTINGS = ("code", "inputs", "fused", "backend", "max_round_entries")
 UNCORRECTED = "Uncorrected rows fitted quantised entries to float32 blocks, and may differ from a 16-bit run's."
@@ -46,6 +47,16 @@ class Speed:
     def label(self) -> str:
         return f"{self.unmarked_label} (uncorrected)" if self.is_uncorrected else self.unmarked_label
 
+    @property
+    def title(self) -> str:
+        """The same at all input lengths."""
+        return f"{self.label} {self.cell.budget}".strip()
+
+    @property
+    def variant(self) -> tuple[str, ...]:
+        """What ran, whatever it is called."""
+        return tuple(self.row[name] for name in ("system", *VARIANT))
+
 
 @dataclass(frozen=True)
 class Bench:
@@ -53,8 +64,29 @@ class Bench:
 
     name: str
     model: str
-    source: str
+    conditions: str
     speeds: list[Speed]  # in the order of a table
+
+    @property
+    def source(self) -> str:
+        return f"Measured: {self.model}; {self.conditions}"
+
+    @functools.cached_property
+    def cells(self) -> dict[str, CellInfo]:
+        """By title, to be picked by name. Another engine's full cache is called vllm, and only ours is `full`."""
+        return {s.title: s.cell if s.row["system"] == _OUR_SYSTEM else CellInfo("vllm") for s in self.speeds}
+
+    @functools.cached_property
+    def unmarked_labels(self) -> dict[str, str]:
+        return {speed.title: speed.unmarked_label for speed in self.speeds}
+
+    def budget(self, cell: str) -> str:
+        return self.cells[cell].budget
+
+    def with_names(self, renamed: dict[str, str]) -> "Bench":
+        """By the keys of `cells`. The empty key is the model's."""
+        speeds = [replace(s, unmarked_label=renamed.get(s.title, s.unmarked_label)) for s in self.speeds]
+        return replace(self, model=renamed.get("", self.model), speeds=speeds)
 
     @property
     def lengths(self) -> list[int]:
@@ -117,7 +149,7 @@ def _bench(shared: tuple[str, ...], rows: list[dict[str, str]]) -> Bench:
     first = rows[0]
     load = f"{first['prompts']} prompts, {first['output_tokens']} tokens out"
     repeats = f"repeats: {span(int(row['repeats']) for row in rows)}"
-    parts = [f"Measured: {first['model']}", first["dtype"], first["gpu"], pool_of(first), load, repeats]
+    parts = [first["dtype"], first["gpu"], pool_of(first), load, repeats]
     for name in ("backend", "max_round_entries", "fused"):  # a label names one only where it varies
         found = {cell.settings.get(name) for cell in cells.values()}
         if len(found) == 1 and None not in found:

@@ -14,6 +14,7 @@ from kvc_eval.report.figures.drawing import draw
 from kvc_eval.report.figures.measured_throughput import measured_rows, measured_throughput_figures
 from kvc_eval.report.imported import imported_runs
 from kvc_eval.report.page.chapters import comparisons_chapter, published_chapter, run_chapter
+from kvc_eval.report.speeds import benches
 from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.tables import paper
 from kvc_eval.report.tables.latex import to_latex
@@ -223,7 +224,7 @@ def test_a_run_stored_in_format_1_opens_whole(kvc_command):
         [results] = load_runs(folder / part)
         assert {f"{c} {s}": found.to_dict("split")["data"] for (c, s), found in results.measures.items()} == expected
         assert [row["compression_rate"] for row in measured_rows(folder / part)] == ["1", "4"]
-        assert len(list(measured_throughput_figures(measured_rows(folder / part)))) == 3
+        assert len(list(measured_throughput_figures(benches(measured_rows(folder / part))))) == 3
     assert "8 done, 0 missing" in kvc_command("status", folder / "raw")
 
 

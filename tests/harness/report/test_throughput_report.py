@@ -3,12 +3,17 @@
 import csv
 import json
 
+import pytest
+
+from kvc import KVCError
+from kvc_eval.commands import report as command
 from kvc_eval.config import default_settings
 from kvc_eval.report.figures.measured_throughput import measured_rows
 from kvc_eval.report.looks import Looks
 from kvc_eval.report.page.chapters import throughput_chapter
 from kvc_eval.report.speeds import benches
 
+from made_up_runs import cell, store
 from support import ROOT
 
 
@@ -60,3 +65,49 @@ def test_a_cache_size_that_holds_the_whole_input_stands_at_rate_one(tmp_path):
     sizes = (point("snapkv", cache_size=size) for size in (250, 4000))
     [panel] = chapter_of(tmp_path, *sizes, point("h2o", compression_rate=2)).figures[0].panels
     assert {line.label: line.x for line in panel.lines} == {"SnapKV by size": [1, 4], "H2O by rate": [2]}
+
+
+@pytest.fixture
+def report(tmp_path, monkeypatch):
+    """The chapters, by source or name, of a run and of throughput."""
+    store(tmp_path, cell("snapkv", 64), {"lcc": [1]})
+    points = [point("full"), point("full", system="vllm-0.32"), point("h2o", cache_size=64)]
+    for length in (500, 1000):
+        points += [point("snapkv", {"window": w}, compression_rate=2, input_tokens=length) for w in (8, 16)]
+    store_points(tmp_path, *points)
+
+    def chapters(**options):
+        written = []
+        monkeypatch.setattr(command, "_write", lambda chapters, _: written.extend(chapters))
+        command.report(tmp_path, tmp_path / "out", no_published=True, **options)
+        return {"throughput" if chapter.name == "throughput" else "run": chapter for chapter in written}
+
+    return chapters
+
+
+@pytest.mark.parametrize(
+    ("patterns", "has_run", "labels"),
+    [
+        (["full", "h2o"], False, {"Full Cache", "H2O"}),
+        (["64"], True, {"Full Cache", "vLLM 0.32", "H2O"}),
+        (["vllm", "snapkv(window=8)", "2x"], False, {"vLLM 0.32", "SnapKV (window=8)"}),
+        (["throughput", "snapkv"], False, {"SnapKV (window=8)", "SnapKV (window=16)"}),
+        (["lcc"], True, set()),
+        (["made-up"], True, set()),
+        (["full", "snapkv", "64"], True, set()),
+    ],
+)
+def test_only_picks_among_the_points(patterns, has_run, labels, report):
+    chapters = report(only=patterns)
+    rows = chapters["throughput"].tables[0].rows if "throughput" in chapters else []
+    assert ("run" in chapters, {row.label for row in rows}) == (has_run, labels)
+
+
+def test_labels_reach_every_table_and_figure_of_throughput(report):
+    chapter = report(label=["snapkv=S", "full=Dense", "tiny=M"], math_label=["h2o=H$_2$O"])["throughput"]
+    labels = {row.label for row in chapter.for_print[0].rows}
+    assert labels > {"Dense", "vLLM 0.32", "S (window=8)", "S (window=16)"} and "H2O" not in labels
+    assert not any(old in repr(chapter) for old in ("SnapKV", "Full Cache", "tiny (folder)"))
+    assert [figure.name for figure in chapter.figures] == [figure.name for figure in report()["throughput"].figures]
+    with pytest.raises(KVCError, match="two rows the name X"):
+        report(label=["full=X", "vllm=X"])

@@ -11,12 +11,11 @@ from kvc_eval.io.escaping import from_csv
 from kvc_eval.io.files import digest, slug
 from kvc_eval.report.figures.charts import Figure
 from kvc_eval.report.figures.rates import throughput_figures
-from kvc_eval.report.speeds import SHARED, benches, pool_of
+from kvc_eval.report.speeds import SHARED, VARIANT, Bench, benches, pool_of
 from kvc_eval.store.identity import require_version, walk
 from kvc_eval.store.points import CSV_NAME
 
-_VARIANT = ["method", "method_settings", "backend", "max_round_entries"]
-_POINT = [*SHARED, *_VARIANT, "system", "compression_rate", "cache_size", "input_tokens"]
+_POINT = [*SHARED, *VARIANT, "system", "compression_rate", "cache_size", "input_tokens"]
 _NUMBERS = ["compression_rate", "input_tokens", "tokens_per_second", "max_batch_size", "repeats"]
 
 
@@ -43,23 +42,24 @@ def measured_rows(*folders: Path) -> list[dict[str, str]]:
     return [points[key] for key in sorted(points)]
 
 
-def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
+def measured_throughput_figures(measured: list[Bench]) -> Iterator[Figure]:
     """For each method's sweep over rates, with the uncompressed runs of the same settings as references."""
-    if not rows:
+    if not measured:
         return
-    speeds = [speed for bench in benches(rows) for speed in bench.speeds]
-    points = pd.DataFrame([speed.row | {"system": speed.label} for speed in speeds])
+    points = pd.DataFrame(
+        [speed.row | {"system": speed.label, "shown": bench.model} for bench in measured for speed in bench.speeds]
+    )
     points[_NUMBERS] = points[_NUMBERS].apply(pd.to_numeric)
     for shared, group in points.groupby(SHARED):
         references, first = group[group["method"] == "full"], group.iloc[0]
-        sweeps = list(group[group["compression_rate"].notna()].groupby(_VARIANT))
+        sweeps = list(group[group["compression_rate"].notna()].groupby(VARIANT))
         if not sweeps and len(references):
             sweeps = [(("full", "{}", "", ""), references.iloc[:0])]
         for variant, sweep in sweeps:
             _, _, backend, round_limit = map(str, variant)
             label = sweep["system"].iloc[0] if len(sweep) else "Full Cache"
             both = pd.concat([sweep, references])
-            parts = [f"Measured: {first['model']}", first["dtype"], first["gpu"], label, pool_of(dict(first))]
+            parts = [f"Measured: {first['shown']}", first["dtype"], first["gpu"], label, pool_of(dict(first))]
             if backend not in ("auto", ""):
                 parts.append(f"back end {backend}")
             if round_limit:
@@ -68,5 +68,5 @@ def measured_throughput_figures(rows: list[dict[str, str]]) -> Iterator[Figure]:
                 f"{first['prompts']} prompts, {first['output_tokens']} tokens out; repeats: {both['repeats'].min()}"
             )
             name = f"{slug(first['model'])}-{digest([shared, variant], 6)}"
-            title = f"{first['model']}, {label}"
+            title = f"{first['shown']}, {label}"
             yield from throughput_figures(both, both, name, title, "; ".join(parts), label)

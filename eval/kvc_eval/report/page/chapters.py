@@ -186,7 +186,7 @@ def _named_cells(name: str, runs: list[Results]) -> list[tuple[Results, str]]:
 def throughput_chapter(benches: list[Bench], looks: Looks) -> Chapter:
     tables = [table for bench in benches for table in throughput_tables(bench)]
     compared = [figure for bench in benches for figure in compared_figures(bench, looks)]
-    single = measured_throughput_figures([speed.row for bench in benches for speed in bench.speeds])
+    single = measured_throughput_figures(benches)
     chapter = Chapter("throughput", "Throughput", "measured", tables, [*compared, *single])
     chapter.leading_figures = len(compared)
     chapter.for_print = [table for n, bench in enumerate(benches, 1) for table in printed_throughput_tables(bench, n)]

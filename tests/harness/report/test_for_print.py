@@ -226,3 +226,9 @@ def test_latex_takes_all_the_maths_that_is_accepted(tmp_path):
         except KVCError:
             continue
     assert len(accepted) > 1000 and "Output written" in compiled(tmp_path, "\n\n".join(map(escaping.latex, accepted)))
+
+
+def test_a_score_says_which_subsets_it_covers(report, tmp_path):
+    store(tmp_path / "in", cell("full"), {name: [1] for name in ("qasper", "hotpotqa", "trec", "lcc", "samsum")})
+    for only, said in (([], "5 subsets"), (["qasper", "trec"], "subsets Qasper, TREC"), (["trec"], "subset TREC")):
+        assert f"; {said}." in printed(report(only=only)("*/paper-score.tex"))

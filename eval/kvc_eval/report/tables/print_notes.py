@@ -15,6 +15,7 @@ from kvc_eval.tasks.catalogue import stored_task
 
 _HASH = re.compile(r"\b(custom|records)-[0-9a-f]{6,}\b|[-@ ](?=\d*[a-f])[0-9a-f]{10,}\b")
 _IN_WORDS = {"max_prompt_tokens": "prompt limit", "max_new_tokens": "answer limit", "dtype": "precision"}
+_SUBSETS_NAMED = 4
 _FOR_READERS = (BY_TURN, OF_CATEGORIES, OF_SAMPLES)
 
 
@@ -71,12 +72,22 @@ def _conditions(runs: list[Results]) -> str:
 
 def _stated(results: Results) -> list[str]:
     parts = [part for part in results.conditions() if part not in ("data: local", "official protocol")]
+    if results.subsets != [results.run.settings.get("data")]:
+        parts.append(_subsets(results))
     if results.source == "imported":
         return parts
     title = stored_task(results.run.settings).title
     if title and not any(title in part for part in parts):
         return [title, *parts]
     return sorted(parts, key=lambda part: not (title and part.startswith(title)))
+
+
+def _subsets(results: Results) -> str:
+    """An average over some of a benchmark's subsets must not pass for the benchmark's score."""
+    titles = [results.layout.heading(subset).title for subset in results.subsets]
+    if len(titles) > _SUBSETS_NAMED:
+        return f"{len(titles)} subsets"
+    return f"subset {titles[0]}" if len(titles) == 1 else f"subsets {', '.join(titles)}"
 
 
 def _marks(table: Table, measure: Measure) -> Iterator[str]:

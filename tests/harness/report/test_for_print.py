@@ -19,6 +19,8 @@ from kvc_eval.report.choosing import relabelled
 from kvc_eval.report.figures.drawing import draw, render
 from kvc_eval.report.page.chapters import run_chapter
 from kvc_eval.report.statistics.bootstrap import Bootstrap
+from kvc_eval.report.tables.latex import to_latex
+from kvc_eval.report.tables.table import Column, Row, Table, Value
 from kvc_eval.report.tables.terminal import run_in_terminal
 from kvc_eval.tasks.longbench.subsets import PAPER_SUBSETS
 
@@ -232,3 +234,9 @@ def test_a_score_says_which_subsets_it_covers(report, tmp_path):
     store(tmp_path / "in", cell("full"), {name: [1] for name in ("qasper", "hotpotqa", "trec", "lcc", "samsum")})
     for only, said in (([], "5 subsets"), (["qasper", "trec"], "subsets Qasper, TREC"), (["trec"], "subset TREC")):
         assert f"; {said}." in printed(report(only=only)("*/paper-score.tex"))
+
+
+def test_a_number_with_one_of_its_columns_two_marks_leaves_room_for_the_other():
+    rows = [Row("", "a", [Value(1, counted=True, fewer_records=partial)]) for partial in (False, True)]
+    source = to_latex(Table("name", "title", "source", [Column("kv", "KV")], rows))
+    assert r"1.00$^\dagger$\phantom{{*}} \\" in source and r"1.00{*}$^\dagger$ \\" in source

@@ -74,8 +74,9 @@ def _row(table: Table, row: Row, marks: list[str]) -> str:
         entry = _value(value)
         if size > 1:
             entry = rf"\multicolumn{{{size}}}{{c}}{{{entry}}}"
-        elif marks[first] and not value.marks:
-            entry += rf"\phantom{{{latex(marks[first])}}}"
+        elif len(value.marks) < len(marks[first]):
+            lacking = "".join(mark for mark in marks[first] if mark not in value.marks)
+            entry += rf"\phantom{{{latex(lacking)}}}"
         entries.append(entry)
     return " & ".join(entries) + _END
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from kvc import require_int
 from kvc_eval.commands import existing_results
+from kvc_eval.io.escaping import latex
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.messages import counted
 from kvc_eval.io.notices import Notices
@@ -72,6 +73,7 @@ def report(
     chapters += [*sweep_chapters(runs, bootstrap, intervals), *chosen]
     if speeds:
         chapters.append(throughput_chapter(speeds, looks))
+    _announce_unprintable(runs, speeds)
     _write(chapters if no_published else [*chapters, published_chapter()], out.expanduser())
     held = [counted(len(runs), "run")] if runs or not speeds else []
     if speeds:
@@ -79,6 +81,19 @@ def report(
     if not no_published:
         held.append("the paper's numbers")
     print(f"Report of {' and '.join(held)}: {out / 'index.html'}")
+
+
+def _announce_unprintable(runs: list[Results], speeds: list[Bench]) -> None:
+    names = [name for bench in speeds for name in (bench.model, *bench.unmarked_labels.values())]
+    for results in runs:
+        titles = (results.layout.heading(subset).title for subset in results.subsets)
+        names += [results.model_label, *results.labels.values(), *titles]
+    if found := [name for name in dict.fromkeys(names) if "{[}U+" in latex(name)]:
+        Notices().say(
+            "unprintable",
+            f"pdflatex lacks characters of {counted(len(found), 'name')}, such as {found[0]:.60}. The LaTeX tables "
+            "show their code points, and the figures may show boxes. --label OLD=NEW renames them.",
+        )
 
 
 def _holds_files(folder: Path, out: Path) -> bool:

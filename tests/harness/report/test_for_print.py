@@ -240,3 +240,11 @@ def test_a_number_with_one_of_its_columns_two_marks_leaves_room_for_the_other():
     rows = [Row("", "a", [Value(1, counted=True, fewer_records=partial)]) for partial in (False, True)]
     source = to_latex(Table("name", "title", "source", [Column("kv", "KV")], rows))
     assert r"1.00$^\dagger$\phantom{{*}} \\" in source and r"1.00{*}$^\dagger$ \\" in source
+
+
+def test_a_name_that_pdflatex_cannot_set_gets_a_note_until_it_is_renamed(report, tmp_path, capsys):
+    store(tmp_path / "in", cell("full"), {"lcc": [1]}, "模型")
+    assert "U+6A21" in printed(report()("*/paper-score.tex"))
+    assert "1 name, such as 模型" in capsys.readouterr().err
+    assert "U+" not in printed(report(label=["模型=Modèle"])("*/paper-score.tex"))
+    assert "pdflatex" not in capsys.readouterr().err

@@ -92,8 +92,14 @@ def _of_commands(found: list[Progress], rows: int) -> list[str]:
 
 
 def _name(progress: Progress, found: list[Progress]) -> str:
-    """The arguments that not all commands have, which in a sweep are the swept values."""
-    own = [word for word in progress.plan.command if not all(word in other.plan.command for other in found)]
+    """The arguments that not all commands have, which in a sweep are the swept values.
+
+    Where they will be cut, the first is followed by the rarest, which tell most.
+    """
+    users = Counter(word for other in found for word in set(other.plan.command))
+    own = [word for word in progress.plan.command if users[word] < len(found)]
+    if len(" ".join(own)) > _NAME_WIDTH:
+        own[1:] = sorted(own[1:], key=lambda word: (users[word], len(word)))
     return " ".join(own) or _title(progress)
 
 

@@ -74,3 +74,11 @@ def test_an_older_call_stays_finished_when_a_later_one_edits_its_records(status,
     age()
     plan(tmp_path, [full], {"lcc": 1}, "first")  # the edit is undone, and this call is interrupted
     assert status(fails=True).rstrip().endswith("first")
+
+
+def test_a_long_shared_argument_does_not_hide_what_tells_two_commands_apart(status, tmp_path):
+    for tokens, shared in ((100, "long/" * 20), (200, "long/" * 20), (300, "other")):
+        words = "protocol=paper" if tokens < 300 else "protocol=official", f"data.path={shared}", f"new_tokens={tokens}"
+        plan(tmp_path, TABLE_2, {"lcc": 1}, *words, new_tokens=tokens)
+    table = status(fails=True).partition("commands finished")[0]
+    assert "new_tokens=100" in table and "new_tokens=200" in table

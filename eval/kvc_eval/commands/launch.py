@@ -49,6 +49,7 @@ from kvc_eval.running.overrides import (
 from kvc_eval.serving.checks import check_server
 
 _OTHER_CONFIG = ("--config-name", "-cn", "--config-path", "-cp")
+_SWEPT_KEYS = "KVC_SWEPT_KEYS"  # a scheduler's job inherits the environment, but not the command line
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", *_OTHER_CONFIG)
 
 
@@ -73,6 +74,7 @@ def launch(command: str, arguments: list[str]) -> None:
     set_library_defaults()
     register_schemas()
     sys.argv = [f"kvc {command}", *flags, *overrides]
+    os.environ[_SWEPT_KEYS] = ""
     throughput = command == "bench" or (
         any(o.startswith("experiment=throughput") for o in overrides) and command == "fetch"
     )
@@ -80,6 +82,8 @@ def launch(command: str, arguments: list[str]) -> None:
     try:
         if {"-m", "--multirun"} & set(flags):
             _check_sweep(name, flags, overrides)
+            parsed = OverridesParser.create().parse_overrides(overrides)
+            os.environ[_SWEPT_KEYS] = " ".join(each.key_or_group for each in parsed if each.is_sweep_override())
         hydra.main("pkg://kvc_configs", name, "1.3")(_TASKS[command])()
     except _PastHydra as carrier:
         raise carrier.args[0] from carrier.args[0].__cause__
@@ -197,11 +201,8 @@ def _perform(command: str, config: Any, again: list[str], swept: dict[str, str])
 
 
 def _swept(job: list[str]) -> dict[str, str]:
-    """A job's values of the keys that the command line sweeps. A scheduler's job does not see that line."""
-    if not sys.argv[0].startswith("kvc "):
-        return {}
-    typed = OverridesParser.create().parse_overrides(_separate(sys.argv[1:])[1])
-    keys = {parsed.key_or_group for parsed in typed if parsed.is_sweep_override()} - {"shard"}
+    """A job's values of the keys that the command line sweeps."""
+    keys = set(os.environ.get(_SWEPT_KEYS, "").split()) - {"shard"}
     return {key_of(override): override.partition("=")[2] for override in job if key_of(override) in keys}
 
 

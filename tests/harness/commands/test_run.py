@@ -366,3 +366,10 @@ def test_a_summary_that_opens_with_a_newline_is_kept(run, tmp_path, protocol):
 def test_pip_refuses_the_python_that_hydra_crashes_on():
     allowed = SpecifierSet(metadata("kv-compress")["Requires-Python"])
     assert "3.13.1" in allowed and "3.14.0" not in allowed
+
+
+@pytest.mark.slow
+def test_a_submitted_job_names_its_swept_value(run, tmp_path):
+    run("limit=1", "methods=[snapkv]", "method.snapkv.window=choice(8)", "hydra/launcher=submitit_local")
+    [log] = tmp_path.rglob("*_log.out")
+    assert "; method.snapkv.window=8; " in " ".join(log.read_text().split())

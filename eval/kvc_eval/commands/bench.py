@@ -26,12 +26,14 @@ _LATENCY_COLUMNS = {
 }
 
 
-def bench(config: BenchConfig, command: list[str]) -> None:
+def bench(config: BenchConfig, command: list[str], swept: dict[str, str] | None = None) -> None:
+    """`swept` holds this job's values of the keys that its sweep varies."""
     rows, path = sweep(config, command)
     first = rows[0]
     rows = [row | {"method": _with_variant(row)} for row in rows]
     pool = f"a pool of {first['cache_tokens']} tokens" if first["cache_tokens"] else "its own pool"
-    print(f"\nMeasured: {first['system']} with {first['model']} in {first['dtype']} on {first['gpu']}, {pool}")
+    source = f"Measured: {first['system']} with {first['model']} in {first['dtype']} on {first['gpu']}, {pool}"
+    print("\n" + "; ".join([source, *(f"{key}={value}" for key, value in (swept or {}).items())]))
     print(_table(rows, _COLUMNS))
     if any(row["first_token_seconds"] is not None for row in rows):
         in_ms = [row | {name: 1000 * row[name] for name in LATENCIES if row[name] is not None} for row in rows]

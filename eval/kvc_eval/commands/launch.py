@@ -196,7 +196,7 @@ def _task(command: str, composed: DictConfig) -> None:
 def _perform(command: str, config: Any, again: list[str], swept: dict[str, str]) -> None:
     if not sys.stderr.isatty():
         import_module("transformers.utils.logging").disable_progress_bar()
-    options = {"swept": swept} if command == "run" else {}
+    options = {"swept": swept} if command in ("run", "bench") else {}
     getattr(import_module(f"kvc_eval.commands.{command}"), command)(config, again, **options)
 
 

@@ -373,3 +373,10 @@ def test_a_submitted_job_names_its_swept_value(run, tmp_path):
     run("limit=1", "methods=[snapkv]", "method.snapkv.window=choice(8)", "hydra/launcher=submitit_local")
     [log] = tmp_path.rglob("*_log.out")
     assert "; method.snapkv.window=8; " in " ".join(log.read_text().split())
+
+
+def test_a_bench_sweeps_tables_name_the_swept_value(kvc_command, tiny_model, tmp_path):
+    job = f"model.path={tiny_model()}", "input_tokens=[64]", "output_tokens=2", "prompts=1", "repeats=1"
+    job += "methods=[snapkv]", "cache_sizes=[32]", "engine.cache_tokens=512", f"results_dir={tmp_path}"
+    said = kvc_command("bench", "-m", *job, "method.snapkv.window=8,16")
+    assert re.findall(r"Measured: .*; method.snapkv.window=(\d+)", said) == ["8", "16"]

@@ -70,7 +70,7 @@ results: setup ## Make the committed runs again, into results/cached; it takes h
 	$(KVC) run experiment=cpu-families $(ARGS)
 	$(KVC) run experiment=cpu-families 'methods=[examples.key_norm.KeyNorm]' $(ARGS)
 	$(KVC) run experiment=cpu-turns data=examples.lockers.Lockers $(ARGS)
-	$(KVC) run experiment=cpu-perplexity 'data.path=$(LONGBENCH)/gov_report.jsonl' data.columns.text=context $(ARGS)
+	$(KVC) run experiment=cpu-perplexity 'data.path=$(LONGBENCH)/musique.jsonl' data.columns.text=context $(ARGS)
 	$(KVC) cache
 
 plots: setup ## Redraw plots/ from results/, without benchmark text

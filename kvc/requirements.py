@@ -34,9 +34,8 @@ def check_requests(requests: Sequence[Request], shape: ModelShape, cache_tokens:
         _check_request(request, shape)
     if cache_tokens is not None:
         blocks = shape.blocks(cache_tokens // BLOCK_SIZE * BLOCK_SIZE)
-        require_pool(
-            requests, shape, blocks, preempt, "Raise engine.cache_tokens, or lower max_prompt_tokens or max_new_tokens."
-        )
+        lengths = "max_prompt_tokens or max_new_tokens (for `kvc bench`, input_tokens or output_tokens)"
+        require_pool(requests, shape, blocks, preempt, f"Raise engine.cache_tokens, or lower {lengths}.")
 
 
 def require_pool(requests: Sequence[Request], shape: ModelShape, blocks: int, preempt: bool, remedy: str) -> None:

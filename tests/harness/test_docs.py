@@ -1,4 +1,4 @@
-"""The tutorial runs as it is written, and the docs' links lead somewhere."""
+"""The tutorial runs as it is written, the docs' links lead somewhere, and the manual stays short."""
 
 import re
 import shlex
@@ -51,3 +51,10 @@ def test_every_link_leads_to_a_file_and_a_heading():
                 page.name,
                 anchor,
             )
+
+
+def test_the_manual_stays_short():
+    """The API reference is made from docstrings, so it does not count."""
+    pages = {ROOT / "README.md", *(ROOT / "docs").rglob("*.md")} - {ROOT / "docs/reference/api.md"}
+    words = {str(page.relative_to(ROOT)): len(page.read_text().split()) for page in sorted(pages)}
+    assert sum(words.values()) < 18_000, f"Move detail into docstrings or --help. The pages have {words}."

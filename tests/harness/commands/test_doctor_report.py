@@ -6,6 +6,7 @@ tests/cuda/test_doctor_on_a_card.py has the sections that need a card, and the T
 import os
 import platform
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -52,7 +53,9 @@ def test_what_did_not_apply_is_not_called_passed(report_of):
     assert first.split()[-1] == second.split()[-1] != str(os.getpid()), "they share one other process"
 
 
-def test_an_interrupt_leaves_what_was_found_and_where_it_stood(report_of):
+def test_an_interrupt_leaves_what_was_found_and_where_it_stood(report_of, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     said, (_, done, cut, never) = report_of("passes", "is_interrupted", "passes")
     assert "interrupted" in said and ": passed" in done and never == "2 passes: NOT FINISHED\n"
     assert re.search(r"(?s): NOT FINISHED.*before the wait.*in is_interrupted", cut)

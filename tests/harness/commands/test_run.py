@@ -72,7 +72,7 @@ def test_every_model_and_method_config_is_what_its_name_says():
 
 
 def test_a_run_stores_what_the_engine_says_and_a_rerun_computes_nothing(run, tmp_path, tiny_model, data):
-    printed = run()
+    printed = " ".join(run().split())
     assert "Computed 24 predictions from 8 prefills" in printed and "4 records a subset" in printed
     assert "builtin prompts, not comparable" in printed and re.search(r"KVC-w8-L2 +C=48", printed)
     rows = stored_lines(tmp_path)

@@ -13,4 +13,4 @@ data:
 subsets: [niah_single_1, niah_multikey_2, niah_multikey_3]
 cache_sizes: [128, 256]
 max_new_tokens: 40
-limit: 10
+limit: 8

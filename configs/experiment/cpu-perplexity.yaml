@@ -14,4 +14,4 @@ method:
     layout: grouped
 data:
   continuation: 128
-limit: 10
+limit: 6

@@ -14,4 +14,4 @@ method:
   snapkv:
     layout: grouped
 question: visible
-limit: 12
+limit: 8

@@ -20,6 +20,7 @@ from kvc_eval.report.statistics.bootstrap import Bootstrap
 from kvc_eval.report.statistics.significance import LEVEL, holm
 from kvc_eval.report.tables.terminal import run_in_terminal
 from kvc_eval.running.cells import build_cells
+
 from support import ROOT
 
 CACHED = ROOT / "results/cached"
@@ -47,7 +48,9 @@ class Run:
         return math.exp(-self.of(cell)["log_prob"].sum() / self.of(cell)["scored_tokens"].sum())
 
     def mib(self, cell):
-        return self.of(cell)["kv_bytes_16bit"].fillna(self.of(cell)["kv_bytes"]).mean() / 2**20
+        """As in a 16-bit run. These runs are in float32."""
+        rows = self.of(cell)
+        return rows["kv_bytes_16bit"].fillna(rows["kv_bytes"] / 2).mean() / 2**20
 
     def gaps(self, first, second):
         """As `kvc report --compare` gives them: in the run's own measure, and then in any KL."""
@@ -102,6 +105,7 @@ def test_each_figure_in_the_readme_is_from_the_results_or_from_the_timings(runs)
     ]
     prose = " ".join(section(README, "Measured here").split())
     assert [claim for claim in claims if claim not in prose] == []
+    assert re.search(rf"^Full Cache .* {ruler.mib('full'):.2f} ", README, re.MULTILINE), "its table counts alike"
     rivals = {cell for cell in set(ruler.cells) if cell != "kvc-replay@128" and ruler.mib(cell) < 6}
     assert max(rivals, key=ruler.score) == QUANTISED_KVZIP
     timings = (ROOT / "docs/reference/performance.md").read_text()

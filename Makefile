@@ -105,8 +105,9 @@ test-sanitizers: setup ## The C++ kernels under AddressSanitizer and UndefinedBe
 test-kvpress: setup .cache/kvpress-env/.installed ## Our prompts, methods and adapter against kvpress itself, in an environment of its own
 	OMP_NUM_THREADS=1 .cache/kvpress-env/bin/pytest -q -n 2 --dist worksteal tests/peer $(ARGS)
 
+# On one thread: beside any other load, two that wait for each other take many times as long.
 test-families: setup ## A tiny checkpoint of every causal model type in transformers: right, or refused
-	$(BIN)/python scripts/survey_models.py $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/survey_models.py $(ARGS)
 
 test-vllm: setup $(TEST_MODEL) .cache/vllm-env/.installed ## engine=vllm against our full cache, its TurboQuant against ours, and its client on our server
 	TRITON_INTERPRET=1 $(BIN)/pytest -q tests/system/test_vllm_turboquant.py

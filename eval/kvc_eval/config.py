@@ -11,6 +11,8 @@ import yaml
 import kvc_configs
 
 CONFIG_FOLDER = Path(kvc_configs.__file__).parent
+PRECISIONS = ("auto", "float32", "float16", "bfloat16")
+BACKENDS = ("auto", "torch", "cpu", "triton")
 COMMON_METHOD_SETTINGS = ("layout", "min_cache_size", "key_bits", "value_bits", "codec")  # listed in its file or not
 
 

@@ -9,6 +9,7 @@ from kvc import KVCError, require_choice, require_int
 from kvc_eval.checkup.document import heading, summary_line, whole_text
 from kvc_eval.checkup.findings import NoModelError, Section, Subject, Verdict
 from kvc_eval.checkup.worker import run_sections
+from kvc_eval.config import BACKENDS, PRECISIONS
 from kvc_eval.io.files import write_atomically
 from kvc_eval.io.libraries import set_library_defaults
 
@@ -57,8 +58,8 @@ def _check_flags(report: Path, memory_gib: float | None, flags: dict[str, Any]) 
         raise KVCError("--report measures this machine, and --memory-gib plans for another. Drop one of them.")
     if report.exists() and not report.is_file():
         raise KVCError(f"{report} is not a file. Give --report a file's name.")
-    require_choice("--dtype", flags["dtype"], ("auto", "float32", "float16", "bfloat16"))
-    require_choice("--backend", flags["backend"], ("auto", "torch", "cpu", "triton"))
+    require_choice("--dtype", flags["dtype"], PRECISIONS)
+    require_choice("--backend", flags["backend"], BACKENDS)
     require_int("--new-tokens", flags["new_tokens"], 1)
     if flags["prompt_tokens"] is not None:
         require_int("--prompt-tokens", flags["prompt_tokens"], 1)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from kvc import KVCError, Sampling, require_choice, require_int
 from kvc_eval.config import (
+    BACKENDS,
+    PRECISIONS,
     BenchConfig,
     CommonConfig,
     RunConfig,
@@ -29,8 +31,8 @@ _LEAST = {"limit": 1, "max_prompt_tokens": 2, "max_new_tokens": 1, "new_tokens":
 def check_config(config: CommonConfig) -> None:
     require_choice("protocol", config.protocol, PROTOCOLS)
     require_choice("engine", config.engine.name, ("kvc", "vllm"))
-    require_choice("back end", config.engine.backend, ("auto", "torch", "cpu", "triton"))
-    require_choice("precision", config.model.dtype, ("auto", "float32", "float16", "bfloat16"))
+    require_choice("back end", config.engine.backend, BACKENDS)
+    require_choice("precision", config.model.dtype, PRECISIONS)
     if config.engine.cache_tokens is not None:
         require_int("engine.cache_tokens", config.engine.cache_tokens, 16)
     if config.engine.name == "vllm" and config.model.adapter:
